@@ -1,0 +1,1 @@
+"""Elliptic interface problems on unfitted meshes, with FEniCSx and PETSc."""

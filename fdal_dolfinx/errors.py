@@ -1,0 +1,13 @@
+"""The library's exceptions. Each is raised on every rank of the communicator."""
+
+
+class FdalError(Exception):
+    """Base of the errors whose message names a cause and a remedy."""
+
+
+class InputError(FdalError, ValueError):
+    """A mesh, file, coefficient or option that cannot be used."""
+
+
+class SolverError(FdalError, RuntimeError):
+    """A solve that did not converge, or a factorisation that failed."""
