@@ -1,0 +1,74 @@
+"""Reduces a file's contents to the distinct cells of the body and the points they use."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents, distinct_rows, merge
+
+# Relative to the mesh's width: the rounding of a file in single precision.
+_FLAT = 1e-7
+
+
+def clean(contents: Contents) -> Contents:
+    """Drop boundary cells, repeated cells, unused points, unused names and a constant z."""
+    blocks = [block for block in contents.blocks if len(block.nodes)]
+    if not blocks:
+        raise InputError("the file holds no 2D or 3D cells")
+    dim = max(block.dim for block in blocks)
+    blocks = merge([block for block in blocks if block.dim == dim])
+
+    used = np.zeros(len(contents.points), dtype=bool)
+    for block in blocks:
+        if block.nodes.min() < 0 or block.nodes.max() >= len(used):
+            raise InputError("a cell refers to a node that the file does not define")
+        used[block.nodes] = True
+    points = _coordinates(np.asarray(contents.points, dtype=np.float64)[used], dim)
+    renumber = np.cumsum(used) - 1
+    blocks = _without_repeats([Block(dim, renumber[b.nodes], b.tags) for b in blocks])
+
+    tags = set(np.unique(np.concatenate([block.tags for block in blocks])).tolist()) - {UNTAGGED}
+    if any(not -(2**31) <= tag < 2**31 for tag in tags):
+        raise InputError("a cell tag does not fit a 32-bit integer")
+    names = {name: tag for name, tag in contents.names.items() if tag in tags}
+    for name in names:
+        # Undecodable bytes arrive as lone surrogates; their code page would be a guess.
+        if any("\udc80" <= letter <= "\udcff" for letter in name):
+            raise InputError(f"the group name {name!a} is not UTF-8; save the file as UTF-8")
+    return Contents(points, blocks, names)
+
+
+def _coordinates(points: NDArray, dim: int) -> NDArray:
+    if not np.isfinite(points).all():
+        raise InputError("a node has a NaN or infinite coordinate")
+    if points.shape[1] < dim:
+        raise InputError(f"the cells are {dim}D but the nodes have {points.shape[1]} coordinates")
+    if points.shape[1] > dim:
+        extent = np.ptp(points, axis=0)
+        if extent[2] > _FLAT * extent.max() + 4 * np.spacing(np.abs(points[:, 2]).max()):
+            raise InputError(
+                "this is a surface mesh, with no volume cells and z not constant; "
+                "mesh the volume, or put a 2D part in the xy plane"
+            )
+    return np.ascontiguousarray(points[:, :dim])
+
+
+def _without_repeats(blocks: list[Block]) -> list[Block]:
+    """Keep each cell once, with the tag of its smallest group."""
+    memberships = []
+    for block in blocks:
+        _, cell = distinct_rows(np.sort(block.nodes, axis=1))
+        rows, _ = distinct_rows(np.column_stack([cell, block.tags]))
+        memberships.append((rows, cell[rows], block.tags[rows]))
+    groups, sizes = np.unique(np.concatenate([m[2] for m in memberships]), return_counts=True)
+    sizes[groups == UNTAGGED] = sizes.max() + 1
+
+    result = []
+    for block, (rows, cell, tags) in zip(blocks, memberships, strict=True):
+        order = np.lexsort((tags, sizes[np.searchsorted(groups, tags)], cell))
+        winners = order[np.flatnonzero(np.diff(cell[order], prepend=-1))]
+        keep = np.sort(rows[winners])
+        result.append(Block(block.dim, block.nodes[keep], block.tags[keep]))
+    return result

@@ -1,0 +1,207 @@
+"""Abaqus input decks.
+
+meshio's reader is not used: without a word it keeps only the last *Node block, leaves instances
+where their parts are, and gives sets to the wrong elements. It also lacks most plane elements.
+"""
+
+from __future__ import annotations
+
+import copy
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.reading.contents import Block, Contents
+from fdal_dolfinx.meshes.reading.formats.abaqus_deck import Card, cards
+
+# By dimension: element names, which hold the number of nodes.
+_TYPES = {
+    3: re.compile(r"(?:(?:D?C|DCC|AC|EMC|Q|COH)3D|C?SC|CSS)(4|5|6|8|10|15|20)(?![\dV])"),
+    2: re.compile(
+        r"(?:CPEG?|CPS|D?CG?AX|(?:DCC?|AC|EMC|COH)2D|(?:SF)?M3D|R3D|D?S|STRI)([34689])",
+    ),
+}
+_POINTS_AND_LINES = re.compile(
+    r"T[23]D|B[23]|PIPE|FRAME|ELBOW|R2D|RB[23]D|RAX|[SM]AX|DC1D|CONN|SPRING|DASHPOT|GAP|DCOUP"
+    r"|MASS|ROTARYI|HEATCAP"
+)
+_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
+
+
+@dataclass
+class _Part:
+    """A scope of node numbers, element numbers and set names: a part, an instance or the model."""
+
+    name: str = ""
+    nodes: list[NDArray] = field(default_factory=list)  # rows of number, x, y, z
+    elements: list[tuple[int, NDArray]] = field(default_factory=list)  # rows of number, nodes
+    sets: dict[str, _Set] = field(default_factory=dict)
+    placement: NDArray = field(default_factory=lambda: np.empty((0, 7)))
+
+    def set(self, name: str) -> _Set:
+        return self.sets.setdefault(name.upper(), _Set(name))
+
+
+@dataclass
+class _Set:
+    """Element numbers, each array with the name of its instance, or "" for the set's own scope."""
+
+    name: str
+    members: list[tuple[str, NDArray]] = field(default_factory=list)
+    internal: bool = False
+    has_section: bool = False
+
+
+def parse(data: bytes, path: Path) -> Contents:
+    """Parse an .inp file."""
+    deck = cards(data, path)
+    scopes = _scopes(deck)
+    contents = _assemble(scopes)
+    # The format has no end marker, so this is the only trace of a cut among the elements.
+    if deck and deck[-1].keyword == "ELEMENT" and not data.rstrip(b" \t").endswith((b"\n", b"\r")):
+        used = np.unique(np.concatenate([[], *(block.nodes.ravel() for block in contents.blocks)]))
+        if len(used) < len(contents.points):
+            raise InputError("the file looks truncated: it ends mid-line, with nodes left unused")
+    return contents
+
+
+def _scopes(deck: list[Card]) -> dict[str, _Part]:
+    """The model, under "", and each instance; or each part, if there are no instances."""
+    scope = model = _Part()
+    parts: dict[str, _Part] = {}
+    instances: dict[str, _Part] = {}
+    unclosed = []
+    for card in deck:
+        keyword, options = card.keyword, card.options
+        if keyword in ("PART", "ASSEMBLY", "INSTANCE"):
+            unclosed.append(keyword)
+        if keyword == "PART":
+            scope = parts[options["NAME"].upper()] = _Part(options["NAME"])
+        elif keyword == "INSTANCE":
+            scope = copy.deepcopy(parts[options["PART"].upper()])
+            scope.name, scope.placement = options["NAME"], card.rows(7)
+            instances[scope.name.upper()] = scope
+        elif keyword in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE"):
+            unclosed.pop()
+            scope = model
+        elif keyword in _GENERATORS or (keyword == "SYSTEM" and card.data.strip()):
+            raise InputError(f"*{keyword} is not supported; list every node and element")
+        elif keyword == "NODE":
+            if options.get("SYSTEM", "R").upper() != "R":
+                raise InputError("only Cartesian node coordinates are supported")
+            if re.search(r"(?m)^[^,\n]+(,[^,\n]*)?$", card.data):
+                raise InputError("truncated or malformed: a node has fewer than two coordinates")
+            scope.nodes.append(card.rows(4))
+        elif keyword == "ELEMENT":
+            _add_elements(scope, card)
+        elif keyword == "ELSET":
+            _add_set(scope, card, instances)
+        elif keyword in ("SOLIDSECTION", "SHELLSECTION") and "ELSET" in options:
+            scope.set(options["ELSET"]).has_section = True
+    if unclosed:
+        raise InputError(f"the file is truncated: *{unclosed[-1]} is never closed")
+    return {"": model, **(instances or parts)}
+
+
+def _add_elements(scope: _Part, card: Card) -> None:
+    kind = card.options["TYPE"].upper()
+    if _POINTS_AND_LINES.match(kind):
+        if "ELSET" in card.options:
+            scope.set(card.options["ELSET"])
+        return
+    found = [(dim, match) for dim, names in _TYPES.items() if (match := names.match(kind))]
+    if not found:
+        raise InputError(f"elements of type {kind} are not supported")
+    dim, match = found[0]
+    rows = card.integers().reshape(-1, 1 + int(match[1]))
+    scope.elements.append((dim, rows))
+    if "ELSET" in card.options:
+        scope.set(card.options["ELSET"]).members.append(("", rows[:, 0]))
+
+
+def _add_set(scope: _Part, card: Card, instances: dict[str, _Part]) -> None:
+    group = scope.set(card.options["ELSET"])
+    group.internal |= "INTERNAL" in card.options
+    owner = card.options.get("INSTANCE", "").upper()
+    if "GENERATE" in card.options:
+        for first, last, step in card.rows(3).astype(np.int64):
+            group.members.append((owner, np.arange(first, last + 1, step or 1)))
+    elif not re.search(r"[^\d\s,]", card.data):
+        group.members.append((owner, card.integers()))
+    else:
+        for word in map(str.upper, card.words()):
+            prefix, _, rest = word.partition(".")
+            where, word = (prefix, rest) if rest and prefix in instances else (owner, word)
+            source = instances[where] if where else scope
+            if word.isdigit():
+                group.members.append((where, np.array([int(word)])))
+            elif word in source.sets:
+                group.members += [(w or where, ids) for w, ids in source.sets[word].members]
+            else:
+                raise InputError(f"the set {group.name} refers to the unknown set {word}")
+
+
+def _placed(points: NDArray, placement: NDArray) -> NDArray:
+    """Apply an instance's translation, then its rotation about the axis through two points."""
+    if len(placement):
+        points = points + placement[0, :3]
+    if len(placement) > 1 and placement[1, 6]:
+        from scipy.spatial.transform import Rotation
+
+        origin, axis = placement[1, :3], placement[1, 3:6] - placement[1, :3]
+        turn = Rotation.from_rotvec(placement[1, 6] * axis / np.linalg.norm(axis), degrees=True)
+        points = origin + turn.apply(points - origin)
+    return points
+
+
+def _assemble(scopes: dict[str, _Part]) -> Contents:
+    """Put all scopes into one numbering, and repeat the cells of each set with its tag."""
+    contents = Contents(np.empty((0, 3)), [])
+    numbered: dict[str, list[tuple[NDArray, Block]]] = {key: [] for key in scopes}
+    for key, scope in scopes.items():
+        nodes = np.vstack([np.empty((0, 4)), *scope.nodes])
+        # Reversed, because the last definition of a node holds.
+        numbers, rows = np.unique(nodes[::-1, 0], return_index=True)
+        for dim, elements in scope.elements:
+            if not np.isin(elements[:, 1:], numbers).all():
+                raise InputError("a cell refers to a node that the file does not define")
+            block = Block.of(dim, len(contents.points) + np.searchsorted(numbers, elements[:, 1:]))
+            numbered[key].append((elements[:, 0], block))
+            contents.blocks.append(block)
+        points = _placed(nodes[::-1][rows, 1:], scope.placement)
+        contents.points = np.vstack([contents.points, points])
+
+    dim = max((block.dim for block in contents.blocks), default=0)
+    groups = []
+    for key, scope in scopes.items():
+        prefix = f"{scope.name}." if key and len(scopes) > 2 else ""
+        for group in scope.sets.values():
+            if cells := _cells_of(group, key, numbered, dim):
+                groups.append((prefix + group.name, group, cells))
+    # Sections assign the materials; other sets mostly serve loads and output.
+    sections = [entry for entry in groups if entry[1].has_section]
+    public = [entry for entry in groups if not entry[1].internal]
+    for name, _, cells in sections if len(sections) > 1 else public:
+        tag = contents.names.setdefault(name, len(contents.names) + 1)
+        contents.blocks += [Block.of(dim, nodes, tag) for nodes in cells]
+    return contents
+
+
+def _cells_of(
+    group: _Set, home: str, numbered: dict[str, list[tuple[NDArray, Block]]], dim: int
+) -> list[NDArray]:
+    """The nodes of a set's cells of one dimension."""
+    members: dict[str, list[NDArray]] = {}
+    for where, numbers in group.members:
+        members.setdefault(where or home, []).append(numbers)
+    cells = [
+        block.nodes[np.isin(numbers, np.concatenate(wanted))]
+        for where, wanted in members.items()
+        for numbers, block in numbered[where]
+        if block.dim == dim
+    ]
+    return [nodes for nodes in cells if len(nodes)]

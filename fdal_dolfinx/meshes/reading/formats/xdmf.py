@@ -1,0 +1,146 @@
+"""XDMF, with the arrays inline or in HDF5.
+
+meshio supplies the cell types. Its reader is not used: it takes a single grid, whereas DOLFINx
+writes tags as further grids, and it reads inline coordinates in single precision.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
+from fdal_dolfinx.meshes.reading.formats.tag_arrays import choose_tags
+from fdal_dolfinx.meshes.reading.formats.through_meshio import to_blocks
+
+
+def parse(data: bytes, path: Path) -> Contents:
+    """Parse an .xdmf or .xmf file."""
+    document = _Document(ElementTree.fromstring(data.lstrip()), path.parent)
+    grids = _grids(document.root)
+    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
+    if len(meshes) != 1:
+        raise InputError(f"the file holds {len(meshes)} meshes, and must hold one")
+    (mesh,) = meshes
+    cells = document.cells(mesh)
+    dim = max(block.dim for block in cells)
+    blocks = [block for part in cells for block in to_blocks(part)]
+
+    # Tags sit on the mesh's own cells or, from DOLFINx, on a grid that repeats some of them.
+    arrays, owners = {}, {}
+    for grid in grids:
+        if grid.find("Topology") is None:
+            continue
+        parts = cells if grid is mesh else document.cells(grid)
+        top = np.repeat([part.dim == dim for part in parts], [len(part) for part in parts])
+        for attribute in grid.findall("Attribute") if top.any() else []:
+            if attribute.get("Center") == "Cell":
+                values = document.array(attribute.findall("DataItem")[0]).reshape(len(top), -1)
+                # Inline tags from DOLFINx declare no type.
+                if grid is not mesh and np.array_equal(values, np.round(values)):
+                    values = values.astype(np.int64)
+                name = attribute.get("Name", "")
+                arrays[name], owners[name] = values[top], [p for p in parts if p.dim == dim]
+    if chosen := choose_tags(arrays):
+        blocks += _tagged(owners[chosen[0]], chosen[1])
+    return Contents(document.points(mesh), blocks, _names(mesh, dim))
+
+
+def _grids(parent: Element) -> list[Element]:
+    """The grids that are no collections; of a time series, only the first step."""
+    children = [child for child in parent if child.tag in ("Domain", "Grid")]
+    if parent.get("CollectionType") == "Temporal":
+        children = children[:1]
+    if parent.tag == "Grid" and not children:
+        return [parent]
+    return [grid for child in children for grid in _grids(child)]
+
+
+def _tagged(parts: list[Any], tags: NDArray) -> list[Block]:
+    shares = np.split(tags, np.cumsum([len(part) for part in parts])[:-1])
+    blocks = [b for part, share in zip(parts, shares, strict=True) for b in to_blocks(part, share)]
+    return [block for block in blocks if (block.tags != UNTAGGED).any()]
+
+
+def _names(grid: Element, dim: int) -> dict[str, int]:
+    """The group names that meshio stores as XML inside an Information element."""
+    texts = [item.text or "" for item in grid.findall("Information")]
+    return {
+        entry.attrib["key"]: int(entry.text or "")
+        for text in texts
+        if "<map " in text
+        for entry in ElementTree.fromstring(text.strip())
+        if entry.get("dim") == str(dim)
+    }
+
+
+class _Document:
+    """Reads the arrays that an XDMF tree describes."""
+
+    def __init__(self, root: Element, folder: Path) -> None:
+        self.root = root
+        self._folder = folder
+
+    def points(self, grid: Element) -> NDArray:
+        """A grid's node coordinates."""
+        (geometry,) = grid.findall("Geometry")
+        kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+        arrays = [self.array(item) for item in geometry.findall("DataItem")]
+        if kind in ("XY", "XYZ"):
+            return arrays[0].reshape(-1, len(kind))
+        if kind in ("X_Y", "X_Y_Z"):
+            return np.column_stack([array.ravel() for array in arrays])
+        raise InputError(f"the geometry type {kind} is not supported")
+
+    def cells(self, grid: Element) -> list[Any]:
+        """A grid's cells, as `meshio.CellBlock`s."""
+        from meshio import CellBlock
+        from meshio._common import num_nodes_per_cell
+        from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+
+        (topology,) = grid.findall("Topology")
+        kind = topology.get("TopologyType", topology.get("Type", "")).capitalize()
+        if kind != "Mixed" and kind not in xdmf_to_meshio_type:
+            raise InputError(f"the topology type '{kind}' is not supported")
+        nodes = self.array(topology.findall("DataItem")[0]).astype(np.int64)
+        if kind == "Mixed":
+            parts = translate_mixed_cells(nodes.ravel())
+        else:
+            name = xdmf_to_meshio_type[kind]
+            width = int(topology.get("NodesPerElement", num_nodes_per_cell[name]))
+            parts = [CellBlock(name, nodes.reshape(-1, width))]
+        for part in parts:
+            part.data = part.data - int(topology.get("BaseOffset", 0))
+        return parts
+
+    def array(self, item: Element) -> NDArray:
+        """The values of a DataItem."""
+        text = (item.text or "").strip()
+        if reference := item.get("Reference"):
+            xpath = text if reference == "XML" else reference
+            return self.array(self.root.findall("." + xpath.removeprefix("/Xdmf"))[0])
+        storage = item.get("Format", "XML").upper()
+        if item.get("ItemType", "Uniform") != "Uniform" or storage not in ("XML", "HDF"):
+            raise InputError("only plain data items in XML or HDF format are supported")
+        if storage == "HDF":
+            values = self._dataset(text)
+        else:
+            whole = "Int" in item.get("NumberType", item.get("DataType", ""))
+            values = np.array(text.split(), dtype=np.int64 if whole else np.float64)
+        return values.reshape([int(n) for n in item.get("Dimensions", "-1").split()])
+
+    def _dataset(self, address: str) -> NDArray:
+        import h5py
+
+        name, _, dataset = address.rpartition(":")
+        file = self._folder / name.strip()
+        if not file.is_file():
+            raise InputError(f"its data file {file} is missing")
+        with h5py.File(file, "r") as store:
+            return store[dataset.strip()][()]
