@@ -185,7 +185,9 @@ def _assemble(scopes: dict[str, _Part]) -> Contents:
     # Sections assign the materials; other sets mostly serve loads and output.
     sections = [entry for entry in groups if entry[1].has_section]
     public = [entry for entry in groups if not entry[1].internal]
-    for name, _, cells in sections if len(sections) > 1 else public:
+    # Gmsh adds a set for every entity, which would hide the groups that the user named.
+    named = [entry for entry in public if not re.fullmatch(r"(Surface|Volume)\d+", entry[0])]
+    for name, _, cells in sections if len(sections) > 1 else named or public:
         tag = contents.names.setdefault(name, len(contents.names) + 1)
         contents.blocks += [Block.of(dim, nodes, tag) for nodes in cells]
     return contents

@@ -19,6 +19,7 @@ from fdal_dolfinx.meshes.reading.formats import through_meshio
 from fdal_dolfinx.meshes.reading.formats.text import decode, unix_lines
 
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+_NAME = re.compile(r'(\d)[ \t]+(\d+)[ \t]+"?([^"\r\n]+)')
 _FOR_MESHIO = (b"MeshFormat", b"Nodes", b"Elements")
 # meshio leaves these two in Gmsh's node order.
 _TO_VTK = {
@@ -63,7 +64,7 @@ def parse(data: bytes, path: Path) -> Contents:
             "this is a surface mesh of a solid; mesh it in 3D, with a Physical Volume if the "
             "model has other physical groups"
         )
-    lines = re.findall(r'(\d)\s+(\d+)\s+"?([^"\r\n]+)', decode(sections.get(b"PhysicalNames", b"")))
+    lines = _NAME.findall(decode(sections.get(b"PhysicalNames", b"")))
     names = {name: int(tag) for of_dim, tag, name in lines if int(of_dim) == dim}
     return Contents(mesh.points, blocks, names)
 

@@ -17,7 +17,10 @@ from fdal_dolfinx.meshes.reading.formats.text import decode, unix_lines
 
 def parse_legacy(data: bytes, path: Path) -> Contents:
     """Parse an ASCII or binary .vtk file."""
-    if not re.match(rb"\s*#.*\n.*\n\s*BINARY", data, re.IGNORECASE):
+    if re.match(rb"\s*#.*\n.*\n\s*BINARY", data, re.IGNORECASE):
+        # meshio insists on a final line feed, which Gmsh does not write.
+        data += b"\n"
+    else:
         data = decode(unix_lines(data)).encode(errors="replace")
     if re.search(rb"DATASET\s+POLYDATA", data[:1024], re.IGNORECASE):
         raise InputError("POLYDATA is a surface mesh; save an unstructured grid")
