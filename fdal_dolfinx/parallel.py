@@ -49,8 +49,8 @@ def global_sum(comm: MPI.Comm, values: NDArray) -> NDArray:
 
 def bounds(comm: MPI.Comm, points: NDArray) -> tuple[NDArray, NDArray]:
     """The lower and upper corner of the box around the points of all ranks."""
-    lower = np.min(points, axis=0, initial=np.inf)
-    upper = np.max(points, axis=0, initial=-np.inf)
+    lower = np.array([axis.min(initial=np.inf) for axis in points.T])
+    upper = np.array([axis.max(initial=-np.inf) for axis in points.T])
     comm.Allreduce(MPI.IN_PLACE, lower, MPI.MIN)
     comm.Allreduce(MPI.IN_PLACE, upper, MPI.MAX)
     return lower, upper

@@ -1,0 +1,1 @@
+"""Meshes and what can be read from their geometry."""

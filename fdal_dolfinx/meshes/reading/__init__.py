@@ -10,6 +10,7 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.clock import timed
 from fdal_dolfinx.meshes.reading.cleaning import clean
 from fdal_dolfinx.meshes.reading.contents import Contents
 from fdal_dolfinx.meshes.reading.distributing import CellTags, distribute
@@ -22,6 +23,7 @@ from fdal_dolfinx.parallel import fail_together
 __all__ = ["CellTags", "read_mesh"]
 
 
+@timed
 def read_mesh(
     path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
 ) -> tuple[Mesh, CellTags | None]:

@@ -1,0 +1,142 @@
+"""Disks and balls, alone or many to a mesh."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import scipy.spatial
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike, NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.box import cell_type_of, simplex_split, tensor_corners
+from fdal_dolfinx.meshes.clock import timed
+
+
+def disk_mesh(
+    comm: MPI.Comm,
+    centre: ArrayLike,
+    radius: ArrayLike,
+    refinements: int = 3,
+    *,
+    simplex: bool = False,
+) -> Mesh:
+    """Mesh a disk as the paper does: five quadrilaterals, refined uniformly.
+
+    Args:
+        comm: The communicator to distribute the mesh over.
+        centre: The centre, or an array with one row for each of several disjoint disks.
+        radius: The radius, or one for each disk.
+        refinements: Each one splits a cell in four: 8, 25, 89, 337, ... vertices a disk.
+        simplex: Split each cell into two triangles.
+    """
+    return _round_mesh(comm, 2, centre, radius, refinements, simplex)
+
+
+def ball_mesh(
+    comm: MPI.Comm,
+    centre: ArrayLike,
+    radius: ArrayLike,
+    refinements: int = 2,
+    *,
+    simplex: bool = False,
+) -> Mesh:
+    """Mesh a ball: seven hexahedra, refined uniformly. The arguments are those of `disk_mesh`."""
+    return _round_mesh(comm, 3, centre, radius, refinements, simplex)
+
+
+@timed
+def _round_mesh(
+    comm: MPI.Comm, dim: int, centre: ArrayLike, radius: ArrayLike, refinements: int, simplex: bool
+) -> Mesh:
+    centres, radii = _checked(dim, centre, radius, refinements)
+    cell_type = cell_type_of(dim, simplex)
+    x, cells = np.empty((0, dim)), np.empty((0, dim + 1 if simplex else 2**dim), np.int64)
+    if comm.rank == 0:
+        x, cells = _unit_ball(dim, refinements)
+        if simplex:
+            cells = cells[:, simplex_split(dim)].reshape(-1, dim + 1)
+        cells = np.add.outer(np.arange(len(centres)) * len(x), cells).reshape(-1, cells.shape[1])
+        x = (radii[:, None, None] * x + centres[:, None]).reshape(-1, dim)
+    element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(dim,))
+    return dolfinx.mesh.create_mesh(comm, cells, element, x, _partitioner(comm, len(cells)))
+
+
+def _partitioner(comm: MPI.Comm, cells: int) -> object:
+    """DOLFINx's partitioner, or none for a mesh too small to be worth sharing."""
+    if comm.bcast(cells) >= 16 * comm.size:
+        return None
+    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((cells, 1), np.int32))
+
+
+def _checked(
+    dim: int, centre: ArrayLike, radius: ArrayLike, refinements: int
+) -> tuple[NDArray, NDArray]:
+    centres, radii = np.atleast_2d(np.asarray(centre, float)), np.asarray(radius, float)
+    if centres.shape[1:] != (dim,) or not len(centres) or not np.isfinite(centres).all():
+        raise InputError(f"Each centre needs {dim} finite coordinates; got {centre!r}.")
+    if radii.shape not in ((), (len(centres),)) or not (np.isfinite(radii) & (radii > 0)).all():
+        raise InputError(f"Give one positive radius, or one for each centre; got {radius!r}.")
+    if not isinstance(refinements, int | np.integer) or refinements < 0:
+        raise InputError(f"refinements must be an integer from 0 up; got {refinements}.")
+    radii = np.broadcast_to(radii, len(centres))
+    i, j = scipy.spatial.KDTree(centres).query_pairs(2 * radii.max(), output_type="ndarray").T
+    overlap = np.linalg.norm(centres[i] - centres[j], axis=1) < (radii[i] + radii[j]) * (1 - 1e-12)
+    if overlap.any():
+        raise InputError(
+            f"Bodies {i[overlap][0]} and {j[overlap][0]} overlap, so their materials would add "
+            "up there. Move them apart or shrink them."
+        )
+    return centres, radii
+
+
+def _unit_ball(dim: int, refinements: int) -> tuple[NDArray, NDArray]:
+    """A core cell and one shell cell on each of its facets, refined.
+
+    Every cell's axes follow the coordinate axes or point outwards, so that `simplex_split`
+    cuts a shared face along the same diagonal from both sides.
+    """
+    corners = tensor_corners(dim)
+    outer = (2.0 * corners - 1) / np.sqrt(dim)
+    x = np.vstack([outer / (1 + np.sqrt(dim)), outer])
+    facets = [np.flatnonzero(corners[:, a] == side) for a in range(dim) for side in (0, 1)]
+    cells = np.array([np.arange(2**dim), *(np.append(f, f + 2**dim) for f in facets)])
+    on_sphere = np.arange(len(x)) >= 2**dim
+    for _ in range(refinements):
+        x, cells, on_sphere = _refined(x, cells, on_sphere)
+    return x, cells
+
+
+def _refined(x: NDArray, cells: NDArray, on_sphere: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Split each cell in 2^dim; new points are the transfinite centres of edges, faces, cells."""
+    dim = x.shape[1]
+    corners = tensor_corners(dim)
+    # A node of the 3^dim lattice in a cell is the centre of the entity that spans its middle axes.
+    lattice = np.indices((3,) * dim).reshape(dim, -1).T
+    nodes = np.empty((len(cells), len(lattice)), np.int64)
+
+    def column(index: NDArray) -> NDArray:
+        return np.ravel_multi_index(np.moveaxis(index, -1, 0), (3,) * dim)
+
+    nodes[:, column(2 * corners)] = cells
+    for rank in range(1, dim + 1):
+        entities = lattice[(lattice == 1).sum(axis=1) == rank]
+        low, high = (nodes[:, column(np.where(entities == 1, end, entities))] for end in (0, 2))
+        centres = np.zeros((*low.shape, dim))
+        for k, entity in enumerate(entities):
+            rim = lattice[((lattice == entity) | (entity == 1)).all(axis=1)]
+            rim = rim[(rim != entity).any(axis=1)]
+            weights = -((-0.5) ** (rim != entity).sum(axis=1))
+            centres[:, k] = np.einsum("r,crd->cd", weights, x[nodes[:, column(rim)]])
+        # The axes of neighbours agree, so the ends of the diagonal name an entity.
+        _, first, number = np.unique(low * len(x) + high, return_index=True, return_inverse=True)
+        centres = centres.reshape(-1, dim)[first]
+        curved = (on_sphere[low] & on_sphere[high]).ravel()[first]
+        centres[curved] /= np.linalg.norm(centres[curved], axis=1, keepdims=True)
+        nodes[:, column(entities)] = len(x) + number.reshape(low.shape)
+        x, on_sphere = np.vstack([x, centres]), np.append(on_sphere, curved)
+    children = nodes[:, column(corners[:, None] + corners)]
+    return x, children.reshape(-1, 2**dim), on_sphere
