@@ -1,0 +1,1 @@
+"""Quadrature points, their background cells, and the matrix C. Knows no physics."""

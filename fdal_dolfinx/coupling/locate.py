@@ -1,0 +1,223 @@
+"""Finds the rank, cell and reference coordinates of points in a distributed mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import geometry
+from dolfinx.fem import FunctionSpace
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fdal_dolfinx.meshes.cells import CellMaps, points_of
+from fdal_dolfinx.meshes.grid import Grid
+from fdal_dolfinx.parallel import Exchange
+
+# Points searched at a time; each may have dozens of candidate cells.
+_BATCH = 50_000
+# How far a curved cell may bulge beyond the box of its nodes, relative to its length.
+_BULGE = 0.15
+
+
+@dataclass
+class Hits:
+    """For each point a cell, and the reference coordinates in it."""
+
+    cells: NDArray
+    reference: NDArray
+    outside: NDArray
+    """The distance from the reference cell: negative inside, infinite if no cell is near."""
+
+
+class TreeSearch:
+    """Searches a rank's cells through DOLFINx's bounding-box tree."""
+
+    def __init__(self, mesh: Mesh, maps: CellMaps) -> None:
+        self._maps = maps
+        cells = np.arange(len(maps.nodes), dtype=np.int32)
+        x = points_of(mesh)
+        rounding = 64 * np.finfo(float).eps * np.abs(x).max(initial=0)
+        longest = np.ptp(x[maps.nodes], axis=1).max(initial=0)
+        # A large padding is slow, so it only serves the points that the small one misses.
+        paddings = [rounding + 1e-10 * longest]
+        if mesh.geometry.cmaps[0].degree > 1:
+            paddings.append(_BULGE * longest)
+        self.padding = paddings[-1]
+        self._trees = [
+            geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=cells)
+            for padding in (paddings if len(cells) else [])
+        ]
+
+    def find(self, points: NDArray) -> Hits:
+        """The cell that holds each point most deeply."""
+        hits = Hits(np.zeros(len(points), np.int32), 0 * points, np.full(len(points), np.inf))
+        for tree in self._trees:
+            pending = np.flatnonzero(hits.outside > 0)
+            for start in range(0, len(pending), _BATCH):
+                self._search(tree, points, pending[start : start + _BATCH], hits)
+        return hits
+
+    def _search(
+        self, tree: geometry.BoundingBoxTree, points: NDArray, chosen: NDArray, hits: Hits
+    ) -> None:
+        padded = np.zeros((len(chosen), 3))
+        padded[:, : points.shape[1]] = points[chosen]
+        collisions = geometry.compute_collisions_points(tree, padded)
+        cells, point = collisions.array, np.repeat(chosen, np.diff(collisions.offsets))
+        reference = self._maps.pull_back(cells, points[point])
+        outside = self._maps.distance_outside(reference)
+        best = _least_of_each(point, outside)
+        hits.cells[point[best]] = cells[best]
+        hits.reference[point[best]] = np.nan_to_num(reference[best])
+        hits.outside[point[best]] = outside[best]
+
+    def widths(self, cells: NDArray) -> NDArray:
+        """The least height of each cell."""
+        distinct, position = np.unique(cells, return_inverse=True)
+        return self._maps.widths(distinct)[position]
+
+
+class GridSearch:
+    """Looks a rank's cells up by arithmetic, where they are the boxes of a uniform grid."""
+
+    def __init__(self, mesh: Mesh, maps: CellMaps, grid: Grid) -> None:
+        self._grid, self._maps = grid, maps
+        self.padding = 1e-6 * grid.spacing.min()
+        lattice = np.rint(grid.coordinates(points_of(mesh))).astype(np.int32)
+        boxes = lattice[maps.nodes[:, 0]]
+        dim = len(grid.counts)
+        self.aligned = all(
+            (lattice[maps.nodes[:, 2**axis]] - boxes == np.eye(dim, dtype=np.int32)[axis]).all()
+            for axis in range(dim)
+        )
+        """Whether each cell's reference axes are the coordinate axes, as the look-up assumes."""
+        if not self.aligned:
+            return
+        self._first = np.array(
+            [b.min(initial=n) for b, n in zip(boxes.T, grid.counts, strict=True)]
+        )
+        last = np.array([b.max(initial=0) for b in boxes.T])
+        # A rim of empty entries takes the points of other ranks.
+        self._table = np.full(np.maximum(last - self._first, 0) + 3, -1, np.int32)
+        self._table[tuple((boxes - self._first + 1).T)] = np.arange(len(boxes))
+
+    def find(self, points: NDArray) -> Hits:
+        """The cell of each point; a point on a facet belongs to the upper cell."""
+        position = self._grid.coordinates(points)
+        boxes = np.clip(position, 0, self._grid.counts - 1).astype(np.int32)
+        entries = np.ravel_multi_index((boxes - self._first + 1).T, self._table.shape, mode="clip")
+        cells, reference = self._table.ravel()[entries], position - boxes
+        outside = np.abs(reference.T - 0.5, order="C").max(axis=0) - 0.5
+        return Hits(cells, reference, np.where(cells < 0, np.inf, outside))
+
+    def widths(self, cells: NDArray) -> NDArray:
+        """The least height of each cell."""
+        return np.full(len(cells), self._grid.spacing.min())
+
+
+@dataclass
+class Samples:
+    """The basis functions of a space at some points. Missing points have zero values."""
+
+    nodes: NDArray
+    """Global node numbers, a row for each point."""
+    values: NDArray
+    widths: NDArray
+    """The size of the cell at each point; infinite for a missing point."""
+
+    @property
+    def missing(self) -> NDArray:
+        """Which points lie outside the mesh."""
+        return np.isinf(self.widths)
+
+
+class Locator:
+    """Evaluates the basis of a distributed space at points that any rank may ask about."""
+
+    def __init__(self, space: FunctionSpace, grid: Grid | None = None) -> None:
+        mesh = space.mesh
+        self.space, self.comm = space, mesh.comm
+        maps = CellMaps(mesh)
+        self.simplex = maps.simplex
+        direct = GridSearch(mesh, maps, grid) if grid and not maps.simplex else None
+        usable = all(self.comm.allgather(direct is not None and direct.aligned))
+        self._search = direct if direct and usable else TreeSearch(mesh, maps)
+        self._global_nodes = global_nodes(space)
+
+        x = points_of(mesh)
+        if self.comm.size > 1:
+            used = np.zeros(len(x), bool)
+            used[maps.nodes] = True
+            x = x[used]
+        lower = [axis.min(initial=np.inf) - self._search.padding for axis in x.T]
+        upper = [axis.max(initial=-np.inf) + self._search.padding for axis in x.T]
+        self._rank_boxes = np.array(self.comm.allgather([lower, upper]))
+
+    def sample(self, points: NDArray) -> Samples:
+        """The basis at this rank's points. Each point is taken from one cell. Collective."""
+        if self.comm.size == 1:
+            return self._sample_locally(points)[0]
+        point, ranks = self._candidate_ranks(points)
+        exchange = Exchange(self.comm, ranks)
+        local, outside = self._sample_locally(exchange.send(points[point]))
+        best = _least_of_each(point, exchange.reply(outside))
+        samples = self._no_samples(len(points))
+        samples.nodes[point[best]] = exchange.reply(local.nodes)[best]
+        samples.values[point[best]] = exchange.reply(local.values)[best]
+        samples.widths[point[best]] = exchange.reply(local.widths)[best]
+        return samples
+
+    def _candidate_ranks(self, points: NDArray) -> tuple[NDArray, NDArray]:
+        """Pairs of a point and a rank whose box holds it."""
+        axes = np.ascontiguousarray(points.T)
+        lower, upper = self._rank_boxes.transpose(1, 0, 2)
+        near = (lower <= axes.max(axis=1, initial=-np.inf)).all(axis=1)
+        near &= (upper >= axes.min(axis=1, initial=np.inf)).all(axis=1)
+        held = [
+            np.flatnonzero(((axes >= low[:, None]) & (axes <= high[:, None])).all(axis=0))
+            for low, high in zip(lower[near], upper[near], strict=True)
+        ]
+        ranks = np.repeat(np.flatnonzero(near), [len(h) for h in held])
+        return np.concatenate([np.arange(0), *held]), ranks
+
+    def _no_samples(self, count: int) -> Samples:
+        shape = (count, self.space.dofmap.list.shape[1])
+        return Samples(np.zeros(shape, np.int64), np.zeros(shape), np.full(count, np.inf))
+
+    def _sample_locally(self, points: NDArray) -> tuple[Samples, NDArray]:
+        hits = self._search.find(points)
+        near = np.flatnonzero(hits.outside < 0.5)
+        widths = self._search.widths(hits.cells[near])
+        rounding = 16 * np.finfo(float).eps * np.abs(points).max(initial=0) / widths
+        inside = hits.outside[near] <= 1e-10 + rounding
+        found = slice(None) if inside.sum() == len(points) else near[inside]
+        samples = self._no_samples(len(points))
+        samples.nodes[found] = self._global_nodes[self.space.dofmap.list[hits.cells[found]]]
+        samples.values[found] = tabulate(self.space, hits.reference[found])
+        samples.widths[found] = widths[inside]
+        return samples, np.where(samples.missing, np.inf, hits.outside)
+
+
+def global_nodes(space: FunctionSpace) -> NDArray:
+    """The global numbers of the owned and ghost nodes of a space."""
+    index_map = space.dofmap.index_map
+    return np.append(np.arange(*index_map.local_range), index_map.ghosts)
+
+
+def tabulate(space: FunctionSpace, reference: NDArray) -> NDArray:
+    """The scalar basis functions at reference points, a row for each point."""
+    element = space.element.basix_element
+    if not len(reference):
+        return np.empty((0, element.dim))
+    return element.tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
+
+
+def _least_of_each(groups: NDArray, values: NDArray) -> NDArray:
+    """For each group that occurs, the position of one of its least values."""
+    least = np.full(groups.max(initial=-1) + 1, np.inf)
+    np.minimum.at(least, groups, values)
+    ties = np.flatnonzero(values == least[groups])
+    winner = np.full(len(least), -1)
+    winner[groups[ties]] = ties
+    return winner[winner >= 0]
