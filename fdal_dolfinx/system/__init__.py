@@ -1,0 +1,1 @@
+"""The assembled blocks and loads, with boundary conditions and null spaces."""

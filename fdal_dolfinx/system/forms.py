@@ -1,0 +1,119 @@
+"""The user's forms: checked, compiled, and watched for changes."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import DirichletBC, FunctionSpace
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.checks import check_spaces
+from fdal_dolfinx.errors import InputError
+
+
+class Forms:
+    """a(u, v) = L(v) on the background, and what the body adds to each side."""
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        a2: ufl.Form,
+        L: ufl.Form | None,
+        L2: ufl.Form | None,
+        bcs: Sequence[DirichletBC],
+        multiplier_space: FunctionSpace | None,
+    ) -> None:
+        self.space, self.body_space = _space_of(a, "a", 2), _space_of(a2, "a2", 2)
+        self.multiplier_space = multiplier_space or self.body_space
+        check_spaces(self.body_space, self.space)
+        if self.multiplier_space.mesh is not self.body_space.mesh:
+            raise InputError("multiplier_space must be on the mesh of a2.")
+        if self.multiplier_space is not self.body_space:
+            check_spaces(self.multiplier_space, self.space)
+        for name, space in (("a", self.space), ("a2", self.body_space)):
+            if space.ufl_element().discontinuous:
+                raise InputError(f"The space of {name} must be continuous.")
+        for name, load, space in (("L", L, self.space), ("L2", L2, self.body_space)):
+            if not _is_zero(load) and _space_of(load, name, 1) != space:
+                raise InputError(f"{name} must use the test space of a{name[1:]}.")
+        self.bcs = list(bcs)
+        fitting = all(_fits(bc, self.space) for bc in self.bcs)
+        if not self.space.mesh.comm.allreduce(fitting, MPI.LAND):
+            raise InputError(
+                "bcs must be Dirichlet conditions on the background mesh, in a space with the "
+                f"element {self.space.ufl_element()} or on its components. The body takes its "
+                "values from the background."
+            )
+
+        self.comm = self.space.mesh.comm
+        self._watched = (a, a2)
+        self.a, self.a2 = fem.form(a), fem.form(a2)
+        self.L, self.L2 = (None if _is_zero(load) else fem.form(load) for load in (L, L2))
+        self._digests: dict[str, bytes] = {}
+
+    def changes(self) -> set[str]:
+        """Which of "a", "a2", "background" and "body" have changed since the last call."""
+        digests = {
+            "a": _digest(_data_of(self._watched[0])),
+            "a2": _digest(_data_of(self._watched[1])),
+            "background": _digest([self.space.mesh.geometry.x]),
+            "body": _digest([self.body_space.mesh.geometry.x]),
+        }
+        changed = [digest != self._digests.get(name) for name, digest in digests.items()]
+        self._digests = digests
+        flags = np.array(changed)
+        self.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
+        return {name for name, flag in zip(digests, flags, strict=True) if flag}
+
+    def forget(self) -> None:
+        """Make everything count as changed."""
+        self._digests = {}
+
+    def body_action(self, function: fem.Function) -> fem.Form:
+        """The linear form a2(function, ·)."""
+        return fem.form(ufl.action(self._watched[1], function))
+
+
+def _fits(bc: DirichletBC, space: FunctionSpace) -> bool:
+    """Whether a condition numbers its unknowns as the space does; it may be on a twin space."""
+    if not isinstance(bc, DirichletBC) or bc.function_space.mesh is not space.mesh._cpp_object:
+        return False
+    for index in bc.function_space.component():
+        if index >= space.num_sub_spaces:
+            return False
+        space = space.sub(index)
+    theirs = bc.function_space.dofmap
+    return theirs.bs == space.dofmap.bs and np.array_equal(theirs.map(), space.dofmap.list)
+
+
+def _is_zero(form: ufl.Form | None) -> bool:
+    return form.empty() if isinstance(form, ufl.Form) else form is None or form == 0
+
+
+def _space_of(form: ufl.Form, name: str, rank: int) -> FunctionSpace:
+    arguments = form.arguments() if isinstance(form, ufl.Form) else ()
+    if len(arguments) != rank:
+        kind = "bilinear" if rank == 2 else "linear"
+        hint = " For no jump, multiply by a Constant of 0, not by 0." if name == "a2" else ""
+        raise InputError(f"{name} must be a {kind} UFL form, in the order a, a2, L, L2.{hint}")
+    spaces = [argument.ufl_function_space() for argument in arguments]
+    if spaces[0] != spaces[-1]:
+        raise InputError(f"{name} must have its trial and test functions in one space.")
+    return spaces[0]
+
+
+def _data_of(form: ufl.Form) -> list[NDArray]:
+    return [f.x.array for f in form.coefficients()] + [c.value for c in form.constants()]
+
+
+def _digest(arrays: list[NDArray]) -> bytes:
+    digest = hashlib.sha1(usedforsecurity=False)
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).ravel().data)
+    return digest.digest()
