@@ -1,0 +1,1 @@
+"""Solvers and preconditioners. They see PETSc matrices and arrays, never a mesh or a form."""

@@ -1,0 +1,103 @@
+"""`al-smooth`: multigrid between two smoothing steps that keep the constraint."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx import linalg
+from fdal_dolfinx.solvers.base import Context
+from fdal_dolfinx.solvers.cycle import Cycle
+
+# Jacobi's diagonal, relative to the largest eigenvalue: it damps the upper half of the spectrum.
+_DAMPING = 0.72
+_SCHUR = {
+    "ksp_type": "cg",
+    "ksp_rtol": 0.1,
+    "ksp_max_it": 100,
+    "ksp_norm_type": "natural",
+    "pc_type": "bjacobi",
+    "sub_pc_type": "icc",
+}
+
+
+class LocalSmoother:
+    """Braess and Sarazin's smoother on and under the body, before and after the cycle.
+
+    A step solves the system with A and A₂ replaced by their diagonals D. Its Schur complement
+    B D⁻¹ Bᵀ is like a mass matrix as long as the body is no finer than the background, so a step
+    or two of CG with an incomplete factorisation solve it, and the cost is linear.
+    """
+
+    def __init__(self, context: Context, cycle: Cycle, own: linalg.Owner) -> None:
+        self._scaled = context.scaled
+        system, scaling = self._scaled.system, self._scaled.scaling
+        region = scaling.near_body(1)
+        self.cycle: Cycle | None = cycle
+        self._cycle, self._region, self._A2 = cycle, np.flatnonzero(region), system.A2
+
+        body = np.maximum(np.abs(scaling.body_diagonal), 1e-9 * scaling.body_share)
+        body *= max(1.1 * np.abs(linalg.jacobi_spectrum(system.A2, body, 8)).max(), 1)
+        background = scaling.background_diagonal[region] * scaling.background_bound
+        self._inverse = 1 / (_DAMPING * np.concatenate([background, body]))
+        with linalg.Owner() as scratch:
+            chosen = scratch(linalg.selection(system.A, region))
+            self._rows = own(linalg.submatrix(system.A, chosen, None))
+            C = scratch(linalg.submatrix(system.C, None, chosen))
+            self._B = own(linalg.stacked([[C, scratch(linalg.scaled(system.C2, -1.0))]]))
+            back = scratch(linalg.transposed(self._B))
+            linalg.rescale(back, self._inverse, 1.0)
+            schur = own(self._B.matMult(back))
+        self._unit = linalg.diagonal(schur) ** -0.5
+        linalg.rescale(schur, self._unit, self._unit)
+        schur.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._schur = own(context.options.solver("local_", schur, _SCHUR))
+        self._schur.setUp()
+        self._schur.setUpOnBlocks()
+        self.solvers = [cycle.ksp, self._schur]
+
+        self._step, self._force = (
+            own(linalg.BlockVector([self._rows, system.A2])) for _ in range(2)
+        )
+        self._multiplier, self._gap = map(own, schur.createVecs())
+
+    def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
+        """Write the correction; the residual is overwritten."""
+        region, step, force = self._region, self._step, self._force
+        outer, body, constraint = residual.parts
+        local = np.concatenate([outer[region], body])
+
+        multiplier, rest = self._smooth(local, constraint)
+        first = step.array.copy()
+        outer[region], body[:] = force.split(rest)
+        step.whole.scale(-1)
+        self._rows.multTransposeAdd(step.blocks[0], residual.blocks[0], residual.blocks[0])
+        self._A2.multAdd(step.blocks[1], residual.blocks[1], residual.blocks[1])
+        # Multigrid may miss the rigid motions of a very stiff body altogether.
+        rigid = self._scaled.move_rigidly(body)
+        self._cycle.apply(residual.parts, correction.parts)
+        correction.parts[0][region] += step.split(first)[0]
+        correction.parts[1][:] += step.split(first)[1] + rigid
+
+        self._rows.mult(correction.blocks[0], force.blocks[0])
+        self._A2.mult(correction.blocks[1], force.blocks[1])
+        step.parts[0][:], step.parts[1][:] = correction.parts[0][region], correction.parts[1]
+        self._B.mult(step.whole, self._gap)
+        more, _ = self._smooth(rest - force.array, constraint - self._gap.array_r)
+        correction.parts[0][region] += step.parts[0]
+        correction.parts[1][:] += step.parts[1]
+        correction.parts[2][:] = multiplier + more
+
+    def _smooth(self, local: NDArray, constraint: NDArray) -> tuple[NDArray, NDArray]:
+        """Leave the step in `_step`; return its multiplier, and `local` less that one's force."""
+        self._step.array[:] = self._inverse * local
+        self._B.mult(self._step.whole, self._gap)
+        self._gap.array[:] = self._unit * (self._gap.array_r - constraint)
+        self._schur.solve(self._gap, self._multiplier)
+        self._multiplier.array[:] *= self._unit
+        self._B.multTranspose(self._multiplier, self._step.whole)
+        rest = local - self._step.array
+        self._step.array[:] = self._inverse * rest
+        return self._multiplier.array_r.copy(), rest

@@ -1,0 +1,105 @@
+"""`auto`: picks a local solver and a multigrid from what can be measured."""
+
+from __future__ import annotations
+
+import math
+
+from fdal_dolfinx.linalg import Owner
+from fdal_dolfinx.machine import GIB, available_memory
+from fdal_dolfinx.parallel import global_max, global_min
+from fdal_dolfinx.solvers.al_factor import LocalFactor
+from fdal_dolfinx.solvers.al_smooth import LocalSmoother
+from fdal_dolfinx.solvers.amg import amg_kind, requested_multigrid
+from fdal_dolfinx.solvers.base import Context
+from fdal_dolfinx.solvers.cycle import AlgebraicCycle, Cycle, GeometricCycle
+from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
+
+# Factors of this many entries take about a second.
+_CHEAP_ENTRIES = 8e6
+_BYTES_PER_ENTRY = 14
+# Below this mesh ratio C has so many tiny singular values that a large jump defeats the smoother.
+_FINEST_SMOOTHED = 0.8
+# Up to this jump a body hardly hinders the smoother or geometric multigrid.
+_SMALL_JUMP = 30.0
+# Below this size set-up time does not matter, so the more robust multigrid is better.
+_SMALL_BACKGROUND = 10_000
+# Dirichlet, corner and higher-order unknowns alone spread a diagonal by up to this factor.
+_EVEN_DIAGONAL = 200.0
+
+
+class Auto(ScaledSolver):
+    """Starts with the fastest method that should work, and falls back on the most robust."""
+
+    def __init__(self, context: Context, method: str | None = None) -> None:
+        super().__init__(context)
+        self._method_name = method
+
+    def attempts(self) -> list[Attempt]:
+        multigrid, why_multigrid = self._choose_multigrid()
+        if self._method_name:
+            method, why, sturdy = self._method_name, "requested", self._method_name
+        else:
+            method, why, sturdy = self._choose_method()
+        first = Attempt(method, multigrid, f"{why}; {why_multigrid}")
+        pinned = requested_multigrid(self.options) != "auto"
+        amg = multigrid if pinned else amg_kind(self.options)
+        attempts = [first]
+        if (sturdy, amg) != (method, multigrid):
+            attempts.append(Attempt(sturdy, amg, f"went on with {sturdy} and {amg}"))
+        return attempts
+
+    def build(self, attempt: Attempt, own: Owner) -> Method:
+        cycle: Cycle
+        if attempt.multigrid == "geometric":
+            cycle = GeometricCycle(self.context, own)
+        else:
+            cycle = AlgebraicCycle(self.context, own, str(attempt.multigrid))
+        local = LocalFactor if attempt.name == "al-factor" else LocalSmoother
+        return local(self.context, cycle, own)
+
+    def _choose_method(self) -> tuple[str, str, str]:
+        """The first method, why, and the method to fall back on."""
+        system, jump = self.system, self.scaled.scaling.jump
+        entries = self._factor_entries()
+        needed, free = _BYTES_PER_ENTRY * entries, available_memory(system.comm)
+        facts = f"mesh ratio {system.mesh_ratio:.2f}, jump about {jump:.0e}"
+        sturdy = "al-factor" if needed < free else "al-smooth"
+        if entries <= max(_CHEAP_ENTRIES, system.A.getInfo()["nz_used"]) and needed < free:
+            return sturdy, f"the body is cheap to factor ({facts})", sturdy
+        if system.mesh_ratio >= _FINEST_SMOOTHED:
+            why = f"the body is large and about as coarse as the background, or more ({facts})"
+        elif jump <= _SMALL_JUMP and system.mesh_ratio >= _FINEST_SMOOTHED / 2:
+            why = f"the body is large and the jump small ({facts})"
+        elif needed < free:
+            return sturdy, f"the body is finer than the background ({facts})", sturdy
+        else:
+            why = (
+                f"factoring the body needs about {needed / GIB:.0f} GiB and {free / GIB:.0f} are "
+                f"free ({facts})"
+            )
+        return "al-smooth", why, sturdy
+
+    def _factor_entries(self) -> float:
+        """Nested dissection's fill for compact bodies of equal size; constants are fitted."""
+        system, size = self.system, self.system.block_size
+        under = system.comm.allreduce(int(self.scaled.scaling.under_body.sum()))
+        nodes = max(under, system.sizes[1]) / size
+        each = max(nodes / system.modes.bodies, 2)
+        per_node = 18 * math.log2(each) if system.dimension == 2 else 100 * each ** (1 / 3)
+        return nodes * per_node * size**2
+
+    def _choose_multigrid(self) -> tuple[str, str]:
+        system, scaling = self.system, self.scaled.scaling
+        requested, amg = requested_multigrid(self.options), amg_kind(self.options)
+        diagonal = scaling.background_diagonal
+        if requested != "auto":
+            return requested, f"{requested} multigrid was requested"
+        if system.prolongations is None:
+            return amg, "the background is not a uniform box"
+        if system.sizes[0] < _SMALL_BACKGROUND:
+            return amg, "the background is small"
+        if global_max(system.comm, diagonal) > _EVEN_DIAGONAL * global_min(system.comm, diagonal):
+            return amg, "the background's material varies strongly"
+        if system.modes.bodies > 1 and scaling.jump > _SMALL_JUMP:
+            return amg, f"coarse grids would merge the {system.modes.bodies} stiff bodies"
+        return "geometric", "the background is a uniform box"

@@ -1,0 +1,66 @@
+"""What every solver offers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from petsc4py import PETSc
+
+from numpy.typing import NDArray
+
+from fdal_dolfinx.linalg import Owner
+from fdal_dolfinx.solvers.options import Options
+from fdal_dolfinx.solvers.scaling import ScaledSystem
+from fdal_dolfinx.timing import Stopwatch
+
+
+@dataclass
+class Context:
+    """What a solver is built from."""
+
+    scaled: ScaledSystem
+    options: Options
+    stopwatch: Stopwatch
+    rtol: float | None
+
+
+@dataclass
+class Outcome:
+    """A solution, and what the report says about how it was reached."""
+
+    x: NDArray
+    """The rank's part of u, u₂ and λ, in physical units."""
+    iterations: int
+    residual: float
+    """The relative residual that the stopping rule saw."""
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Solver:
+    """Is set up once for an operator, and solves for any number of loads."""
+
+    ksp: PETSc.KSP
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.options = context, context.options
+        self.scaled, self.system = context.scaled, context.scaled.system
+        self.own = Owner()
+
+    def set_up(self) -> None:
+        """Build the preconditioner; `destroy` frees what a failed attempt has made."""
+        raise NotImplementedError
+
+    def solve(self, load: NDArray) -> Outcome:
+        """Solve for the rank's part of a physical right-hand side, or raise `SolverError`."""
+        raise NotImplementedError
+
+    def destroy(self) -> None:
+        """Free all PETSc objects."""
+        self.own.destroy()
+
+
+def reason_name(ksp: PETSc.KSP) -> str:
+    """PETSc's name for why a solver stopped."""
+    reasons = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()}
+    return reasons.get(ksp.getConvergedReason(), "UNKNOWN")

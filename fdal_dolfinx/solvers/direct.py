@@ -1,0 +1,36 @@
+"""`direct`: MUMPS on the whole scaled system, refined to the rounding floor."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fdal_dolfinx.linalg import BlockVector, Owner
+from fdal_dolfinx.solvers.base import Context
+from fdal_dolfinx.solvers.cycle import Cycle
+from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
+from fdal_dolfinx.solvers.local import factor_saddle_point
+
+
+class Direct(ScaledSolver):
+    """The outer iteration removes the factors' rounding errors, which grow with the jump."""
+
+    default_rtol = 1e-12
+
+    def attempts(self) -> list[Attempt]:
+        return [Attempt("direct", None, "requested")]
+
+    def build(self, attempt: Attempt, own: Owner) -> Method:
+        return _WholeFactor(self.context, own)
+
+
+class _WholeFactor:
+    cycle: Cycle | None = None
+
+    def __init__(self, context: Context, own: Owner) -> None:
+        everything = np.ones_like(context.scaled.scaling.under_body)
+        remedy = "Use the preconditioner 'auto'."
+        self._factor = own(factor_saddle_point(context, everything, "direct_", remedy))
+        self.solvers = [self._factor.ksp]
+
+    def apply(self, residual: BlockVector, correction: BlockVector) -> None:
+        correction.array[:] = self._factor.solve(residual.array)

@@ -1,0 +1,94 @@
+"""PETSc options that last as long as a solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from fdal_dolfinx.errors import InputError
+
+
+class Options:
+    """The options under one prefix: the user's first, then the command line's, then ours.
+
+    They stay in PETSc's database for a whole solve, because inner solvers read them late, and
+    leave it afterwards, so that other problems do not see them.
+    """
+
+    def __init__(self, prefix: str, given: Mapping[str, object]) -> None:
+        self.prefix = prefix
+        self._given = {name.lstrip("-"): value for name, value in given.items()}
+        self._database = PETSc.Options(prefix)
+        self._defaults: dict[str, object] = {}
+        self.unused = set(self._given)
+        """The given options that nothing has read."""
+
+    @contextmanager
+    def inserted(self) -> Iterator[None]:
+        """Put the given options in the database for the length of a block."""
+        before = self._database.getAll()
+        self._defaults = {n: v for n, v in self._defaults.items() if n not in before}
+        for name, value in {**self._defaults, **self._given}.items():
+            self._database[name] = value
+        try:
+            yield
+        finally:
+            everything = PETSc.Options()
+            self.unused = {n for n in self.unused if not everything.used(self.prefix + n)}
+            for name in {**self._defaults, **self._given}:
+                del self._database[name]
+                if name in before:
+                    self._database[name] = before[name] or None
+
+    def suggest(self, prefix: str, defaults: Mapping[str, object]) -> None:
+        """Set those of these options, under a further prefix, that the user has not set."""
+        present = self._database.getAll()
+        for name, value in defaults.items():
+            if prefix + name not in present or prefix + name in self._defaults:
+                self._database[prefix + name] = self._defaults[prefix + name] = value
+
+    def forget_defaults(self, prefixes: tuple[str, ...] = ("",)) -> None:
+        """Remove what `suggest` has set under these prefixes."""
+        for name in [name for name in self._defaults if name.startswith(prefixes)]:
+            del self._database[name], self._defaults[name]
+
+    def positive(self, name: str, default: float) -> float:
+        """The value of an option that takes a positive number."""
+        text = self._database.getString(name, repr(float(default)))
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not 0 < value < math.inf:
+            raise InputError(f"-{self.prefix}{name} takes a positive number; got {text!r}.")
+        return value
+
+    def choice(self, name: str, choices: tuple[str, ...]) -> str:
+        """The value of an option that takes one of some words; the first by default."""
+        value = self._database.getString(name, choices[0])
+        if value not in choices:
+            raise InputError(f"-{self.prefix}{name} takes {', '.join(choices)}; got {value!r}.")
+        return value
+
+    def configure(self, solver: PETSc.KSP, prefix: str, defaults: Mapping[str, object]) -> None:
+        """Give a solver its prefix and its defaults, and let the user's options override them."""
+        self.suggest(prefix, defaults)
+        solver.setOptionsPrefix(self.prefix + prefix)
+        try:
+            solver.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(
+                f"PETSc rejected an option under the prefix '-{self.prefix}{prefix}': "
+                f"{str(error).splitlines()[-1].removeprefix('[0] ')}"
+            ) from error
+
+    def solver(self, prefix: str, matrix: PETSc.Mat, defaults: Mapping[str, object]) -> PETSc.KSP:
+        """A new inner solver for a matrix, configured but not set up."""
+        solver = PETSc.KSP().create(matrix.getComm())
+        solver.setOperators(matrix)
+        solver.incrementTabLevel(1)
+        self.configure(solver, prefix, defaults)
+        return solver

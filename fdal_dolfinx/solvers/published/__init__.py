@@ -1,0 +1,1 @@
+"""The preconditioners of the paper, with its parameters and its stopping rule."""
