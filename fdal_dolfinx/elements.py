@@ -1,0 +1,32 @@
+"""The paper's stable triples of finite elements."""
+
+from __future__ import annotations
+
+import basix.ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.cells import is_simplex
+
+
+def spaces_for(
+    element: str, background: Mesh, body: Mesh, shape: tuple[int, ...]
+) -> list[fem.FunctionSpace]:
+    """The background, body and multiplier spaces of a named element family."""
+    families = {"q1-q1-q1": (1, False, 1), "q1-q1b-q0": (1, True, 0), "q2-q2-q0": (2, False, 0)}
+    key = str(element).lower().replace("p", "q").replace("(q1+b)", "q1b").replace("q1+b", "q1b")
+    if key not in families:
+        raise InputError(
+            f"Unknown element {element!r}. Choose Q1-Q1-Q1, Q1-Q1B-Q0 or Q2-Q2-Q0; on simplices "
+            "they mean P1-P1-P1, P1-P1B-P0 and P2-P2-P0."
+        )
+    degree, bubble, multiplier_degree = families[key]
+    cell, dim = body.basix_cell(), body.topology.dim
+    scalar = basix.ufl.element("Lagrange", cell, degree)
+    if bubble:
+        order = dim + 1 if is_simplex(body) else 2
+        scalar = basix.ufl.enriched_element([scalar, basix.ufl.element("Bubble", cell, order)])
+    inner = fem.functionspace(body, basix.ufl.blocked_element(scalar, shape) if shape else scalar)
+    multiplier = inner if multiplier_degree else fem.functionspace(body, ("DG", 0, shape))
+    return [fem.functionspace(background, ("Lagrange", degree, shape)), inner, multiplier]
