@@ -1,25 +1,52 @@
 """Elliptic interface problems on unfitted meshes, with FEniCSx and PETSc."""
 
-from fdal_dolfinx.coupling.assemble import assemble_coupling
-from fdal_dolfinx.errors import FdalError, InputError, SolverError
-from fdal_dolfinx.meshes.box import box_mesh
-from fdal_dolfinx.meshes.reading import read_mesh
-from fdal_dolfinx.meshes.round import ball_mesh, disk_mesh
-from fdal_dolfinx.physics import diffusion, elasticity
-from fdal_dolfinx.problem import InterfaceProblem
-from fdal_dolfinx.solution import Solution
+from contextlib import suppress
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "FdalError",
-    "InputError",
-    "InterfaceProblem",
-    "Solution",
-    "SolverError",
-    "assemble_coupling",
-    "ball_mesh",
-    "box_mesh",
-    "diffusion",
-    "disk_mesh",
-    "elasticity",
-    "read_mesh",
-]
+from fdal_dolfinx.environment import require as _require
+from fdal_dolfinx.errors import FdalError, InputError, SolverError
+
+# The wheel of DOLFINx needs MPI loaded first, and the user's next line may import DOLFINx.
+# If this fails, the first use of the library says why.
+with suppress(ImportError, RuntimeError):
+    import_module("mpi4py.MPI")
+
+if TYPE_CHECKING:
+    from fdal_dolfinx.coupling.assemble import assemble_coupling as assemble_coupling
+    from fdal_dolfinx.meshes.box import box_mesh as box_mesh
+    from fdal_dolfinx.meshes.reading import read_mesh as read_mesh
+    from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
+    from fdal_dolfinx.meshes.round import disk_mesh as disk_mesh
+    from fdal_dolfinx.physics import diffusion as diffusion
+    from fdal_dolfinx.physics import elasticity as elasticity
+    from fdal_dolfinx.problem import InterfaceProblem as InterfaceProblem
+    from fdal_dolfinx.solution import Solution as Solution
+
+# The names that need DOLFINx, and their modules. They load on first use, so that `fdal --help`
+# and the advice on installing work without it.
+_MODULES = {
+    "InterfaceProblem": "problem",
+    "Solution": "solution",
+    "assemble_coupling": "coupling.assemble",
+    "ball_mesh": "meshes.round",
+    "box_mesh": "meshes.box",
+    "diffusion": "physics",
+    "disk_mesh": "meshes.round",
+    "elasticity": "physics",
+    "read_mesh": "meshes.reading",
+}
+
+__all__ = ["FdalError", "InputError", "SolverError", *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _require()
+    globals()[name] = value = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

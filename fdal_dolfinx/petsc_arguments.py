@@ -1,0 +1,53 @@
+"""Hands the command line's single-dash options to PETSc, which petsc4py does not do by itself."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import sys
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+from fdal_dolfinx.errors import InputError
+
+_OPTION = re.compile(r"-(?!inf$|infinity$|nan$)[A-Za-z][\w.-]+")
+_VALUE = re.compile(r"(?!-)|-([\d.]|inf$|infinity$|nan$)")
+
+
+def petsc_options(arguments: Sequence[str]) -> dict[str, str | None]:
+    """PETSc's options among a program's arguments, by name without the dash."""
+    words = list(itertools.takewhile(lambda word: word != "--", arguments))
+    return {
+        word[1:]: following if _VALUE.match(following) else None
+        for word, following in itertools.pairwise([*words, "--"])
+        if _OPTION.fullmatch(word)
+    }
+
+
+def _read_file(path: str | None) -> dict[str, str | None]:
+    scratch = PETSc.Options().create()
+    try:
+        scratch.insertString(f'-options_file "{path or ""}"')
+        # getAll cuts values at spaces, so it serves for the names only.
+        return {name: scratch.getString(name) or None for name in scratch.getAll()}
+    except PETSc.Error as error:
+        raise InputError(f"-options_file takes a file of PETSc options; got {path!r}.") from error
+    finally:
+        scratch.destroy()
+
+
+def insert_command_line() -> None:
+    """Add the options of `sys.argv` to PETSc's database, keeping those that are there already."""
+    options = petsc_options(sys.argv[1:])
+    if "options_file" in options:
+        options = _read_file(options.pop("options_file")) | options
+    database = PETSc.Options()
+    # Unlike hasName, getAll does not mark an option as used, which would blind -options_left.
+    present = database.getAll()
+    for name, value in options.items():
+        if name not in present:
+            database[name] = value
+    # PETSc prints the log at exit, but starts it only for options that it saw at start-up.
+    if "log_view" in options and not PETSc.Log.isActive():
+        PETSc.Log.begin()
