@@ -1,0 +1,64 @@
+"""Supply the dependencies that an environment with DOLFINx lacks, without writing to it.
+
+Usage: add_missing.py EXTRA. They go into a folder under .deps/, which is printed for PYTHONPATH.
+Nothing is installed or printed if none is missing.
+"""
+
+import hashlib
+import json
+import re
+import subprocess
+import sys
+import tomllib
+from importlib import metadata
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+
+
+def is_installed(requirement: str) -> bool:
+    """Whether the required package is there, in whatever version."""
+    name = re.split(r"[^\w.-]", requirement)[0]
+    return any(metadata.distributions(name=name))
+
+
+def pip_install(*arguments: str) -> str:
+    """Run `pip install` and return its output."""
+    command = [sys.executable, "-m", "pip", "install", "-q", "--disable-pip-version-check"]
+    return subprocess.check_output([*command, *arguments], text=True)
+
+
+def install(requirements: list[str], folder: Path) -> None:
+    """Put the requirements, and what they need that the environment lacks, into a folder."""
+    # With --target, pip would ignore the environment and bring a second NumPy. So plan first.
+    plan = json.loads(pip_install("--dry-run", "--report", "-", *requirements))["install"]
+    pins = [f"{item['metadata']['name']}=={item['metadata']['version']}" for item in plan]
+    if replaced := [pin for pin in pins if is_installed(pin)]:
+        raise RuntimeError(f"that would replace installed packages by {', '.join(replaced)}")
+    print(f"Installing {', '.join(pins)} into {folder}.", file=sys.stderr)
+    pip_install("--no-deps", "--upgrade", "--target", str(folder), *pins)
+
+
+def main(extra: str) -> None:
+    """Print the folder that completes the environment for the library and one of its extras."""
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+    wanted = project["dependencies"] + project["optional-dependencies"].get(extra, [])
+    missing = [requirement for requirement in wanted if not is_installed(requirement)]
+    if not missing:
+        return
+    key = hashlib.sha256(repr((sys.prefix, sys.version, missing)).encode()).hexdigest()
+    folder = CHECKOUT / ".deps" / key[:12]
+    if not (folder / ".complete").exists():
+        try:
+            install(missing, folder)
+        except (subprocess.CalledProcessError, RuntimeError) as error:
+            sys.exit(
+                f"{sys.executable} lacks {', '.join(missing)}, and pip cannot add them: {error}\n"
+                "Install them with the package manager that installed DOLFINx."
+            )
+        (folder / ".complete").touch()
+    print(folder)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
