@@ -85,31 +85,29 @@ class GridSearch:
         self._grid, self._maps = grid, maps
         self.padding = 1e-6 * grid.spacing.min()
         lattice = np.rint(grid.coordinates(points_of(mesh))).astype(np.int32)
-        boxes = lattice[maps.nodes[:, 0]]
-        dim = len(grid.counts)
+        boxes = lattice.take(maps.nodes[:, 0], axis=1)
         self.aligned = all(
-            (lattice[maps.nodes[:, 2**axis]] - boxes == np.eye(dim, dtype=np.int32)[axis]).all()
-            for axis in range(dim)
+            (along[maps.nodes[:, 2**step]] == first + (axis == step)).all()
+            for axis, (along, first) in enumerate(zip(lattice, boxes, strict=True))
+            for step in range(len(boxes))
         )
         """Whether each cell's reference axes are the coordinate axes, as the look-up assumes."""
         if not self.aligned:
             return
-        self._first = np.array(
-            [b.min(initial=n) for b, n in zip(boxes.T, grid.counts, strict=True)]
-        )
-        last = np.array([b.max(initial=0) for b in boxes.T])
         # A rim of empty entries takes the points of other ranks.
-        self._table = np.full(np.maximum(last - self._first, 0) + 3, -1, np.int32)
-        self._table[tuple((boxes - self._first + 1).T)] = np.arange(len(boxes))
+        self._first = boxes.min(axis=1, initial=grid.counts.max(), keepdims=True) - 1
+        boxes -= self._first
+        self._table = np.full(boxes.max(axis=1, initial=0) + 2, -1, np.int32)
+        self._table[tuple(boxes)] = np.arange(boxes.shape[1])
 
     def find(self, points: NDArray) -> Hits:
         """The cell of each point; a point on a facet belongs to the upper cell."""
         position = self._grid.coordinates(points)
-        boxes = np.clip(position, 0, self._grid.counts - 1).astype(np.int32)
-        entries = np.ravel_multi_index((boxes - self._first + 1).T, self._table.shape, mode="clip")
+        boxes = np.clip(position, 0, self._grid.counts[:, None] - 1).astype(np.int32)
+        entries = np.ravel_multi_index(tuple(boxes - self._first), self._table.shape, mode="clip")
         cells, reference = self._table.ravel()[entries], position - boxes
-        outside = np.abs(reference.T - 0.5, order="C").max(axis=0) - 0.5
-        return Hits(cells, reference, np.where(cells < 0, np.inf, outside))
+        outside = np.abs(reference - 0.5).max(axis=0) - 0.5
+        return Hits(cells, reference.T, np.where(cells < 0, np.inf, outside))
 
     def widths(self, cells: NDArray) -> NDArray:
         """The least height of each cell."""

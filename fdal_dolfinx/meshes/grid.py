@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 from mpi4py import MPI
 
@@ -24,8 +25,11 @@ class Grid:
     counts: NDArray
 
     def coordinates(self, points: NDArray) -> NDArray:
-        """Points in units of cells from the lower corner."""
-        return (points - self.lower) / self.spacing
+        """Points in units of cells from the lower corner, as (axis, point)."""
+        position = np.array(points.T, order="C")
+        position -= self.lower[:, None]
+        position /= self.spacing[:, None]
+        return position
 
 
 def find_grid(mesh: Mesh) -> Grid | None:
@@ -46,9 +50,11 @@ def find_grid(mesh: Mesh) -> Grid | None:
     grid = Grid(lower, (upper - lower) / counts, counts)
     position = grid.coordinates(x)
     rounding = 8 * np.finfo(float).eps * np.max(np.abs([lower, upper]) / grid.spacing)
-    fits = bool(np.abs(position - np.rint(position)).max(initial=0) <= rounding)
+    lattice = np.rint(position)
+    position -= lattice
+    fits = bool(np.abs(position, out=position).max(initial=0) <= rounding)
     # With the right number of cells on the lattice, only a sheared cell can still spoil it.
-    for axis in range(dim if fits else 0):
-        index = np.rint(position[:, axis]).astype(np.int32)[nodes.T]
-        fits = fits and bool((index.max(axis=0) - index.min(axis=0) == 1).all())
+    for along in lattice.astype(np.int32) if fits else ():
+        index = [along[corner] for corner in nodes.T]
+        fits = fits and bool((reduce(np.maximum, index) - reduce(np.minimum, index) == 1).all())
     return grid if comm.allreduce(fits, MPI.LAND) else None

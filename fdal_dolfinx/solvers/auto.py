@@ -11,16 +11,14 @@ from fdal_dolfinx.solvers.al_factor import LocalFactor
 from fdal_dolfinx.solvers.al_smooth import LocalSmoother
 from fdal_dolfinx.solvers.amg import amg_kind, requested_multigrid
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import AlgebraicCycle, Cycle, GeometricCycle
+from fdal_dolfinx.solvers.cycle import SMALL_JUMP, AlgebraicCycle, Cycle, GeometricCycle
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 
-# Factors of this many entries take about a second.
-_CHEAP_ENTRIES = 8e6
+# Factors of this many entries take under a second.
+_CHEAP_ENTRIES = 4e6
 _BYTES_PER_ENTRY = 14
 # Below this mesh ratio C has so many tiny singular values that a large jump defeats the smoother.
 _FINEST_SMOOTHED = 0.8
-# Up to this jump a body hardly hinders the smoother or geometric multigrid.
-_SMALL_JUMP = 30.0
 # Below this size set-up time does not matter, so the more robust multigrid is better.
 _SMALL_BACKGROUND = 10_000
 # Dirichlet, corner and higher-order unknowns alone spread a diagonal by up to this factor.
@@ -68,7 +66,7 @@ class Auto(ScaledSolver):
             return sturdy, f"the body is cheap to factor ({facts})", sturdy
         if system.mesh_ratio >= _FINEST_SMOOTHED:
             why = f"the body is large and about as coarse as the background, or more ({facts})"
-        elif jump <= _SMALL_JUMP and system.mesh_ratio >= _FINEST_SMOOTHED / 2:
+        elif jump <= SMALL_JUMP and system.mesh_ratio >= _FINEST_SMOOTHED / 2:
             why = f"the body is large and the jump small ({facts})"
         elif needed < free:
             return sturdy, f"the body is finer than the background ({facts})", sturdy
@@ -100,6 +98,6 @@ class Auto(ScaledSolver):
             return amg, "the background is small"
         if global_max(system.comm, diagonal) > _EVEN_DIAGONAL * global_min(system.comm, diagonal):
             return amg, "the background's material varies strongly"
-        if system.modes.bodies > 1 and scaling.jump > _SMALL_JUMP:
+        if system.modes.bodies > 1 and scaling.jump > SMALL_JUMP:
             return amg, f"coarse grids would merge the {system.modes.bodies} stiff bodies"
         return "geometric", "the background is a uniform box"

@@ -20,7 +20,12 @@ from fdal_dolfinx.solvers.factor import MUMPS
 
 # The stiffness of the ties, relative to A's diagonal.
 _GAMMA = 4.0
+# Up to this jump a body hardly hinders smoothers or geometric multigrid.
+SMALL_JUMP = 30.0
 _PREFIX = "cycle_"
+# Layers of cells around the body that geometric multigrid smooths again.
+_RIM = 5
+_RIM_SWEEPS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 4, "pc_sor_omega": 1.3}
 
 
 class Cycle:
@@ -140,7 +145,21 @@ class GeometricCycle(Cycle):
         pc.getMGSmoother(len(transfers)).setOperators(system.A, own(self._outer_diagonal()))
         self._options.configure(self.ksp, _PREFIX, self._defaults(len(transfers)))
         self.ksp.setUp()
+        self._set_up_rim()
         self._b, self._x = (own(linalg.BlockVector([system.A, system.A2])) for _ in range(2))
+
+    def _set_up_rim(self) -> None:
+        """Coarse grids see a stiff body a cell too large; extra sweeps around it repair that."""
+        A, own = self._system.A, self._own
+        rim = self._scaling.near_body(_RIM) & ~self._scaling.under_body
+        self._rim = np.flatnonzero(rim)
+        with linalg.Owner() as scratch:
+            chosen = scratch(linalg.selection(A, rim))
+            self._rim_rows = own(linalg.submatrix(A, chosen, None))
+            matrix = own(linalg.submatrix(A, chosen, chosen))
+        self._rim_solver = own(self._options.solver("cycle_rim_", matrix, _RIM_SWEEPS))
+        self._rim_solver.setUp()
+        self._rim_x, self._rim_b = map(own, matrix.createVecs())
 
     def _outer_diagonal(self) -> PETSc.Mat:
         """A's diagonal times a bound on D⁻¹A, and practically infinite under the body."""
@@ -152,6 +171,8 @@ class GeometricCycle(Cycle):
     def _defaults(self, finest: int) -> dict[str, object]:
         return {
             "ksp_type": "preonly",
+            # Every level sees a stiff body larger than the one before, so V-cycles degrade.
+            "pc_mg_cycle_type": "w" if self._scaling.jump > SMALL_JUMP else "v",
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,
             "mg_levels_pc_type": "sor",
@@ -167,5 +188,9 @@ class GeometricCycle(Cycle):
         b.parts[0][:], b.parts[1][:] = residual[:2]
         interpolation.multTransposeAdd(b.blocks[1], b.blocks[0], b.blocks[0])
         self.ksp.solve(b.blocks[0], x.blocks[0])
+        self._rim_rows.mult(x.blocks[0], self._rim_b)
+        self._rim_b.array[:] = b.parts[0][self._rim] - self._rim_b.array_r
+        self._rim_solver.solve(self._rim_b, self._rim_x)
+        x.parts[0][self._rim] += self._rim_x.array_r
         interpolation.mult(x.blocks[0], x.blocks[1])
         correction[0][:], correction[1][:] = x.parts

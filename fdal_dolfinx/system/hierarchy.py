@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -33,12 +33,13 @@ def prolongations(
         free: For each owned node and component, whether it has no Dirichlet condition.
         A: The stiffness matrix, which shows the axes along which smoothers are effective.
     """
-    position = np.ascontiguousarray(grid.coordinates(points).T)
+    position = grid.coordinates(points)
     nearest = np.rint(position)
-    position = np.where(np.abs(position - nearest) < 1e-4, nearest, position)
+    on_line = np.abs(position - nearest) < 1e-4
+    np.copyto(position, nearest, where=on_line)
     lines = [np.arange(count + 1) for count in grid.counts]
-    strength = _axis_strengths(A, position, free)
-    higher_degree = comm.allreduce(bool((position != nearest).any()), MPI.LOR)
+    strength = _axis_strengths(A, nearest, free)
+    higher_degree = comm.allreduce(not on_line.all(), MPI.LOR)
     transfers: list[PETSc.Mat] = []
     while not transfers or transfers[-1].getSize()[1] > _COARSEST[len(lines)]:
         if transfers or not higher_degree:
@@ -53,45 +54,54 @@ def prolongations(
     return transfers
 
 
-def _axis_strengths(A: PETSc.Mat, position: NDArray, free: NDArray) -> NDArray:
+def _axis_strengths(A: PETSc.Mat, lattice: NDArray, free: NDArray) -> NDArray:
     """The energy of a zigzag along each axis: β/h² there, for stretched cells or materials."""
-    zigzags = [(np.cos(np.pi * along)[:, None] * free).ravel() for along in position]
-    strengths = global_sum(A.getComm().tompi4py(), np.array([z @ times(A, z) for z in zigzags]))
-    return np.maximum(strengths, np.finfo(float).tiny)
+    energies = []
+    for along in lattice:
+        zigzag = (((along.astype(np.int32) & 1) - 0.5)[:, None] * free).ravel()
+        energies.append(zigzag @ times(A, zigzag))
+    return np.maximum(global_sum(A.getComm().tompi4py(), np.array(energies)), np.finfo(float).tiny)
 
 
 def _coarsen(
     comm: MPI.Comm, lines: list[NDArray], position: NDArray, free: NDArray
 ) -> tuple[PETSc.Mat, NDArray, NDArray]:
     """The interpolation from the nodes on these lines, and those nodes' `position` and `free`."""
-    shape, size = [len(line) for line in lines], free.shape[1]
-    strides = np.append(np.cumprod(shape[:0:-1])[::-1], 1)
-    first, fractions = np.zeros(position.shape[1], np.int64), []
-    for line, along, stride in zip(lines, position, strides, strict=True):
-        interval_of = np.searchsorted(line[1:-1], np.arange(line[-1] + 1), side="right")
-        interval = interval_of[along.astype(np.int64)]
-        fraction = (along - line[interval]) / np.diff(line)[interval]
-        first += interval * stride
-        fractions.append((1 - fraction, fraction))
+    size, kept = free.shape[1], np.ones(len(free), bool)
+    # Each axis splits the entries of the rows that lie between two of its lines.
+    counts = np.ones(len(free), PETSc.IntType)
+    keys, weights = np.zeros(len(free), np.int64), np.ones(len(free))
+    for line, along in zip(lines, position, strict=True):
+        interval_of = np.searchsorted(line, np.arange(line[-1] + 1), side="right") - 1
+        interval = interval_of[along.astype(np.int32)]
+        fraction = (along - line[interval]) / np.diff(line, append=np.inf)[interval]
+        between = fraction > 0
+        split = np.repeat(between, counts)
+        keys = np.repeat(keys * len(line) + np.repeat(interval, counts), 1 + split)
+        upper = np.cumsum(1 + split)[split] - 1
+        share = weights * np.repeat(fraction, counts)
+        weights = np.repeat(weights - share, 1 + split)
+        weights[upper] = share[split]
+        keys[upper] += 1
+        counts <<= between
+        kept &= ~between
 
-    corners = np.array(list(itertools.product((0, 1), repeat=len(lines))))
-    weights = np.empty((len(first), len(corners)))
-    for k, corner in enumerate(corners):
-        weights[:, k] = np.prod([f[c] for f, c in zip(fractions, corner, strict=True)], axis=0)
-    rows, corner = np.nonzero(weights)
-    keys, weights = first[rows] + (corners @ strides)[corner], weights[rows, corner]
-
-    kept, own_keys = rows[weights == 1], keys[weights == 1]
-    numbers = sum(comm.allgather(len(kept))[: comm.rank]) + np.arange(len(kept))
-    columns, alive = _look_up(comm, int(np.prod(shape)), own_keys, numbers, free[kept], keys)
+    starts = np.append(0, np.cumsum(counts)).astype(PETSc.IntType)
+    coarse = int(kept.sum())
+    numbers = sum(comm.allgather(coarse)[: comm.rank]) + np.arange(coarse)
+    total = math.prod(map(len, lines))
+    columns, alive = _look_up(comm, total, keys[starts[:-1][kept]], numbers, free[kept], keys)
     # Zeros stay in the pattern, so that the coarse matrix has a place for every diagonal entry.
-    data = weights[:, None] * (free[rows] & alive)
-    entries = [np.add.outer(index * size, np.arange(size)).ravel() for index in (rows, columns)]
-    csr = sp.csr_array((data.ravel(), entries), shape=(free.size, int(np.prod(shape)) * size))
+    data = weights[:, None] * (np.repeat(free, counts, axis=0) & alive)
+    if size > 1:
+        rows = np.repeat(np.arange(len(free)), counts)
+        entries = [np.add.outer(index * size, np.arange(size)).ravel() for index in (rows, columns)]
+        csr = sp.csr_array((data.ravel(), entries), shape=(free.size, total * size))
+        starts, columns, data = csr.indptr, csr.indices, csr.data
     transfer = PETSc.Mat().createAIJ(
-        [(free.size, PETSc.DETERMINE), (len(kept) * size, PETSc.DETERMINE)],
+        [(free.size, PETSc.DETERMINE), (coarse * size, PETSc.DETERMINE)],
         bsize=size,
-        csr=(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data),
+        csr=(np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), data.ravel()),
         comm=comm,
     )
     return transfer, position[:, kept], free[kept]
@@ -104,13 +114,16 @@ def _look_up(
     share = -(-total // comm.size)
     register = Exchange(comm, keys // share)
     slots = register.send(keys) % share
-    number_at, free_at = np.zeros(share, np.int64), np.zeros((share, free.shape[1]), bool)
+    number_at, free_at = np.zeros(share, PETSc.IntType), np.zeros((share, free.shape[1]), bool)
     number_at[slots], free_at[slots] = register.send(numbers), register.send(free)
+    if comm.size == 1:
+        return number_at[wanted], free_at.take(wanted, axis=0)
 
     lowest = wanted.min(initial=total)
-    needed = np.zeros(max(wanted.max(initial=0) - lowest + 1, 0), bool)
-    needed[wanted - lowest] = True
-    distinct, back = np.flatnonzero(needed) + lowest, (np.cumsum(needed) - 1)[wanted - lowest]
+    wanted = wanted - lowest
+    needed = np.zeros(wanted.max(initial=-1) + 1, bool)
+    needed[wanted] = True
+    distinct, back = np.flatnonzero(needed) + lowest, (np.cumsum(needed) - 1)[wanted]
     ask = Exchange(comm, distinct // share)
     slots = ask.send(distinct) % share
-    return ask.reply(number_at[slots])[back], ask.reply(free_at[slots])[back]
+    return ask.reply(number_at[slots])[back], ask.reply(free_at[slots]).take(back, axis=0)
