@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import itertools
 import re
 import sys
@@ -37,6 +38,14 @@ def _read_file(path: str | None) -> dict[str, str | None]:
         scratch.destroy()
 
 
+def _start_log(viewer: str) -> None:
+    if viewer.endswith((":ascii_xml", ":ascii_flamegraph")):
+        # These formats need the nested log, for which petsc4py has no binding.
+        ctypes.CDLL(PETSc.__file__).PetscLogNestedBegin()
+    else:
+        PETSc.Log.begin()
+
+
 def insert_command_line() -> None:
     """Add the options of `sys.argv` to PETSc's database, keeping those that are there already."""
     options = petsc_options(sys.argv[1:])
@@ -49,5 +58,5 @@ def insert_command_line() -> None:
         if name not in present:
             database[name] = value
     # PETSc prints the log at exit, but starts it only for options that it saw at start-up.
-    if "log_view" in options and not PETSc.Log.isActive():
-        PETSc.Log.begin()
+    if "log_view" in options:
+        _start_log(database.getString("log_view"))
