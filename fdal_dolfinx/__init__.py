@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from fdal_dolfinx.meshes.reading import read_mesh as read_mesh
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
     from fdal_dolfinx.meshes.round import disk_mesh as disk_mesh
+    from fdal_dolfinx.output.paraview import write_fields as write_fields
+    from fdal_dolfinx.output.picture import plot as plot
+    from fdal_dolfinx.output.report import summary as summary
+    from fdal_dolfinx.output.report import write_report as write_report
     from fdal_dolfinx.physics import diffusion as diffusion
     from fdal_dolfinx.physics import elasticity as elasticity
     from fdal_dolfinx.problem import InterfaceProblem as InterfaceProblem
@@ -34,7 +38,11 @@ _MODULES = {
     "diffusion": "physics",
     "disk_mesh": "meshes.round",
     "elasticity": "physics",
+    "plot": "output.picture",
     "read_mesh": "meshes.reading",
+    "summary": "output.report",
+    "write_fields": "output.paraview",
+    "write_report": "output.report",
 }
 
 __all__ = ["FdalError", "InputError", "SolverError", *_MODULES]

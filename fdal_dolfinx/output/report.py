@@ -1,0 +1,90 @@
+"""The run report, as text for people and as JSON for programs."""
+
+from __future__ import annotations
+
+import json
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fdal_dolfinx.output.files import StrPath, replace_file
+from fdal_dolfinx.parallel import fail_together
+from fdal_dolfinx.solution import Solution
+
+_MULTIGRIDS = {
+    "geometric": "geometric multigrid",
+    "gamg": "GAMG",
+    "boomeramg": "hypre BoomerAMG",
+}
+_LISTED_BODIES = 6
+
+
+def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
+    """Sizes, method, iterations, results and timings in a few lines, with any further rows."""
+    report, vector = solution.report, bool(solution.u.ufl_shape)
+    background, body, multiplier = report["dofs"]
+    method, multigrid = report["preconditioner"], report["multigrid"]
+    effort = f"{report['iterations']}, to a relative residual of {report['residual']:.1e}"
+    if report["rounding_floor"]:
+        effort += " (the limit of rounding)"
+    if multigrid:
+        method += f" with {_MULTIGRIDS.get(multigrid, multigrid)}"
+        effort += f"; {report['cycles']} multigrid cycles"
+    ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
+    measure = "area" if solution.body_centres.shape[1] == 2 else "volume"
+    rows = [
+        ("unknowns", f"{background:,} background + {body:,} body + {multiplier:,} multiplier"),
+        ("bodies", f"{report['bodies']}, of {measure} {report['body_measure']:.6g}"),
+        ("method", f"{method}, on {ranks}"),
+        ("why", report["reason"]),
+        ("iterations", effort),
+        ("seconds", ", ".join(f"{phase} {s:.2f}" for phase, s in report["seconds"].items())),
+        ("max |u|" if vector else "max u", f"{report['u_max']:.7g}"),
+        *_flux_rows(solution, "force" if vector else "flux"),
+        *(extra or {}).items(),
+    ]
+    width = max(len(label) for label, _ in rows) + 2
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=label.ljust(width), subsequent_indent=" " * width)
+        for label, text in rows
+    )
+
+
+def write_report(solution: Solution, path: StrPath, extra: Mapping[str, Any] | None = None) -> None:
+    """Write the report, each body's centre and flux, and any further keys as JSON. Collective."""
+    comm = solution.u.function_space.mesh.comm
+    bodies = {"body_centres": solution.body_centres, "body_flux": solution.body_flux}
+    with fail_together(comm):
+        if comm.rank == 0:
+            content = {**solution.report, **bodies, **(extra or {})}
+            text = json.dumps(content, indent=2, default=_plain)
+            replace_file(Path(path), f"{text}\n".encode())
+
+
+def numbers_text(values: ArrayLike, digits: int = 7) -> str:
+    """A number, or several in brackets."""
+    text = ", ".join(f"{value + 0.0:.{digits}g}" for value in np.ravel(values))
+    return f"({text})" if np.size(values) > 1 else text
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"A {type(value).__name__} cannot be written as JSON.")
+
+
+def _flux_rows(solution: Solution, label: str) -> list[tuple[str, str]]:
+    flux, centres = solution.body_flux, solution.body_centres
+    if len(flux) == 1:
+        return [(label, f"{numbers_text(flux[0], 6)} into the body")]
+    if len(flux) > _LISTED_BODIES:
+        return [(label, f"{numbers_text(flux.sum(axis=0), 6)} into all bodies together")]
+    centres = np.where(np.abs(centres) < 1e-9 * np.abs(centres).max(), 0, centres)
+    return [
+        (label, f"{numbers_text(value, 6)} into the body at {numbers_text(centre, 4)}")
+        for value, centre in zip(flux, centres, strict=True)
+    ]

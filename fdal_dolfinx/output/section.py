@@ -1,0 +1,78 @@
+"""Where to cut a body, and its outline there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import basix
+import dolfinx
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fdal_dolfinx.meshes.box import simplex_split
+from fdal_dolfinx.meshes.cells import CellMaps, determinant, is_simplex, points_of
+from fdal_dolfinx.output.lattice import mapped, subcells
+from fdal_dolfinx.parallel import bounds, global_min, global_sum
+
+# Straight parts that stand for a curved edge.
+_CURVE_PARTS = 4
+
+
+class Plane(NamedTuple):
+    """The points whose coordinate along an axis has a given value."""
+
+    axis: int
+    position: float
+
+
+def cutting_plane(body: Mesh) -> Plane:
+    """A plane across the body's thinnest direction, with a large section near the middle."""
+    comm, maps = body.comm, CellMaps(body)
+    lower, upper = bounds(comm, points_of(body))
+    extent = upper - lower
+    axis = int(np.flatnonzero(extent <= 1.05 * extent.min())[-1])
+    along = points_of(body)[maps.nodes, axis]
+    low, high = along.min(axis=1), along.max(axis=1)
+    jacobians = maps.push_forward(np.arange(len(along)), maps.midpoint)[1][:, 0]
+    areas = np.abs(determinant(jacobians)) / (high - low)
+    # Evenly spaced planes can all miss thin bodies; one through a cell's centre cannot.
+    even = (lower[axis] + upper[axis]) / 2 + extent[axis] * np.arange(-15, 16) / 32
+    positions = np.append(even, global_min(comm, along.mean(axis=1)))
+    sections = global_sum(comm, np.array([areas[(low < p) & (p <= high)].sum() for p in positions]))
+    large = positions[sections >= 0.7 * sections.max()]
+    return Plane(axis, float(large[np.abs(large - even[15]).argmin()]))
+
+
+def outline(body: Mesh, plane: Plane | None) -> NDArray:
+    """This rank's segments of the boundary, or of its cut, as (segment, end, 2). Collective."""
+    facets = _boundary_simplices(body)
+    if plane is None:
+        return facets
+    start, end = facets, np.roll(facets, 1, axis=1)
+    # A vertex in the plane counts as above it, so a triangle has two crossing edges or none.
+    crossing = (start[..., plane.axis] < plane.position) != (end[..., plane.axis] < plane.position)
+    start, step = start[crossing], (end - start)[crossing]
+    share = (plane.position - start[:, plane.axis]) / step[:, plane.axis]
+    return np.delete(start + share[:, None] * step, plane.axis, axis=1).reshape(-1, 2, 2)
+
+
+def _boundary_simplices(mesh: Mesh) -> NDArray:
+    """The boundary as straight segments or triangles: (simplex, vertex, axis)."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    reference_facets = basix.topology(mesh.basix_cell())[dim - 1]
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, len(reference_facets))
+    exterior = np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology))
+
+    parts = 1 if mesh.geometry.cmaps[0].degree == 1 else _CURVE_PARTS
+    flat = subcells(dim - 1, is_simplex(mesh), parts)
+    if not is_simplex(mesh):
+        flat = flat[:, simplex_split(dim - 1)]
+    found = []
+    for k, vertices in enumerate(reference_facets):
+        origin, *ends = basix.geometry(mesh.basix_cell())[vertices[:dim]]
+        reference = origin + flat.reshape(-1, dim - 1) @ (np.array(ends) - origin)
+        found.append(mapped(mesh, mesh.geometry.dofmaps[0][exterior[:, k]], reference))
+    return np.concatenate(found).reshape(-1, dim, dim)
