@@ -1,0 +1,130 @@
+"""Chooses the background of `fdal solve`, and estimates the memory that it needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.machine import GIB, available_memory
+from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
+from fdal_dolfinx.output.report import numbers_text
+from fdal_dolfinx.parallel import bounds, global_sum
+
+# The box has at least so many cells along its longest side, and between it and the body.
+_FEWEST_CELLS, _MARGIN_CELLS = 16, 2
+# Peak bytes for each unknown of first degree, by dimension and components; measured with `auto`.
+_BYTES = {(2, 1): 1000, (2, 2): 1400, (3, 1): 1400, (3, 3): 2600}
+_SECOND_DEGREE = {2: 1.3, 3: 2.2}
+_FACTORING = ("direct", "al-ideal", "mal-ideal")
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """What decides the number of unknowns on a mesh."""
+
+    dim: int
+    degree: int
+    components: int
+
+    def on_box(self, cells: Sequence[float]) -> float:
+        """The unknowns on a box with so many cells along each axis."""
+        return self.components * math.prod(self.degree * float(n) + 1 for n in cells)
+
+    def on_mesh(self, mesh: Mesh) -> float:
+        """About the unknowns on a mesh."""
+        return self.components * self.degree**self.dim * mesh.topology.index_map(0).size_global
+
+
+@dataclass(frozen=True)
+class Box:
+    """A background to be meshed."""
+
+    lower: NDArray
+    upper: NDArray
+    cells: list[int]
+    capped: bool
+    """Whether the cap on unknowns has made the cells larger than the body's."""
+
+
+def choose_box(
+    body: Mesh, corners: list[float] | None, cells: list[int] | None, space: Discretisation
+) -> Box:
+    """The box and the cells that the user gave, with what is missing fitted to the body."""
+    dim = space.dim
+    if cells and len(cells) not in (1, dim):
+        raise InputError(f"The body is {dim}D, so --cells takes 1 or {dim} numbers.")
+    low, high = bounds(body.comm, points_of(body))
+    # The geometric mean keeps the box around a plate flat, and that around a fibre slender.
+    margin = float(np.exp(np.log(high - low).mean())) / 2
+    fixed = _checked_corners(corners, low, high) if corners else None
+    lower, upper = fixed or (low - margin, high + margin)
+    if cells:
+        return Box(lower, upper, cells * (dim // len(cells)), False)
+
+    size = matching = min(_cell_size(body), (upper - lower).max() / _FEWEST_CELLS)
+    while True:
+        if not fixed:
+            gap = max(margin, _MARGIN_CELLS * size)
+            lower, upper = low - gap, high + gap
+        counts = np.maximum(np.round((upper - lower) / size), 2)
+        if space.on_box(counts.tolist()) <= DEFAULT_UNKNOWNS[dim]:
+            return Box(lower, upper, counts.astype(int).tolist(), size > matching)
+        size *= 1.02
+
+
+def _checked_corners(corners: list[float], low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+    dim = len(low)
+    if len(corners) != 2 * dim or not np.less(corners[:dim], corners[dim:]).all():
+        names = " ".join(f"{axis}{end}" for end in ("MIN", "MAX") for axis in "XYZ"[:dim])
+        raise InputError(f"The body is {dim}D, so --box takes {names}, with each MIN below MAX.")
+    lower, upper = np.reshape(corners, (2, dim))
+    slack = 1e-6 * (high - low)
+    if (low < lower - slack).any() or (high > upper + slack).any():
+        raise InputError(
+            f"--box does not contain the body, which spans {numbers_text(low)} to "
+            f"{numbers_text(high)}."
+        )
+    return lower, upper
+
+
+def _cell_size(mesh: Mesh) -> float:
+    """The spacing of a grid like the mesh, averaged over its volume and not over its cells."""
+    maps = CellMaps(mesh)
+    jacobians = maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0]
+    # A simplex's determinant is the volume of the grid cell that would be split into its like.
+    volumes = np.abs(determinant(jacobians))
+    total, weighted = global_sum(mesh.comm, np.array([volumes.sum(), volumes @ np.log(volumes)]))
+    return math.exp(weighted / total / mesh.geometry.dim)
+
+
+def memory_needed(unknowns: float, space: Discretisation, preconditioner: str) -> float:
+    """About the peak bytes of a solve, on all ranks together."""
+    each = _BYTES[space.dim, space.components] * _SECOND_DEGREE[space.dim] ** (space.degree - 1)
+    if preconditioner in _FACTORING:
+        nodes = unknowns / space.components
+        each += space.components * (
+            100 * math.log2(nodes) if space.dim == 2 else 230 * nodes ** (1 / 3)
+        )
+    return each * unknowns
+
+
+def check_memory(
+    comm: MPI.Comm, unknowns: float, space: Discretisation, preconditioner: str
+) -> None:
+    """Raise if a solve of this size is not likely to fit. Collective."""
+    needed, free = memory_needed(unknowns, space, preconditioner), available_memory(comm)
+    if needed > free:
+        raise InputError(
+            f"About {unknowns:.3g} unknowns need about {needed / GIB:.3g} GiB of memory, and "
+            f"{free / GIB:.3g} GiB are free. Use fewer --cells or coarser meshes, or add "
+            "--ignore-memory to try anyway."
+        )

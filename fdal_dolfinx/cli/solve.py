@@ -1,0 +1,118 @@
+"""`fdal solve`: from the mesh of a body to a report, fields and a picture."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fdal_dolfinx.cli.console import say
+from fdal_dolfinx.cli.materials import model
+from fdal_dolfinx.cli.petsc import options_in_force
+from fdal_dolfinx.cli.results import check_paths, deliver
+from fdal_dolfinx.cli.sizing import Discretisation, check_memory, choose_box
+from fdal_dolfinx.coupling.points import evaluate
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.box import box_mesh
+from fdal_dolfinx.meshes.reading import read_mesh
+from fdal_dolfinx.output.report import numbers_text
+from fdal_dolfinx.physics import diffusion
+
+_SECONDS_BETWEEN_LINES = 2.0
+
+
+class _Progress:
+    """Prints each stage as it starts, and the iterations of a long solve."""
+
+    def __init__(self) -> None:
+        self._start = self._last = time.perf_counter()
+
+    def stage(self, text: str) -> None:
+        self._last = time.perf_counter()
+        say(f"[{self._last - self._start:5.1f} s] {text}")
+
+    def iteration(self, _: PETSc.KSP, number: int, residual: float) -> None:
+        if time.perf_counter() - self._last >= _SECONDS_BETWEEN_LINES:
+            self.stage(f"  iteration {number}, residual norm {residual:.1e}")
+
+
+def run(args: Namespace) -> None:
+    """Solve the problem that the options describe. Collective."""
+    if args.background and (args.box or args.cells):
+        raise InputError("--background replaces the box, so it does not go with --box or --cells.")
+    check_paths(args, inputs=[args.body, args.background])
+    progress = _Progress()
+    progress.stage(f"Reading {args.body}")
+    body, tags = read_mesh(args.body, MPI.COMM_WORLD)
+    physics, data = model(args, body, tags)
+    dim = body.geometry.dim
+    degree = 2 if args.element[:2].upper() in ("Q2", "P2") else 1
+    space = Discretisation(dim, degree, 1 if physics is diffusion else dim)
+    background, keys = _background(args, body, space, progress)
+    probes = _checked_probes(args.probe, background)
+
+    sides = ", ".join(data["bcs"]) or "none"
+    progress.stage(
+        f"Assembling {physics.__name__}: f = {numbers_text(data['f'])}; sides with u given: {sides}"
+    )
+    settings = {"element": args.element, "preconditioner": args.preconditioner, "rtol": args.rtol}
+    with options_in_force(args.petsc), physics(background, body, **data, **settings) as problem:
+        progress.stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
+        problem.ksp.setMonitor(progress.iteration)
+        progress.stage("Solving")
+        solution = problem.solve()
+        found = list(zip(probes, solution.at(probes), strict=True)) if len(probes) else []
+        keys["probes"] = [{"point": point, "u": value} for point, value in found]
+        rows = {f"u{numbers_text(point)}": numbers_text(value) for point, value in found}
+        deliver(solution, args, rows, keys, title=args.body.name)
+
+
+def _background(
+    args: Namespace, body: Mesh, space: Discretisation, progress: _Progress
+) -> tuple[Mesh, dict[str, Any]]:
+    """The background, if the problem fits in memory, and what the report says about it."""
+
+    def check_size(unknowns: float) -> None:
+        if not args.ignore_memory:
+            check_memory(body.comm, unknowns + 2 * space.on_mesh(body), space, args.preconditioner)
+
+    if args.background:
+        progress.stage(f"Reading {args.background}")
+        mesh, _ = read_mesh(args.background, body.comm)
+        check_size(space.on_mesh(mesh))
+        return mesh, {"box": None, "cells": None}
+
+    box = choose_box(body, args.box, args.cells, space)
+    check_size(space.on_box(box.cells))
+    if space.on_box(box.cells) > np.iinfo(PETSc.IntType).max:
+        raise InputError("--cells gives more unknowns than this PETSc's integers can count.")
+    progress.stage(
+        f"Meshing the box {numbers_text(box.lower, 4)} to {numbers_text(box.upper, 4)} with "
+        f"{' x '.join(map(str, box.cells))} cells"
+        + "; the cap on unknowns makes them larger than the body's (see --cells)"
+        * box.capped
+    )
+    mesh = box_mesh(body.comm, box.lower, box.upper, box.cells)
+    return mesh, {"box": [box.lower, box.upper], "cells": box.cells}
+
+
+def _checked_probes(points: list[list[float]], background: Mesh) -> NDArray:
+    """Refuse a bad point before the solve, not after it."""
+    dim = background.geometry.dim
+    if any(len(point) != dim for point in points):
+        raise InputError(f"The background is {dim}D, so each --probe takes {dim} coordinates.")
+    probes = np.reshape(points, (-1, dim))
+    if points:
+        zero = fem.Function(fem.functionspace(background, ("Lagrange", 1)))
+        outside = probes[np.isnan(evaluate(zero, probes))]
+        if len(outside):
+            raise InputError(f"--probe {numbers_text(outside[0])} lies outside the background.")
+    return probes
