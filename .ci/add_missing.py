@@ -24,8 +24,12 @@ def is_installed(requirement: str) -> bool:
 
 def pip_install(*arguments: str) -> str:
     """Run `pip install` and return its output."""
-    command = [sys.executable, "-m", "pip", "install", "-q", "--disable-pip-version-check"]
-    return subprocess.check_output([*command, *arguments], text=True)
+    quiet = ["-q", "--disable-pip-version-check", "--root-user-action=ignore"]
+    command = [sys.executable, "-m", "pip", "install", *quiet, *arguments]
+    result = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    if result.returncode:
+        raise RuntimeError("see its message above")
+    return result.stdout
 
 
 def install(requirements: list[str], folder: Path) -> None:
@@ -51,9 +55,9 @@ def main(extra: str) -> None:
     if not (folder / ".complete").exists():
         try:
             install(missing, folder)
-        except (subprocess.CalledProcessError, RuntimeError) as error:
+        except RuntimeError as error:
             sys.exit(
-                f"{sys.executable} lacks {', '.join(missing)}, and pip cannot add them: {error}\n"
+                f"{sys.executable} lacks {', '.join(missing)}, and pip cannot add them: {error}.\n"
                 "Install them with the package manager that installed DOLFINx."
             )
         (folder / ".complete").touch()
