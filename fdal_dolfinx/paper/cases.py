@@ -20,10 +20,11 @@ from fdal_dolfinx import physics
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.round import disk_mesh
+from fdal_dolfinx.paper.polar_disk import polar_disk_mesh
 from fdal_dolfinx.problem import InterfaceProblem
 
-_SOLVER = {"preconditioner": "mal", "quadrature_degree": 3}
-_DIFFUSION = {**_SOLVER, "beta": 1.0, "f": 1.0, "f2": 2.0}
+_SOLVER: dict[str, Any] = {"preconditioner": "mal", "quadrature_degree": 3}
+_DIFFUSION: dict[str, Any] = {**_SOLVER, "beta": 1.0, "f": 1.0, "f2": 2.0}
 
 
 def square(comm: MPI.Comm, level: int, beta2: float, **options: Any) -> InterfaceProblem:
@@ -62,8 +63,8 @@ def manufactured(comm: MPI.Comm, level: int, finer: int = 2, **options: Any) -> 
     The disk is refined `level + finer` times; the paper's mesh ratios 0.46, 0.70 and 1.25 are
     `finer` = 1, 2 and 3.
     """
-    meshes = _cube(comm, -1.4, 1.4, 16, level), disk_mesh(comm, [0, 0], 1.0, level + finer)
-    data = {"f2": 1.0, "bcs": {"all": _outside}, "preconditioner": "al-ideal"}
+    meshes = _cube(comm, -1.4, 1.4, 16, level), polar_disk_mesh(comm, level + finer)
+    data: dict[str, Any] = {"f2": 1.0, "bcs": {"all": _outside}, "preconditioner": "al-ideal"}
     return physics.diffusion(*meshes, beta2=10.0, **_DIFFUSION | data | options)
 
 
