@@ -44,12 +44,22 @@ class BlockTriangular(PaperSolver):
         remedy = "Use a coarser mesh, or the preconditioner 'auto'."
         masses = linalg.times(own(linalg.entrywise(np.square, C2)), scaling.body**2)
         on_body = np.concatenate([scaling.body, masses**-0.5])
-        splits = []
-        for name, matrix, scale in (
-            ("background", system.A, scaling.background),
-            ("body", body, on_body),
-        ):
-            factor = own(Factor([[matrix]], scale, self.options, f"exact_{name}_", remedy))
-            splits.append(exact_split(name, matrix, factor.apply))
+        outer, inner = (
+            own(Factor([[matrix]], scale, self.options, f"exact_{name}_", remedy))
+            for name, matrix, scale in (
+                ("background", system.A, scaling.background),
+                ("body", body, on_body),
+            )
+        )
+
+        def refined(b: PETSc.Vec, x: PETSc.Vec) -> None:
+            # The factors' rounding grows with the jump; unrefined, it can triple the iterations.
+            first = inner.solve(b.array_r)
+            x.array[:] = first + inner.solve(b.array_r - linalg.times(body, first))
+
+        splits = [
+            exact_split("background", system.A, outer.apply),
+            exact_split("body", body, refined),
+        ]
         blocks = [[system.A, own(linalg.transposed(coupling))], [coupling, body]]
         set_up_triangular(self, blocks, splits)
