@@ -77,7 +77,7 @@ def choose_box(
             lower, upper = low - gap, high + gap
         counts = np.maximum(np.round((upper - lower) / size), 2)
         if space.on_box(counts.tolist()) <= DEFAULT_UNKNOWNS[dim]:
-            return Box(lower, upper, counts.astype(int).tolist(), size > matching)
+            return Box(lower, upper, counts.astype(int).tolist(), bool(size > matching))
         size *= 1.02
 
 

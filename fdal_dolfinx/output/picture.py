@@ -118,7 +118,7 @@ def _draw(
         least, most = least - (abs(least) or 1), most + (abs(most) or 1)
     levels = np.asarray(MaxNLocator(_BANDS, steps=[1, 2, 2.5, 5]).tick_values(least, most))
     # Values that rounding puts just beyond the outer levels would be left blank.
-    field = field.clip(levels[0], levels[-1])
+    field = np.ma.masked_invalid(values.clip(levels[0], levels[-1]))
     bands = axes.contourf(x, y, field, levels, cmap="viridis")
     axes.contour(x, y, field, levels[1:-1], colors="k", linewidths=0.3, linestyles="-", alpha=0.35)
     thickness = 1.4 if len(segments) < 3000 else 0.6
