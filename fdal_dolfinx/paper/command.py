@@ -27,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the last level: 0 is the paper's first row, 7 its last in 2D (default: %(default)s)",
     )
-    parser.add_argument("--beta2", type=float, help="run only the columns with this coefficient")
+    parser.add_argument(
+        "--jump", type=float, help="run only the columns with this beta2, or ratio in elasticity"
+    )
     parser.add_argument(
         "--output",
         type=Path,
@@ -48,6 +50,6 @@ def run(args: argparse.Namespace) -> int:
         args.max_level,
         args.output,
         resume=args.resume,
-        beta2=args.beta2,
+        jump=args.jump,
     )
     return 0

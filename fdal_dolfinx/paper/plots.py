@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fdal_dolfinx.paper import store, tables
+from fdal_dolfinx.output.files import replace_file
+from fdal_dolfinx.paper import tables
 from fdal_dolfinx.paper.experiments import Column, Experiment
 from fdal_dolfinx.paper.tables import Rows
 
@@ -29,7 +30,7 @@ def save(folder: Path, experiment: Experiment, rows: Rows) -> None:
     figure, picture = Figure(layout="constrained"), io.BytesIO()
     (_spectra if experiment.name == "spectra" else _curves)(figure, experiment, rows)
     figure.savefig(picture, format="png", dpi=100)
-    store.replace(folder / f"{experiment.name}.png", picture.getvalue())
+    replace_file(folder / f"{experiment.name}.png", picture.getvalue())
 
 
 def _curves(figure: Any, experiment: Experiment, rows: Rows) -> None:
@@ -47,10 +48,11 @@ def _curves(figure: Any, experiment: Experiment, rows: Rows) -> None:
             ours = [tables.ours(column, rows[level].get(column.run.key)) for level in levels]
             theirs = [column.published(level) for level in levels]
             (line,) = axes.plot(levels, _numbers(ours), "o-", label=column.label)
-            axes.plot(levels, _numbers(theirs), "s--", color=line.get_color(), fillstyle="none")
+            axes.plot(levels, _numbers(theirs), "s--", c=line.get_color(), mfc="none", ms=9)
         axes.set(xlabel="level", ylabel=label, xticks=levels)
         if label.endswith("iterations") and axes.get_ylim()[1] < 120:
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.1 * max(axes.dataLim.y1, 1))
+            axes.locator_params(axis="y", integer=True)
         elif np.isfinite(axes.dataLim.y1):
             axes.set_yscale("log")
         axes.grid(alpha=0.3)
@@ -79,5 +81,5 @@ def _spectra(figure: Any, experiment: Experiment, rows: Rows) -> None:
         if column.quantity == "least":
             axes.set_xlim(0, 1.05)
         else:
-            axes.set_xscale("log")
+            axes.set(xscale="log", xlim=(0.1, 120))
         axes.grid(alpha=0.3)

@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.output.files import check_folder
 from fdal_dolfinx.paper import plots, store, tables
 from fdal_dolfinx.paper.experiments import EXPERIMENTS, Column, Experiment
 from fdal_dolfinx.paper.tables import Rows
@@ -24,7 +25,7 @@ def run_experiments(
     folder: Path,
     *,
     resume: bool = False,
-    beta2: float | None = None,
+    jump: float | None = None,
 ) -> None:
     """Print each table, and write it to the folder as JSON, Markdown and PNG.
 
@@ -34,16 +35,16 @@ def run_experiments(
         max_level: The last level; a table also ends where the paper's does.
         folder: Where the files go.
         resume: Keep the runs that the folder holds, and make only the missing ones.
-        beta2: Make only the runs with this β₂.
+        jump: Make only the runs with this β₂, or this ratio of Lamé constants.
     """
     if max_level < 0:
         raise InputError(f"--max-level must be 0 or more; got {max_level}.")
-    plans = [(e, plan) for e in experiments if (plan := _plan(e, max_level, beta2))]
+    plans = [(e, plan) for e in experiments if (plan := _plan(e, max_level, jump))]
     if not plans:
-        raise InputError(f"No column has β₂ = {beta2:g}. Leave out --beta2 to run them all.")
+        raise InputError(f"No column has the jump {jump:g}. Leave out --jump to run them all.")
     first = partial(_on_first_rank, comm)
     say = partial(first, partial(print, flush=True))
-    first(store.prepare, folder)
+    first(check_folder, folder)
     saved = {e.name: first(store.load, folder, e) for e in EXPERIMENTS} if resume else {}
     # Tables share runs, such as those of `mal` on the disk.
     known = {
@@ -73,11 +74,11 @@ def run_experiments(
     say(f"JSON, Markdown and PNG files are in {folder}")
 
 
-def _plan(experiment: Experiment, max_level: int, beta2: float | None) -> list[tuple[int, Column]]:
+def _plan(experiment: Experiment, max_level: int, jump: float | None) -> list[tuple[int, Column]]:
     """Each run at each level, with the first column that shows it."""
     columns: dict[str, Column] = {}
     for column in experiment.columns:
-        if beta2 is None or column.run.options.get("beta2") == beta2:
+        if jump is None or jump in map(column.run.options.get, ("beta2", "ratio")):
             columns.setdefault(column.run.key, column)
     levels = experiment.levels[: max_level + 1]
     return [(level, column) for level in levels for column in columns.values()]

@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.output.files import replace_file
 from fdal_dolfinx.paper import tables
 from fdal_dolfinx.paper.experiments import Experiment
 from fdal_dolfinx.paper.published import CITATION
@@ -38,9 +39,9 @@ def save(folder: Path, experiment: Experiment, rows: Rows) -> None:
         ],
     }
     text = json.dumps(data, indent=1, ensure_ascii=False)
-    replace(folder / f"{experiment.name}.json", f"{text}\n".encode())
+    replace_file(folder / f"{experiment.name}.json", f"{text}\n".encode())
     text = f"{tables.markdown(experiment, rows)}\nThe paper: {CITATION}.\n"
-    replace(folder / f"{experiment.name}.md", text.encode())
+    replace_file(folder / f"{experiment.name}.md", text.encode())
 
 
 def load(folder: Path, experiment: Experiment) -> Rows:
@@ -54,21 +55,3 @@ def load(folder: Path, experiment: Experiment) -> Rows:
         raise InputError(
             f"Cannot resume from {path} ({error}). Remove it, or leave out --resume."
         ) from error
-
-
-def prepare(folder: Path) -> None:
-    """Find out before the first run whether the folder takes files."""
-    probe = folder / ".writable"
-    replace(probe, b"")
-    probe.unlink()
-
-
-def replace(path: Path, contents: bytes) -> None:
-    """Write a file under another name, and move it into place."""
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(contents)
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write to {path.parent} ({error}). Change --output.") from error
