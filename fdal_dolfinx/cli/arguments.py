@@ -6,6 +6,7 @@ import argparse
 import difflib
 import math
 import re
+import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -18,12 +19,18 @@ _ITEM = rf"([^=,]+=)?({_NUMBER}|free)"
 _VALUES = re.compile(rf"(?!--){_ITEM}(,\s*{_ITEM})*,?", re.IGNORECASE)
 
 
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    """Keeps names such as al-ideal on one line."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_on_hyphens=False)
+
+
 class Parser(argparse.ArgumentParser):
     """Raises `UsageError` in place of exiting, and prints help on one rank."""
 
     def __init__(self, **settings: Any) -> None:
-        formatter = argparse.RawDescriptionHelpFormatter
-        super().__init__(allow_abbrev=False, formatter_class=formatter, **settings)
+        super().__init__(allow_abbrev=False, formatter_class=_Formatter, **settings)
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message.rstrip('.')}. See {self.prog} --help.")
@@ -41,7 +48,7 @@ class Parser(argparse.ArgumentParser):
         for word in ours[: ours.index("--")] if "--" in ours else ours:
             name = word.partition("=")[0]
             if name.startswith("--") and name not in known:
-                close = difflib.get_close_matches(name, known, n=1)
+                close = difflib.get_close_matches(name, known, n=1, cutoff=0.75)
                 hint = f"; did you mean {close[0]}" if close else ""
                 if "_" in name and not close:
                     hint = f"; PETSc's options take one dash: {name[1:]}"

@@ -22,7 +22,7 @@ from fdal_dolfinx.parallel import bounds, global_sum
 # The box has at least so many cells along its longest side, and between it and the body.
 _FEWEST_CELLS, _MARGIN_CELLS = 16, 2
 # Peak bytes for each unknown of first degree, by dimension and components; measured with `auto`.
-_BYTES = {(2, 1): 1000, (2, 2): 1400, (3, 1): 1400, (3, 3): 2600}
+_BYTES = {(2, 1): 1800, (2, 2): 2500, (3, 1): 1600, (3, 3): 2800}
 _SECOND_DEGREE = {2: 1.3, 3: 2.2}
 _FACTORING = ("direct", "al-ideal", "mal-ideal")
 
@@ -112,7 +112,7 @@ def memory_needed(unknowns: float, space: Discretisation, preconditioner: str) -
     if preconditioner in _FACTORING:
         nodes = unknowns / space.components
         each += space.components * (
-            100 * math.log2(nodes) if space.dim == 2 else 230 * nodes ** (1 / 3)
+            60 * math.log2(nodes) if space.dim == 2 else 230 * nodes ** (1 / 3)
         )
     return each * unknowns
 

@@ -110,7 +110,8 @@ def _draw(
     width, height = np.array([1, shape]) * min(5 / np.sqrt(shape), 8 / max(shape, 1))
     figure = Figure((width + 2, height + 1), dpi=120)
     axes = figure.add_axes((0.1, 0.1, width / (width + 2), height / (height + 1)))
-    axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.set_title(title, parse_math=False)
 
     field = np.ma.masked_invalid(values)
     least, most = (field.min(), field.max()) if field.count() else (0.0, 0.0)

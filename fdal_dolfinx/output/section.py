@@ -49,11 +49,14 @@ def outline(body: Mesh, plane: Plane | None) -> NDArray:
     facets = _boundary_simplices(body)
     if plane is None:
         return facets
-    start, end = facets, np.roll(facets, 1, axis=1)
     # A vertex in the plane counts as above it, so a triangle has two crossing edges or none.
-    crossing = (start[..., plane.axis] < plane.position) != (end[..., plane.axis] < plane.position)
+    # The level is lowered a little, lest rounding put that vertex below for some of its cells.
+    lower, upper = (corner[plane.axis] for corner in bounds(body.comm, points_of(body)))
+    level = plane.position - 1e-9 * (upper - lower) - 64 * np.spacing(abs(plane.position))
+    start, end = facets, np.roll(facets, 1, axis=1)
+    crossing = (start[..., plane.axis] < level) != (end[..., plane.axis] < level)
     start, step = start[crossing], (end - start)[crossing]
-    share = (plane.position - start[:, plane.axis]) / step[:, plane.axis]
+    share = (level - start[:, plane.axis]) / step[:, plane.axis]
     return np.delete(start + share[:, None] * step, plane.axis, axis=1).reshape(-1, 2, 2)
 
 

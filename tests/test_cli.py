@@ -1,0 +1,248 @@
+"""`fdal solve`, `fdal info` and the way the command fails."""
+
+import json
+
+import meshio
+import numpy as np
+import pytest
+
+import fdal_dolfinx as fdal
+from fdal_dolfinx import environment
+from fdal_dolfinx.cli import main, sizing
+from fdal_dolfinx.cli import solve as solve_module
+from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS, solve_parser
+from fdal_dolfinx.solvers.registry import SOLVERS
+from support import ROOT, run_python
+
+BRACKET, PIN = ROOT / "meshes/bracket.msh", ROOT / "meshes/pin.msh"
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def solve(tmp_path):
+    def run(options, body=BRACKET):
+        assert main(["solve", str(body), *options.split(), "--json", "report.json"]) == 0
+        return json.loads((tmp_path / "report.json").read_text())
+
+    return run
+
+
+def write_square(path, start, end, cells, tags=None):
+    x = np.stack(np.meshgrid(*[np.linspace(start, end, cells + 1)] * 2, 0), axis=3).reshape(-1, 3)
+    first = np.arange(len(x)).reshape(cells + 1, -1)[:-1, :-1].reshape(-1, 1)
+    quads = first + np.array([0, 1, cells + 2, cells + 1])
+    meshio.write(path, meshio.Mesh(x, [("quad", quads)], cell_sets=tags))
+
+
+def test_beta2_is_enough(solve, tmp_path, capsys):
+    report = solve("--beta2 1000")
+    # The link, less its rounded corners and three holes.
+    area = 0.4 - (4 - np.pi) * 0.12**2 - np.pi * (2 * 0.07**2 + 0.06**2)
+    assert report["body_measure"] == pytest.approx(area, rel=5e-3) and report["bodies"] == 1
+    assert report["body_flux"] == pytest.approx([-report["body_measure"]])
+    assert np.diff(report["box"], axis=0)[0] / report["cells"] == pytest.approx(0.025, rel=0.15)
+    assert [path.name for path in tmp_path.iterdir()] == ["report.json"]
+    printed = capsys.readouterr()
+    assert "Setting up" in printed.out and "iterations" in printed.out and not printed.err
+
+
+@pytest.mark.parametrize("background", ["--box -1 -1 1 1 --cells 128", "--background box.vtu"])
+def test_the_authors_values(solve, background):
+    """From the deal.II program of the paper's authors, whose coupling rule is coarser."""
+    write_square("square.vtu", -0.14, 0.47, 32)
+    write_square("box.vtu", -1, 1, 128)
+    report = solve(f"{background} --beta2 10 --f2 2 --probe 0,0 --probe -0.5 0.5", "square.vtu")
+    assert report["dofs"] == [129**2, 33**2, 33**2]
+    assert [p["u"] for p in report["probes"]] == pytest.approx([0.3194785, 0.2005028], abs=2e-5)
+
+
+def test_materials_by_tag_match_the_library(solve, comm, tmp_path):
+    report = solve(
+        "--box=-1,-0.5,1,0.5 --cells 40 20 --beta 2 --beta2 copper=400 --beta2 5 --f -1e1 "
+        "--f2 1=0 copper=-3e2 --bc xmin=-1 xmax=2 --probe 0.1,0 --rtol 1e-10 --element Q2-Q2-Q0 "
+        "--output out --plot out/u.png"
+    )
+    body, tags = fdal.read_mesh(BRACKET, comm)
+    background = fdal.box_mesh(comm, [-1, -0.5], [1, 0.5], [40, 20])
+    data = {"bcs": {"xmin": -1, "xmax": 2}, "tags": tags, "element": "Q2-Q2-Q0"}
+    solution = fdal.diffusion(
+        background, body, 2, {1: 5, 2: 400}, -10, {1: 0, 2: -300}, **data
+    ).solve()
+    assert report["probes"][0]["u"] == pytest.approx(solution.at([[0.1, 0]])[0], rel=1e-6)
+    assert report["residual"] <= 1e-10
+    assert {"background.pvd", "body.pvd", "u.png"} < {p.name for p in (tmp_path / "out").iterdir()}
+
+
+def test_plain_value_serves_untagged_cells(solve):
+    write_square("part.inp", 0, 1, 4, tags={"corner": [np.array([0])]})
+    report = solve("--beta2 10 --f2 corner=32 --f2 0", "part.inp")
+    assert report["body_flux"] == pytest.approx([-2])
+
+
+@pytest.mark.parametrize("material", ["--E 5 --nu 0.25 --E2 5", "--mu 2 --lambda 2 --mu2 2"])
+def test_uniaxial_strain(solve, material):
+    """Without a jump, a stretched plate contracts by λ / (λ + 2μ), and sags as f / (λ + 2μ)."""
+    write_square("part.vtu", 0.3, 0.6, 3)
+    common = f"{material} --box 0 0 1 1 --cells 8 --probe 1,1 --bc xmin=0,free ymin=free,0"
+    assert solve(f"{common} xmax=0.3,free", "part.vtu")["probes"][0]["u"] == pytest.approx(
+        [0.3, -0.1]
+    )
+    report = solve(f"{common} xmax=0,free", "part.vtu")
+    assert report["probes"][0]["u"] == pytest.approx([0, -1 / 12])
+    assert report["body_flux"][0] == pytest.approx([0, 0.09], abs=1e-7)
+
+
+def test_3d_part(solve):
+    report = solve("--beta2 shank=10,head=1e4 --f2 3 --cells 12", PIN)
+    assert report["body_measure"] == pytest.approx(np.pi * (0.018 + 0.01568), rel=0.03)
+    assert report["body_flux"] == pytest.approx([-3 * report["body_measure"]])
+
+
+def test_petsc_options_act_or_are_reported(solve, capsys):
+    report = solve("--beta2 10 -ksp_rtol 1e-2 -ksp_monitr -mat_shiftt -1e3")
+    assert 1e-6 < report["residual"] < 1e-2
+    assert report["unused_options"] == ["-ksp_monitr", "-mat_shiftt"]
+    assert "-ksp_monitr" in capsys.readouterr().err
+
+
+def test_long_solves_show_iterations(solve, capsys, monkeypatch):
+    monkeypatch.setattr(solve_module, "_SECONDS_BETWEEN_LINES", 0)
+    assert f"iteration {solve('--beta2 10')['iterations']}, residual" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("", "Give --beta2"),
+        ("--beta2", "expected one argument"),
+        ("--betta2 10", "did you mean --beta2"),
+        ("-beta2 10", "two dashes"),
+        ("--beta2 10 --ksp_monitor", "one dash"),
+        ("--beta2 2**3", "not a finite number"),
+        ("--beta2 nan", "not a finite number"),
+        ("--beta2 -1e3", "positive"),
+        ("--beta2 1 2", "one number"),
+        ("--beta2 steel=5", "no value for copper (2)"),
+        ("--beta2 brass=5", "steel (1), copper (2)"),
+        ("--beta2 10 --E2 5", "do not go together"),
+        ("--mu2 10", "--mu is missing"),
+        ("--E2 10 --nu 0.5", "between -1 and 0.5"),
+        ("--E2 10 --f 1", "2 numbers"),
+        ("--beta2 10 --bc 1", "names no side"),
+        ("--beta2 10 --bc zmin=0", "Unknown side"),
+        ("--beta2 10 --bc none", "load"),
+        ("--beta2 10 --box 0 0 1 1", "does not contain the body"),
+        ("--beta2 10 --box -1 1 -1 1", "XMIN YMIN XMAX YMAX"),
+        ("--beta2 10 --cells 0", "whole number"),
+        ("--beta2 10 --cells 4 4 4", "1 or 2 numbers"),
+        ("--beta2 10 --cells 1000000", "--ignore-memory"),
+        ("--beta2 10 --cells 1e10 --ignore-memory", "integers"),
+        ("--beta2 10 --cells 4 --background b.msh", "replaces the box"),
+        ("--beta2 10 --background missing.msh", "missing.msh"),
+        ("--beta2 10 --probe 9,9", "outside the background"),
+        ("--beta2 10 --probe 0,0,0", "2 coordinates"),
+        ("--beta2 10 --preconditioner best", "Unknown preconditioner"),
+        ("--beta2 10 -ksp_max_it 1", "did not converge"),
+    ],
+)
+def test_errors_take_one_line(options, cause, capsys, tmp_path):
+    assert main(["solve", str(BRACKET), *options.split(), "--output", "out"]) != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--output part.msh/out", "not a folder"),
+        ("--json .", "is a folder"),
+        ("--json part.msh", "also an input"),
+        ("--plot u.txt", "must end in"),
+        ("--plot u.png --json u.png", "also --plot"),
+    ],
+)
+def test_paths_are_checked_first(options, cause, capsys, tmp_path):
+    (tmp_path / "part.msh").write_text("never read")
+    assert main(["solve", "part.msh", "--beta2", "10", *options.split()]) == 1
+    assert cause in capsys.readouterr().err
+
+
+def test_memory_refusal_can_be_overridden(solve, monkeypatch, capsys):
+    monkeypatch.setattr(sizing, "available_memory", lambda comm: 1e5)
+    assert main(["solve", str(BRACKET), "--beta2", "10"]) == 1
+    assert "GiB" in capsys.readouterr().err
+    assert solve("--beta2 10 --ignore-memory")["converged"]
+
+
+@pytest.mark.parametrize(
+    ("extent", "cells"),
+    [([1, 1e-4], [5000, 1]), ([1e3, 1e3, 1], [150, 150, 1]), ([1e-6, 1e-8, 1e-8], [100, 1, 1])],
+)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_default_box_follows_thin_parts(comm, extent, cells, degree):
+    dim = len(extent)
+    space = sizing.Discretisation(dim, degree, dim)
+    box = sizing.choose_box(fdal.box_mesh(comm, [0] * dim, extent, cells), None, None, space)
+    size = (box.upper - box.lower) / box.cells
+    assert space.on_box(box.cells) <= DEFAULT_UNKNOWNS[dim]
+    assert box.capped or size == pytest.approx(np.prod(np.divide(extent, cells)) ** (1 / dim), 0.1)
+    assert (box.lower < -1.7 * size).all() and (box.upper > extent + 1.7 * size).all()
+    assert box.cells[-1] < box.cells[0] / 4
+
+
+def test_help_has_working_examples(capsys):
+    assert main(["solve", "--help"]) == 0
+    text = capsys.readouterr().out
+    examples = [line.partition("fdal solve")[2] for line in text.split("examples:")[1].splitlines()]
+    parsed = [solve_parser().parse_with_petsc_options(line.split()) for line in examples if line]
+    assert parsed[2].box == [-1, -1, 1, 1] and parsed[2].f == [-1e3]
+    assert all(name in text for name in SOLVERS)
+
+
+def test_info_and_paper(capsys):
+    assert main(["info"]) == 0 and main(["paper", "--help"]) == 0
+    printed = capsys.readouterr().out
+    assert "0.11" in printed and "MPI" in printed and "--max-level" in printed
+
+
+def test_without_dolfinx(capsys, monkeypatch):
+    def missing():
+        raise ImportError("No DOLFINx. Run:\n  this\nOr:\n  that")
+
+    monkeypatch.setattr(environment, "require", missing)
+    assert main(["info"]) == 1
+    assert capsys.readouterr().err == "error: No DOLFINx. Run: this; Or: that\n"
+    code = "import sys; sys.modules['dolfinx'] = sys.modules['mpi4py'] = None\n"
+    result = run_python("-c", code + "from fdal_dolfinx.cli import main; main(['solve', '-h'])")
+    assert "--beta2" in result.stdout, result.stderr
+
+
+def test_two_ranks_agree_with_one(solve, tmp_path):
+    options = "--beta2 steel=50,copper=400 --probe 0.1,0"
+    serial = solve(options)
+    arguments = [BRACKET, *options.split(), "--json", "two.json", "-ksp_monitor", "-ksp_typo"]
+    result = run_python("-m", "fdal_dolfinx", "solve", *arguments, ranks=2, cwd=tmp_path)
+    assert result.stdout.count("iterations") == 1 and "KSP Residual" in result.stdout, result.stderr
+    report = json.loads((tmp_path / "two.json").read_text())
+    assert report["probes"][0]["u"] == pytest.approx(serial["probes"][0]["u"], rel=1e-6)
+    assert report["ranks"] == 2 and report["unused_options"] == ["-ksp_typo"]
+
+
+def test_no_rank_is_left_waiting(tmp_path):
+    arguments = ["solve", "missing.msh", "--beta2", "10"]
+    result = run_python("-m", "fdal_dolfinx", *arguments, ranks=2, cwd=tmp_path, timeout=100)
+    assert result.returncode != 0 and result.stderr.count("missing.msh") == 1
+    assert "Traceback" not in result.stderr
+
+    code = (
+        "from fdal_dolfinx.cli import main, solve\n"
+        "solve.read_mesh = lambda path, comm: (1 / (comm.rank - 1), comm.barrier())\n"
+        "raise SystemExit(main())"
+    )
+    result = run_python("-c", code, *arguments, ranks=2, cwd=tmp_path, timeout=100)
+    assert result.returncode != 0 and "error: ZeroDivisionError" in result.stderr
+    assert "Traceback" not in result.stderr
