@@ -26,15 +26,19 @@ def factor_saddle_point(
         body_factor: A factor on A₂.
     """
     system, scaling = context.scaled.system, context.scaled.scaling
-    gamma = 1e6 * max(scaling.jump, 1e6)
+    # The factors' rounding errors grow like γ; the outer iteration removes them.
+    gamma = min(max(100 * scaling.jump, 1e8), 1e13)
     with linalg.Owner() as own:
         chosen = own(linalg.selection(system.A, region))
         A = own(linalg.submatrix(system.A, chosen, chosen))
         if system.singular:
             linalg.shift_off_null_space(A)
+        A2 = own(linalg.scaled(system.A2, body_factor))
+        # With no jump, A₂ would offer no pivots.
+        shift = own(linalg.diagonal_matrix(A2, 1e-10 * scaling.body_share))
         lower = [
             [A],
-            [None, own(linalg.scaled(system.A2, body_factor))],
+            [None, own(linalg.added(A2, shift))],
             [
                 own(linalg.submatrix(system.C, None, chosen)),
                 own(linalg.scaled(system.C2, -1.0)),
@@ -42,7 +46,7 @@ def factor_saddle_point(
             ],
         ]
         scale = np.concatenate([scaling.background[region], scaling.body, scaling.multiplier])
-        # On a fine, stiff body most multipliers have pivots near 1/jump. Delaying them all would
-        # fill the factors; the outer iteration repairs what accepting them loses.
-        threshold = max(0.01 / scaling.jump, 1e-8)
+        # On a fine, stiff body most multipliers have pivots near 1/jump, and delaying them would
+        # fill the factors. The matrix is quasi-definite, so any order of pivots will do.
+        threshold = 0.01 if scaling.jump < 10 else 1e-16
         return Factor(lower, scale, context.options, prefix, remedy, threshold)
