@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -59,6 +60,11 @@ class BlockVector:
     def split(self, array: NDArray) -> list[NDArray]:
         """Views of the blocks of another array of this layout."""
         return np.split(array, self._starts[1:-1])
+
+    def mark_changed(self) -> None:
+        """Tell PETSc, which caches norms, that the array was written to directly."""
+        for vector in (self.whole, *self.blocks):
+            vector.stateIncrease()
 
     def index_set(self, first: int, last: int) -> PETSc.IS:
         """The entries of the blocks from `first` to `last`."""
@@ -179,6 +185,12 @@ def stacked(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
     comm = next(block for block in blocks[0] if block is not None).getComm()
     with Owner() as own:
         return own(PETSc.Mat().createNest(blocks, comm=comm)).convert("aij", PETSc.Mat())
+
+
+def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A bound method for PETSc to call back, without a cycle that Python could never collect."""
+    function, owner = method.__func__, weakref.proxy(method.__self__)  # type: ignore[attr-defined]
+    return lambda *arguments: function(owner, *arguments)
 
 
 class _Shell:

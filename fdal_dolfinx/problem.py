@@ -112,7 +112,7 @@ class InterfaceProblem:
         self._own = Owner()
         self._destroyed = False
         if forms.comm.size == 1:
-            # PETSc's callbacks form cycles that Python cannot collect. In parallel, destruction
+            # The paper's solvers form cycles that Python cannot collect. In parallel, destruction
             # is collective and cannot be left to the collector.
             weakref.finalize(self, self._own.destroy).atexit = False
 

@@ -102,6 +102,7 @@ class AlgebraicCycle(Cycle):
     def _solve(self, residual: list[NDArray], correction: list[NDArray]) -> None:
         for source, target in zip(residual, self._b.parts, strict=False):
             np.divide(source, self._scaling.unit, out=target)
+        self._b.mark_changed()
         self.ksp.solve(self._b.whole, self._x.whole)
         correction[0][:], correction[1][:] = self._x.parts
 
@@ -187,6 +188,7 @@ class GeometricCycle(Cycle):
         b, x, interpolation = self._b, self._x, self._system.interpolation
         b.parts[0][:], b.parts[1][:] = residual[:2]
         interpolation.multTransposeAdd(b.blocks[1], b.blocks[0], b.blocks[0])
+        x.mark_changed()
         self.ksp.solve(b.blocks[0], x.blocks[0])
         self._rim_rows.mult(x.blocks[0], self._rim_b)
         self._rim_b.array[:] = b.parts[0][self._rim] - self._rim_b.array_r

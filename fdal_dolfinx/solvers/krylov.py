@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.linalg import BlockVector, Owner
+from fdal_dolfinx.linalg import BlockVector, Owner, weakly
 from fdal_dolfinx.solvers.base import Outcome, Solver, reason_name
 from fdal_dolfinx.solvers.cycle import Cycle
 
@@ -63,10 +64,10 @@ class ScaledSolver(Solver):
         self.ksp = self.own(PETSc.KSP().create(self.system.A.getComm()))
         self.ksp.setOperators(self.scaled.operator)
         self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(_Shell(self))
+        self.ksp.getPC().setPythonContext(_Shell(weakref.proxy(self)))
         self.ksp.setTolerances(rtol=self.context.rtol or self.default_rtol, atol=0, max_it=500)
         self.options.configure(self.ksp, "", {"ksp_type": "fgmres", "ksp_gmres_restart": 40})
-        self.ksp.addConvergenceTest(self._watch_for_stall)
+        self.ksp.addConvergenceTest(weakly(self._watch_for_stall))
         self._next_method()
 
     def _next_method(self) -> None:

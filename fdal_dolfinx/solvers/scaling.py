@@ -18,6 +18,7 @@ from fdal_dolfinx.linalg import (
     jacobi_spectrum,
     shell_matrix,
     times,
+    weakly,
 )
 from fdal_dolfinx.parallel import global_max, global_sum
 from fdal_dolfinx.system.blocks import System
@@ -78,11 +79,11 @@ class ScaledSystem:
     def __init__(self, system: System) -> None:
         self.system, self.scaling, self._own = system, Scaling(system), Owner()
         self._x, self._y = self.block_vector(), self.block_vector()
-        self._deformation = self._own(system.A2.createVecRight())
-        self._force = self._own(system.A2.createVecRight())
         self._separate_rigid_modes()
         sizes = self._x.sizes
-        self.operator = self._own(shell_matrix((sizes, sizes), self._mult, system.A.getComm()))
+        self.operator = self._own(
+            shell_matrix((sizes, sizes), weakly(self._mult), system.A.getComm())
+        )
 
         rigid, combinations = system.modes, system.null_modes
         self._null = np.empty((sizes[0], combinations.shape[1]))
@@ -183,10 +184,8 @@ class ScaledSystem:
         result = np.multiply(y.array, self.scaling.all, out=target.array)
 
         # A₂ never meets the rigid part, which would drown the deformation in rounding errors.
-        self._deformation.array[:] = scale * deformation
-        system.A2.mult(self._deformation, self._force)
         reaction = -scale * y.parts[1]
-        force = scale * self._force.array_r + self._response @ motion + reaction
+        force = scale * system.body_force(scale * deformation) + self._response @ motion + reaction
         net = global_sum(system.comm, self._response.T @ deformation + self._modes.T @ reaction)
         count = self._mode_stiffness.shape[1]
         net += (self._mode_stiffness @ motion.reshape(-1, count, 1)).ravel()

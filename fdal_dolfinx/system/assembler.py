@@ -21,17 +21,15 @@ from fdal_dolfinx.linalg import diagonal, rescale, scaled, times
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.components import label_bodies
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.parallel import bounds, global_min, global_sum
+from fdal_dolfinx.parallel import bounds, global_sum
 from fdal_dolfinx.system import modes
 from fdal_dolfinx.system.blocks import RigidModes, System
+from fdal_dolfinx.system.body_forces import BodyForces, Force
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.hierarchy import prolongations
 from fdal_dolfinx.system.stiffness import assemble_symmetric, constrain
 from fdal_dolfinx.system.vectors import assemble_vector, owned_size, set_owned
 from fdal_dolfinx.timing import Stopwatch
-
-# Below this jump the rounding errors of the assembled A₂ do no harm.
-_HUGE_JUMP = 1e4
 
 
 @dataclass
@@ -63,7 +61,7 @@ class Assembler:
         self.bodies, self._labels = label_bodies(forms.body_space)
         self._matrices: dict[str, PETSc.Mat] = {}
         self._transfers: list[PETSc.Mat] = []
-        self._action: tuple[fem.Function, fem.Form] | None = None
+        self._body_forces = BodyForces(forms)
 
     def assemble(self, changes: set[str]) -> System:
         """The system, after the changes that `Forms.changes` names."""
@@ -81,12 +79,17 @@ class Assembler:
             self._assemble_background()
         if changes & {"body", "a2"}:
             self._keep(A2=assemble_symmetric(forms.a2, "a2"))
-        rigid = self._rigid_modes()
+        labels = self._labels[: forms.body_space.dofmap.index_map.size_local]
+        on_rigid_modes, on_deformations = self._body_forces.choose(
+            self._matrices["A2"], np.repeat(labels, self._size), self.bodies, self._diagonal
+        )
+        rigid = self._rigid_modes(on_rigid_modes)
         return System(
             **{name: self._matrices[name] for name in ("A", "A2", "C", "C2", "M", "interpolation")},
             comm=self._comm,
             dimension=forms.space.mesh.geometry.dim,
             modes=rigid,
+            body_force=on_deformations,
             null_modes=self._null_modes(rigid),
             mesh_ratio=self._mesh_ratio,
             prolongations=self._prolongations if self._grid else None,
@@ -173,7 +176,7 @@ class Assembler:
     def _global_modes(self, points: NDArray) -> NDArray:
         return modes.rigid_motions((points - self._centre) / self._radius, self._size)
 
-    def _rigid_modes(self) -> RigidModes:
+    def _rigid_modes(self, force: Force) -> RigidModes:
         space = self._forms.body_space
         points, nodes = dof_points(space), space.dofmap.index_map.size_local
         offsets = modes.offsets_in_bodies(self._comm, points, self._labels, self.bodies, nodes)
@@ -184,28 +187,8 @@ class Assembler:
             bodies=self.bodies,
             labels=np.repeat(self._labels[:nodes], self._size),
             centred=centred,
-            response=self._body_response(centred),
+            response=np.column_stack([force(mode) for mode in centred.T]),
         )
-
-    def _body_response(self, columns: NDArray) -> NDArray:
-        """A₂ times some rigid modes.
-
-        The assembled A₂ leaves net forces of rounding size times the jump. The form's action
-        leaves errors as large, but in balance, and those move nothing.
-        """
-        A2 = self._matrices["A2"]
-        softest = global_min(self._comm, self._diagonal)
-        if A2.norm(PETSc.NormType.INFINITY) < _HUGE_JUMP * softest:
-            return modes.multiply(A2, columns)
-        if self._action is None:
-            function = fem.Function(self._forms.body_space)
-            self._action = function, self._forms.body_action(function)
-        function, form = self._action
-        response = np.empty_like(columns)
-        for k in range(columns.shape[1]):
-            set_owned(function, columns[:, k])
-            response[:, k] = assemble_vector(self._forms.body_space, form)
-        return response
 
     def _null_modes(self, rigid: RigidModes) -> NDArray:
         candidates = modes.null_combinations(

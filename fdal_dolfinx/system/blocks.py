@@ -53,6 +53,8 @@ class System(Blocks):
     interpolation: PETSc.Mat
     """Evaluates a background function at the body's nodes."""
     modes: RigidModes
+    body_force: Callable[[NDArray], NDArray]
+    """A₂ times a field that holds no rigid motion of a whole body."""
     null_modes: NDArray
     """Columns that combine the background's modes into the null space; none if it is regular."""
     mesh_ratio: float
