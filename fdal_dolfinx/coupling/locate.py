@@ -86,12 +86,10 @@ class GridSearch:
         self.padding = 1e-6 * grid.spacing.min()
         lattice = np.rint(grid.coordinates(points_of(mesh))).astype(np.int32)
         boxes = lattice.take(maps.nodes[:, 0], axis=1)
-        self.aligned = all(
-            (along[maps.nodes[:, 2**step]] == first + (axis == step)).all()
-            for axis, (along, first) in enumerate(zip(lattice, boxes, strict=True))
-            for step in range(len(boxes))
-        )
-        """Whether each cell's reference axes are the coordinate axes, as the look-up assumes."""
+        steps = [lattice.take(maps.nodes[:, 2**k], axis=1) - boxes for k in range(len(boxes))]
+        self.aligned = all((step == step[:, :1]).all() and (step >= 0).all() for step in steps)
+        """Whether all cells have the same reference axes, as the look-up assumes."""
+        self._axes = [int(step[:, :1].sum(axis=1).argmax()) for step in steps]
         if not self.aligned:
             return
         # A rim of empty entries takes the points of other ranks.
@@ -107,7 +105,7 @@ class GridSearch:
         entries = np.ravel_multi_index(tuple(boxes - self._first), self._table.shape, mode="clip")
         cells, reference = self._table.ravel()[entries], position - boxes
         outside = np.abs(reference - 0.5).max(axis=0) - 0.5
-        return Hits(cells, reference.T, np.where(cells < 0, np.inf, outside))
+        return Hits(cells, reference[self._axes].T, np.where(cells < 0, np.inf, outside))
 
     def widths(self, cells: NDArray) -> NDArray:
         """The least height of each cell."""
