@@ -3,6 +3,10 @@ from mpi4py import MPI
 import pytest
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "many_ranks: also run on 3 and 4 ranks")
+
+
 @pytest.fixture
 def comm():
     return MPI.COMM_WORLD

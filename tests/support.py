@@ -6,6 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+import fdal_dolfinx as fdal
+
 ROOT = Path(__file__).resolve().parent.parent
 
 
@@ -24,3 +31,25 @@ def run_python(*arguments, ranks=1, cwd=ROOT, timeout=400):
     return subprocess.run(
         command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout
     )
+
+
+def box(comm, cells, dim=2, simplex=False):
+    """The box [-1, 1]^dim."""
+    return fdal.box_mesh(comm, [-1] * dim, [1] * dim, cells, simplex=simplex)
+
+
+def integral(form):
+    compiled = fem.form(form)
+    return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+
+
+def distance(u, reference):
+    """The maximum norm of a difference of two functions, relative to the second."""
+    comm = u.function_space.mesh.comm
+    sizes = [np.abs(v).max(initial=0) for v in (u.x.array - reference.x.array, reference.x.array)]
+    return comm.allreduce(sizes[0], MPI.MAX) / comm.allreduce(sizes[1], MPI.MAX)
+
+
+def solve(problem):
+    with problem:
+        return problem.solve()

@@ -5,7 +5,9 @@ import pytest
 from support import run_python
 
 
-@pytest.mark.parametrize("ranks", [2])
-def test_parallel_tests_pass(ranks):
-    result = run_python("-m", "pytest", "-q", "-x", "-m", "parallel", ranks=ranks)
+@pytest.mark.parametrize(
+    ("ranks", "marker"), [(2, "parallel"), (3, "many_ranks"), (4, "many_ranks")]
+)
+def test_parallel_tests_pass(ranks, marker):
+    result = run_python("-m", "pytest", "-q", "-x", "-m", marker, ranks=ranks)
     assert result.returncode == 0, result.stdout + result.stderr
