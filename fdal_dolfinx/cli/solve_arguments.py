@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fdal_dolfinx.cli.arguments import Parser, add_shared_arguments, labelled, numbers, whole_number
 
-DEFAULT_UNKNOWNS = {2: 300_000, 3: 150_000}
+DEFAULT_UNKNOWNS = {2: 300_000, 3: 100_000}
 """By dimension, the most unknowns on a background whose cells the user has not chosen."""
 
 _DESCRIPTION = f"""\
