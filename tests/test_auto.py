@@ -89,6 +89,19 @@ def test_a_huge_jump_gives_the_rigid_limit(comm, method, reaction):
     )
 
 
+@pytest.mark.parametrize("jump", [1e7, 1e10])
+def test_many_small_bodies_that_nearly_touch(comm, jump):
+    centres = (2 * np.indices((12, 12)).reshape(2, -1).T + 1) * 0.075 - 0.9
+    meshes = box(comm, 72), fdal.disk_mesh(comm, centres, 0.0742, 1)
+    solution, direct = (
+        solve(fdal.diffusion(*meshes, 1, jump, 1, 2, preconditioner=name))
+        for name in ("auto", "direct")
+    )
+    assert solution.report["cycles"] <= 20
+    assert direct.iterations <= 15
+    assert distance(solution.u, direct.u) < 1e-6
+
+
 def test_a_huge_jump_in_elasticity_gives_the_rigid_limit(comm):
     meshes = box(comm, 32), block(comm, 8)
     near, nearer, huge = (

@@ -33,20 +33,19 @@ def factor_saddle_point(
         A = own(linalg.submatrix(system.A, chosen, chosen))
         if system.singular:
             linalg.shift_off_null_space(A)
-        A2 = own(linalg.scaled(system.A2, body_factor))
-        # With no jump, A₂ would offer no pivots.
-        shift = own(linalg.diagonal_matrix(A2, 1e-10 * scaling.body_share))
         lower = [
             [A],
-            [None, own(linalg.added(A2, shift))],
+            [None, own(linalg.scaled(system.A2, body_factor))],
             [
                 own(linalg.submatrix(system.C, None, chosen)),
                 own(linalg.scaled(system.C2, -1.0)),
                 own(linalg.diagonal_matrix(system.M, -1 / (gamma * scaling.multiplier**2))),
             ],
         ]
-        scale = np.concatenate([scaling.background[region], scaling.body, scaling.multiplier])
-        # On a fine, stiff body most multipliers have pivots near 1/jump, and delaying them would
-        # fill the factors. The matrix is quasi-definite, so any order of pivots will do.
-        threshold = 0.01 if scaling.jump < 10 else 1e-16
-        return Factor(lower, scale, context.options, prefix, remedy, threshold)
+        # On a fine, stiff body most multipliers have pivots near 1/γ, and delaying them would fill
+        # the factors. But the vanishing pivot of a body's rigid motion must be delayed. With the
+        # background scaled by 1/√γ, one threshold lets the first kind pass and stops the second.
+        balance = gamma**-0.5
+        scales = balance * scaling.background[region], scaling.body, scaling.multiplier
+        context.options.suggest(prefix, {"mat_mumps_icntl_8": 0})
+        return Factor(lower, np.concatenate(scales), context.options, prefix, remedy, balance / 10)
