@@ -199,6 +199,26 @@ def test_a_body_soft_in_one_direction_is_checked_too(comm):
         solve(fdal.diffusion(*meshes, np.diag([1, 1e-3]), np.diag([1e-4, 2]), 1))
 
 
+def test_the_smoother_copes_with_equally_fine_meshes_in_3d(comm):
+    body = fdal.box_mesh(comm, [-0.5] * 3, [0.5] * 3, 9)
+    x, rotation = body.geometry.x, np.array([[0.92, 0.39], [-0.39, 0.92]])
+    x[:, :2] = x[:, :2] @ rotation
+    x[:, 1:] = x[:, 1:] @ rotation
+    smoothed, factored = (
+        solve(fdal.diffusion(box(comm, 18, 3), body, 1, 1e7, 1, preconditioner=name))
+        for name in ("al-smooth", "al-factor")
+    )
+    assert smoothed.report["cycles"] <= 20
+    assert distance(smoothed.u, factored.u) < 1e-6
+
+
+@pytest.mark.parametrize("simplices", [(False, False), (True, False), (False, True), (True, True)])
+def test_the_mesh_ratio_is_that_of_the_vertex_spacings(comm, simplices):
+    body = fdal.box_mesh(comm, [0, 0], [0.75, 0.75], 2, simplex=simplices[1])
+    report = solve(fdal.diffusion(box(comm, 8, 2, simplices[0]), body)).report
+    assert report["mesh_ratio"] == pytest.approx(1.5, rel=0.03)
+
+
 def test_a_stalled_method_gives_way_to_the_robust_one(comm, monkeypatch):
     monkeypatch.setattr(auto, "_CHEAP_ENTRIES", 0)
     monkeypatch.setattr(auto, "_FINEST_SMOOTHED", 0)

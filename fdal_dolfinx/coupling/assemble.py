@@ -54,7 +54,7 @@ class Coupling:
 
     matrices: list[PETSc.Mat]
     mesh_ratios: NDArray
-    """For each owned body cell, its least height over that of the background cells under it."""
+    """For each owned body cell, the spacing of its nodes over that of the background under it."""
 
 
 @dataclass
@@ -120,8 +120,10 @@ def integrate(
         to_petsc(sum_to_owners(part, test, trial.dofmap.index_map.size_global), test, trial)
         for part, trial in zip(parts, trials, strict=True)
     ]
+    # The simplices of a split grid are lower than its spacing by √2.
     with np.errstate(all="ignore"):
-        return Coupling(matrices, maps.widths(cells) / widths)
+        ratios = maps.spacings(cells) / (widths * (np.sqrt(2) if locator.simplex else 1))
+    return Coupling(matrices, ratios)
 
 
 def _batches(

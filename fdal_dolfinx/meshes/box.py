@@ -107,13 +107,9 @@ def _checked(
 ) -> tuple[NDArray, NDArray, NDArray]:
     start, end, counts = np.asarray(lower, float), np.asarray(upper, float), np.asarray(cells)
     if start.shape not in ((2,), (3,)) or end.shape != start.shape:
-        raise InputError(
-            f"A box needs corners of 2 or 3 coordinates; got {lower!r}, {upper!r}."
-        )
+        raise InputError(f"A box needs corners of 2 or 3 coordinates; got {lower!r}, {upper!r}.")
     if not (np.isfinite([start, end]).all() and (start < end).all()):
-        raise InputError(
-            f"A box needs finite corners, lower < upper; got {lower!r}, {upper!r}."
-        )
+        raise InputError(f"A box needs finite corners, lower < upper; got {lower!r}, {upper!r}.")
     if counts.shape not in ((), start.shape) or counts.dtype.kind not in "iu" or counts.min() < 1:
         raise InputError(f"cells must be a positive integer, or one for each axis; got {cells}.")
     return start, end, np.broadcast_to(counts, start.shape).astype(np.int64)

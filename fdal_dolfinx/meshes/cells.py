@@ -131,3 +131,13 @@ class CellMaps:
         if self.simplex:
             gradients = np.concatenate([gradients, gradients.sum(axis=1, keepdims=True)], axis=1)
         return 1 / np.linalg.norm(gradients, axis=2).max(axis=1)
+
+    def spacings(self, cells: NDArray) -> NDArray:
+        """How far apart the vertices are around each cell, in the direction where they are closest.
+
+        A sliver says little about that, so a simplex is judged by its volume unless it is flat.
+        """
+        if not self.simplex:
+            return self.widths(cells)
+        volumes = np.abs(determinant(self.push_forward(cells, self.midpoint)[1][:, 0]))
+        return np.minimum(volumes ** (1 / self._x.shape[1]), 3 * self.widths(cells))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,17 +11,21 @@ from numpy.typing import NDArray
 from fdal_dolfinx import linalg
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.cycle import Cycle
+from fdal_dolfinx.solvers.options import Options
 
 # Jacobi's diagonal, relative to the largest eigenvalue: it damps the upper half of the spectrum.
 _DAMPING = 0.72
 _SCHUR = {
     "ksp_type": "cg",
     "ksp_rtol": 0.1,
-    "ksp_max_it": 100,
+    "ksp_max_it": 500,
     "ksp_norm_type": "natural",
     "pc_type": "bjacobi",
     "sub_pc_type": "icc",
+    # PETSc's own remedy for a breakdown shifts so far that CG needs ten times the iterations.
+    "sub_pc_factor_shift_type": "none",
 }
+_SHIFTS = (0.0, 1e-3, 4e-3, 0.016, 0.064, 0.25, 1.0, 4.0, 16.0)
 
 
 class LocalSmoother:
@@ -53,9 +58,7 @@ class LocalSmoother:
         self._unit = linalg.diagonal(schur) ** -0.5
         linalg.rescale(schur, self._unit, self._unit)
         schur.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._schur = own(context.options.solver("local_", schur, _SCHUR))
-        self._schur.setUp()
-        self._schur.setUpOnBlocks()
+        self._schur = own(_schur_solver(schur, context.options))
         self.solvers = [cycle.ksp, self._schur]
 
         self._step, self._force = (
@@ -101,3 +104,34 @@ class LocalSmoother:
         rest = local - self._step.array
         self._step.array[:] = self._inverse * rest
         return self._multiplier.array_r.copy(), rest
+
+
+def _schur_solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
+    """CG with the least shift of the unit diagonal at which the incomplete factors exist."""
+    comm = matrix.getComm().tompi4py()
+    for shift in _SHIFTS:
+        matrix.shift(shift)
+        ksp = options.solver("local_", matrix, _SCHUR)
+        ksp.setUp()
+        ksp.setUpOnBlocks()
+        ksp.getPC().setReusePreconditioner(True)
+        definite = _has_definite_factors(ksp.getPC())
+        matrix.shift(-shift)
+        if comm.allreduce(definite, MPI.LAND) or shift == _SHIFTS[-1]:
+            break
+        ksp.destroy()
+    return ksp
+
+
+def _has_definite_factors(pc: PETSc.PC) -> bool:
+    if pc.getType() != "bjacobi":
+        return True
+    for block in pc.getBJacobiSubKSP():
+        factored = block.getPC()
+        # The block shares its entries with the matrix, and must not follow them back.
+        factored.setReusePreconditioner(True)
+        if factored.getType() == "icc" and (
+            factored.getFailedReason() or any(factored.getFactorMatrix().getInertia()[:2])
+        ):
+            return False
+    return True

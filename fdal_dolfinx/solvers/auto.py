@@ -18,7 +18,11 @@ from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 _CHEAP_ENTRIES = 4e6
 _BYTES_PER_ENTRY = 14
 # Below this mesh ratio C has so many tiny singular values that a large jump defeats the smoother.
-_FINEST_SMOOTHED = 0.8
+_FINEST_SMOOTHED = 0.95
+# The smoother is still worth a try at this mesh ratio if the factors take minutes...
+_FINEST_IF_COSTLY, _COSTLY_ENTRIES = 0.75, 2e8
+# ...and at this one if the jump is small.
+_FINEST_IF_SMALL_JUMP = 0.4
 # Below this size set-up time does not matter, so the more robust multigrid is better.
 _SMALL_BACKGROUND = 10_000
 # Dirichlet, corner and higher-order unknowns alone spread a diagonal by up to this factor.
@@ -65,9 +69,11 @@ class Auto(ScaledSolver):
         if entries <= max(_CHEAP_ENTRIES, system.A.getInfo()["nz_used"]) and needed < free:
             return sturdy, f"the body is cheap to factor ({facts})", sturdy
         if system.mesh_ratio >= _FINEST_SMOOTHED:
-            why = f"the body is large and about as coarse as the background, or more ({facts})"
-        elif jump <= SMALL_JUMP and system.mesh_ratio >= _FINEST_SMOOTHED / 2:
+            why = f"the body covers many cells and is no finer than the background ({facts})"
+        elif jump <= SMALL_JUMP and system.mesh_ratio >= _FINEST_IF_SMALL_JUMP:
             why = f"the body is large and the jump small ({facts})"
+        elif entries > _COSTLY_ENTRIES and system.mesh_ratio >= _FINEST_IF_COSTLY:
+            why = f"the body is very large and only a little finer than the background ({facts})"
         elif needed < free:
             return sturdy, f"the body is finer than the background ({facts})", sturdy
         else:

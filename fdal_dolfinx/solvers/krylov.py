@@ -19,6 +19,8 @@ from fdal_dolfinx.solvers.cycle import Cycle
 
 # A method that has another behind it must gain this factor in so many iterations.
 _STALL_FACTOR, _STALL_ITERATIONS = 20.0, 8
+# A smooth load leaves the residual flat at first, however good the method.
+_FLAT_START = 4
 # The scaled operator has norm of order one, so rounding leaves this times the solution's norm.
 _ROUNDING = 16 * np.finfo(float).eps
 # A floor above this means that the system is all but singular.
@@ -93,7 +95,7 @@ class ScaledSolver(Solver):
 
     def _watch_for_stall(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
         self._norms[iteration:] = [norm]
-        if self._remaining and iteration >= _STALL_ITERATIONS:
+        if self._remaining and iteration >= _FLAT_START + _STALL_ITERATIONS:
             stalled = _STALL_FACTOR * norm > self._norms[iteration - _STALL_ITERATIONS]
             if stalled:
                 return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
