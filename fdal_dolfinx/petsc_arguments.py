@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ctypes
 import itertools
+import os
 import re
+import shlex
 import sys
 from collections.abc import Sequence
 
@@ -47,15 +49,17 @@ def _start_log(viewer: str) -> None:
 
 
 def insert_command_line() -> None:
-    """Add the options of `sys.argv` to PETSc's database, keeping those that are there already."""
+    """Add the options of `sys.argv` to PETSc's database, keeping those that the script has set."""
     options = petsc_options(sys.argv[1:])
     if "options_file" in options:
         options = _read_file(options.pop("options_file")) | options
     database = PETSc.Options()
     # Unlike hasName, getAll does not mark an option as used, which would blind -options_left.
     present = database.getAll()
+    inherited = petsc_options(shlex.split(os.environ.get("PETSC_OPTIONS", "")))
     for name, value in options.items():
-        if name not in present:
+        # As in any PETSc program, the command line overrides the environment.
+        if name not in present or inherited.get(name) == present[name]:
             database[name] = value
     # PETSc prints the log at exit, but starts it only for options that it saw at start-up.
     if "log_view" in options:

@@ -14,6 +14,7 @@ from dolfinx import fem
 import fdal_dolfinx as fdal
 
 ROOT = Path(__file__).resolve().parent.parent
+OVERSUBSCRIBE = "PRTE_MCA_rmaps_default_mapping_policy"
 
 
 def run_python(*arguments, ranks=1, cwd=ROOT, timeout=400):
@@ -24,7 +25,7 @@ def run_python(*arguments, ranks=1, cwd=ROOT, timeout=400):
         command = [shutil.which("mpirun", path=search), "-n", str(ranks), *command]
     environment = {
         # Open MPI refuses more ranks than cores unless told otherwise.
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        **({} if "PRTE_MCA_mapby" in os.environ else {OVERSUBSCRIBE: ":oversubscribe"}),
         **os.environ,
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
     }

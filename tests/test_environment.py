@@ -110,7 +110,7 @@ def test_a_missing_options_file_is_reported(monkeypatch, arguments):
 def test_the_command_line_reaches_petsc(monkeypatch, tmp_path, imports, ranks):
     file = tmp_path / "petsc options"
     file.write_text('# A comment\n-from_file "a b"\n-ksp_rtol 1\n')
-    monkeypatch.setitem(os.environ, "PETSC_OPTIONS", "-from_environment 3")
+    monkeypatch.setitem(os.environ, "PETSC_OPTIONS", "-from_environment 3 -ksp_rtol 0.5")
     code = f"""{imports}
 import json
 options = PETSc.Options()
