@@ -109,6 +109,8 @@ class Coefficients:
     def _from_callable(self, function: Callable, name: str, degree: int) -> Any:
         try:
             result = function(ufl.SpatialCoordinate(self._mesh))
+            if isinstance(result, int | float):
+                result = ufl.as_ufl(result)
             symbolic = ufl.as_tensor(result) if isinstance(result, list | tuple) else result
             if isinstance(symbolic, ufl.core.expr.Expr) and not isinstance(
                 result, ufl.classes.Condition

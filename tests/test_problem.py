@@ -141,6 +141,22 @@ def test_pure_neumann_problems_have_zero_mean(comm, preconditioner):
     np.testing.assert_allclose(solve(problem).at([[0, 0], [0.5, 0], [1, 0.5]]), expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("jump", [10, 1e10])
+def test_a_reaction_in_the_body_alone_holds_the_field(comm, jump):
+    meshes = box(comm, 64), fdal.box_mesh(comm, [-0.2, -0.2], [0.3, 0.3], 14)
+    solution = solve(fdal.diffusion(*meshes, 1, jump, 0, 0.03, reaction2=0.01, bcs=[]))
+    np.testing.assert_allclose(solution.at([[0, 0], [1, 1]]), 3, rtol=1e-6)
+
+
+@pytest.mark.parametrize("jump", [10, 9e3, 1e10])
+def test_a_free_field_stays_free_at_any_jump(comm, jump):
+    meshes = box(comm, 32), fdal.disk_mesh(comm, [0, 0], 0.5, 2)
+    solution = solve(fdal.diffusion(*meshes, 1, jump, lambda x: x[0], bcs=[]))
+    values = solution.at([[0, 0], [1, 1], [-1, 1]])
+    assert values[1] > 0.05
+    np.testing.assert_allclose([values[0], values[1] + values[2]], 0, atol=1e-8)
+
+
 def test_a_free_solid_takes_a_balanced_load_only(meshes):
     stretched = {"f": lambda x: [x[0], 0 * x[0]], "bcs": []}
     auto, direct = (
@@ -167,6 +183,7 @@ def test_all_ways_to_give_a_coefficient_agree(meshes):
     for beta, beta2, tolerance in (
         (lambda x: 2 + x[0], fem.Constant(background, 50.0), 1e-8),
         (field, {7: 50}, 1e-8),
+        (field, lambda x: 50, 1e-8),
         ((2 + x[0]) * ufl.Identity(2), 50 * np.eye(2), 1e-8),
         # NumPy callables are sampled once in each cell.
         (lambda x: np.abs(2 + x[0]).astype(float), 50, 1e-3),

@@ -21,10 +21,10 @@ from fdal_dolfinx.linalg import diagonal, rescale, scaled, times
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.components import label_bodies
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.parallel import bounds, global_sum
+from fdal_dolfinx.parallel import bounds, global_min, global_sum
 from fdal_dolfinx.system import modes
 from fdal_dolfinx.system.blocks import RigidModes, System
-from fdal_dolfinx.system.body_forces import BodyForces, Force
+from fdal_dolfinx.system.body_forces import HUGE, BodyForces, Force
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.hierarchy import prolongations
 from fdal_dolfinx.system.stiffness import assemble_symmetric, constrain
@@ -90,7 +90,7 @@ class Assembler:
             dimension=forms.space.mesh.geometry.dim,
             modes=rigid,
             body_force=on_deformations,
-            null_modes=self._null_modes(rigid),
+            null_modes=self._null_modes(rigid, on_rigid_modes),
             mesh_ratio=self._mesh_ratio,
             prolongations=self._prolongations if self._grid else None,
         )
@@ -190,16 +190,19 @@ class Assembler:
             response=np.column_stack([force(mode) for mode in centred.T]),
         )
 
-    def _null_modes(self, rigid: RigidModes) -> NDArray:
-        candidates = modes.null_combinations(
-            self._comm, rigid.background, self._background_response
+    def _null_modes(self, rigid: RigidModes, force: Force) -> NDArray:
+        """The modes that neither A nor A₂ resists."""
+        loose = modes.null_combinations(self._comm, rigid.background, self._background_response)
+        if not loose.shape[1]:
+            return loose
+        on_body, A2 = rigid.body @ loose, self._matrices["A2"]
+        # Energies, because the errors of `force` cancel in them.
+        forces = np.column_stack([force(mode) for mode in on_body.T])
+        energies, directions = np.linalg.eigh(global_sum(self._comm, on_body.T @ forces))
+        exact_to = min(
+            A2.norm(PETSc.NormType.INFINITY), HUGE * global_min(self._comm, self._diagonal)
         )
-        if not candidates.shape[1]:
-            return candidates
-        A2 = self._matrices["A2"]
-        body = modes.multiply(A2, rigid.body) / (A2.norm(PETSc.NormType.INFINITY) or 1)
-        responses = np.vstack([self._background_response, body])
-        return modes.null_combinations(self._comm, rigid.background, responses)
+        return loose @ directions[:, np.abs(energies) <= 1e-15 * A2.getSize()[0] * exact_to]
 
     def _prolongations(self) -> list[PETSc.Mat]:
         if not self._transfers and self._grid:

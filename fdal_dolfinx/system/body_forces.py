@@ -24,7 +24,7 @@ from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 Force = Callable[[NDArray], NDArray]
 
 # Below this contrast the assembled matrix is good enough.
-_HUGE = 1e4
+HUGE = 1e4
 
 
 class BodyForces:
@@ -47,8 +47,8 @@ class BodyForces:
         jump, contrast_within = extremes[0].max(), extremes.prod(axis=0).max()
         by_matrix = partial(times, A2)
         return (
-            self._by_form if jump > _HUGE else by_matrix,
-            self._by_form if contrast_within > _HUGE else by_matrix,
+            self._by_form if jump > HUGE else by_matrix,
+            self._by_form if contrast_within > HUGE else by_matrix,
         )
 
     @cached_property
