@@ -168,18 +168,22 @@ def test_geometric_multigrid_takes_any_cell_counts_and_conditions(comm, element)
     assert distance(solution.u, direct.u) < 1e-6
 
 
-def test_a_soft_body_is_solved_while_the_problem_is_definite(comm):
+@pytest.mark.parametrize("element", ["Q1-Q1-Q1", "Q1-Q1B-Q0"])
+def test_a_soft_body_is_solved_while_the_problem_is_definite(comm, element):
     meshes = box(comm, 16), block(comm, 6)
     outcomes = set()
     for beta2 in (0.5, 0.2, 0.05, 0.01, 1e-4):
-        with fdal.diffusion(*meshes, 1, beta2, 1) as problem:
+        with fdal.diffusion(*meshes, 1, beta2, 1, element=element) as problem:
             blocks = problem.blocks
-            A, A2, C, M = (dense(comm, m) for m in (blocks.A, blocks.A2, blocks.C, blocks.M))
-            P = np.linalg.solve(M, C)
-            definite = bool(np.linalg.eigvalsh(A + 1.01 * P.T @ A2 @ P)[0] > 0)
+            A, A2, C, C2 = (dense(comm, m) for m in (blocks.A, blocks.A2, blocks.C, blocks.C2))
+            on_body = np.block([[1.01 * A2, C2.T], [C2, np.zeros((len(C),) * 2)]])
+            effect = np.linalg.inv(on_body)[len(A2) :, len(A2) :]
+            definite = bool(np.linalg.eigvalsh(A - C.T @ effect @ C)[0] > 0)
             outcomes.add(definite)
             if definite:
-                direct = solve(fdal.diffusion(*meshes, 1, beta2, 1, preconditioner="direct"))
+                direct = solve(
+                    fdal.diffusion(*meshes, 1, beta2, 1, element=element, preconditioner="direct")
+                )
                 assert distance(problem.solve().u, direct.u) < 1e-6
             else:
                 with pytest.raises(fdal.InputError, match="too soft"):
@@ -228,6 +232,17 @@ def test_a_stalled_method_gives_way_to_the_robust_one(comm, monkeypatch):
     assert solution.report["preconditioner"] == "al-factor"
     direct = solve(fdal.diffusion(*meshes, 1, 1e8, 1, preconditioner="direct"))
     assert distance(solution.u, direct.u) < 1e-6
+
+
+def test_a_failed_fallback_is_tried_again_by_the_next_solve(comm, monkeypatch):
+    monkeypatch.setattr(auto, "_CHEAP_ENTRIES", 0)
+    monkeypatch.setattr(auto, "_FINEST_SMOOTHED", 0)
+    meshes = box(comm, 24), block(comm, 36)
+    with fdal.diffusion(*meshes, 1, 1e8, 1, petsc_options={"local_ksp_max_it": 3}) as problem:
+        with monkeypatch.context() as short, pytest.raises(fdal.SolverError, match="not fit"):
+            short.setattr(factor, "available_memory", lambda _: 1e5)
+            problem.solve()
+        assert problem.solve().report["preconditioner"] == "al-factor"
 
 
 def test_without_memory_auto_factors_nothing_and_the_others_say_so(comm, monkeypatch):

@@ -1,4 +1,4 @@
-"""`al-smooth`: multigrid between two smoothing steps that keep the constraint."""
+"""`al-smooth`: multigrid between smoothing steps that keep the constraint."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from fdal_dolfinx.solvers.options import Options
 
 # Jacobi's diagonal, relative to the largest eigenvalue: it damps the upper half of the spectrum.
 _DAMPING = 0.72
+# A second step after the cycle saves as much time in iterations as it costs.
+_STEPS_AFTER = 2
 _SCHUR = {
     "ksp_type": "cg",
     "ksp_rtol": 0.1,
@@ -84,14 +86,17 @@ class LocalSmoother:
         correction.parts[0][region] += step.split(first)[0]
         correction.parts[1][:] += step.split(first)[1] + rigid
 
-        self._rows.mult(correction.blocks[0], force.blocks[0])
-        self._A2.mult(correction.blocks[1], force.blocks[1])
-        step.parts[0][:], step.parts[1][:] = correction.parts[0][region], correction.parts[1]
-        self._B.mult(step.whole, self._gap)
-        more, _ = self._smooth(rest - force.array, constraint - self._gap.array_r)
-        correction.parts[0][region] += step.parts[0]
-        correction.parts[1][:] += step.parts[1]
-        correction.parts[2][:] = multiplier + more
+        correction.parts[2][:] = multiplier
+        for _ in range(_STEPS_AFTER):
+            self._rows.mult(correction.blocks[0], force.blocks[0])
+            self._A2.mult(correction.blocks[1], force.blocks[1])
+            step.parts[0][:], step.parts[1][:] = correction.parts[0][region], correction.parts[1]
+            self._B.mult(step.whole, self._gap)
+            multiplier, rest = self._smooth(rest - force.array, constraint - self._gap.array_r)
+            rest += force.array
+            correction.parts[0][region] += step.parts[0]
+            correction.parts[1][:] += step.parts[1]
+            correction.parts[2][:] += multiplier
 
     def _smooth(self, local: NDArray, constraint: NDArray) -> tuple[NDArray, NDArray]:
         """Leave the step in `_step`; return its multiplier, and `local` less that one's force."""

@@ -73,18 +73,21 @@ class ScaledSolver(Solver):
         self._next_method()
 
     def _next_method(self) -> None:
-        while True:
+        self._ready = False
+        while not self._ready:
             self._method_objects.destroy()
             self.options.forget_defaults(("cycle_", "local_"))
-            self.attempt = self._remaining.pop(0)
+            self.attempt = self._remaining[0]
             self._reasons.append(self.attempt.reason)
             try:
                 self.method = self.build(self.attempt, self._method_objects)
-                return
+                self._ready = True
             except SolverError as error:
-                if not self._remaining:
+                # The last method stays in line, so that another solve tries it again.
+                if len(self._remaining) == 1:
                     raise
                 self._reasons.append(f"{self.attempt.name} could not be set up ({error})")
+            del self._remaining[0]
 
     def precondition(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
         """Apply the current method in the scaled variables."""
@@ -102,6 +105,8 @@ class ScaledSolver(Solver):
         return PETSc.KSP.ConvergedReason.ITERATING
 
     def solve(self, load: NDArray) -> Outcome:
+        if not self._ready:
+            self._next_method()
         rtol, atol, _, most = self.ksp.getTolerances()
         try:
             with Owner() as own:

@@ -55,7 +55,7 @@ def check_operator(context: Context) -> None:
         raise InputError(
             f"The body is too soft for these meshes: {abs(unstable):,} modes have negative energy, "
             "so the field would be meaningless. The method subtracts the body's softness from the "
-            "background's stiffness, which is stable only down to a ratio β₂/β of 0.02 to 0.3. "
+            "background's stiffness, which is stable only down to a ratio β₂/β of 0.02 to 0.4. "
             "Raise the body's coefficient, or mesh the body more finely than the background."
         )
 
