@@ -143,7 +143,7 @@ def ratios(run, parts, level, peer):
             name = f"{shape}, β₂ = {jump:g}, level {level + 1}"
             this, following = (run(shape, each, jump, "auto") for each in (level, level + 1))
             yield f"{name}: total over level {level}'s", total(following) / total(this)
-            if peer and jump == 1e7:
+            if peer and (shape, jump) == ("square", 1e7):
                 theirs = run(shape, level + 1, jump, "peer")
                 yield f"{name}: peer's total over ours", total(theirs) / total(following)
     if "elasticity" in parts:

@@ -349,12 +349,35 @@ def test_no_load_gives_zero_and_a_tiny_load_does_not(meshes, preconditioner):
         ({"rtol": 0}, "rtol"),
         ({"quadrature_degree": 1}, "at least 2"),
         ({"preconditioner": "mal", "gamma1": -1}, "positive number"),
-        ({"petsc_options": {"ksp_type": "nonsense"}}, "PETSc rejected"),
+        ({"petsc_options": {"ksp_type": "preonly", "pc_type": "lu"}}, "'direct' for LU"),
+        ({"preconditioner": "mal", "petsc_options": {"pc_type": "lu"}}, "cannot replace"),
     ],
 )
 def test_bad_input_is_refused(meshes, given, message):
     with pytest.raises(fdal.InputError, match=message):
         solve(fdal.diffusion(*meshes, **given))
+
+
+@pytest.mark.parametrize("option", ["ksp_type", "cycle_pc_type", "cycle_mg_levels_1_pc_type"])
+def test_an_option_that_petsc_rejects_gives_one_line(meshes, option):
+    options = {"fdal_multigrid": "geometric", option: "nonsense"}
+    with pytest.raises(fdal.SolverError, match=r"^PETSc stopped: [^\n]*type nonsense[^\n]*$"):
+        solve(fdal.diffusion(*meshes, f=1, petsc_options=options))
+
+
+def test_plain_gmres_serves_as_the_outer_method(meshes):
+    plain, flexible = (
+        solve(fdal.diffusion(*meshes, 1, 1e4, 1, petsc_options={"ksp_type": name}))
+        for name in ("gmres", "fgmres")
+    )
+    assert distance(plain.u, flexible.u) < 1e-7
+
+
+def test_the_papers_rule_does_not_pass_a_wrong_field_quietly(meshes):
+    with pytest.raises(fdal.SolverError, match="the preconditioner 'auto'"):
+        solve(fdal.diffusion(*meshes, 1e9, 1e12, 1e9, preconditioner="mal"))
+    with pytest.warns(UserWarning, match="rounding in mal"):
+        solve(fdal.diffusion(*meshes, 1, 3e9, 1, preconditioner="mal"))
 
 
 def test_bad_forms_are_refused(meshes):

@@ -68,7 +68,7 @@ class ScaledSolver(Solver):
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(_Shell(weakref.proxy(self)))
         self.ksp.setTolerances(rtol=self.context.rtol or self.default_rtol, atol=0, max_it=500)
-        self.options.configure(self.ksp, "", {"ksp_type": "fgmres", "ksp_gmres_restart": 40})
+        self.options.configure_outer(self.ksp, {"ksp_type": "fgmres", "ksp_gmres_restart": 40})
         self.ksp.addConvergenceTest(weakly(self._watch_for_stall))
         self._next_method()
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.errors import InputError, SolverError
 
 
 class Options:
@@ -35,6 +35,11 @@ class Options:
             self._database[name] = value
         try:
             yield
+        except PETSc.Error as error:
+            cause = str(error).splitlines()[-1].partition("] ")[2] or f"error {error.ierr}"
+            raise SolverError(
+                f"PETSc stopped: {cause.rstrip('.')}. Check the PETSc options."
+            ) from error
         finally:
             everything = PETSc.Options()
             self.unused = {n for n in self.unused if not everything.used(self.prefix + n)}
@@ -77,13 +82,18 @@ class Options:
         """Give a solver its prefix and its defaults, and let the user's options override them."""
         self.suggest(prefix, defaults)
         solver.setOptionsPrefix(self.prefix + prefix)
-        try:
-            solver.setFromOptions()
-        except PETSc.Error as error:
+        solver.setFromOptions()
+
+    def configure_outer(self, solver: PETSc.KSP, defaults: Mapping[str, object]) -> None:
+        """The same for the outer solver, whose preconditioner is not the user's to replace."""
+        kind = solver.getPC().getType()
+        if self._database.getString("pc_type", kind) != kind:
             raise InputError(
-                f"PETSc rejected an option under the prefix '-{self.prefix}{prefix}': "
-                f"{str(error).splitlines()[-1].removeprefix('[0] ')}"
-            ) from error
+                f"-{self.prefix}pc_type cannot replace the saddle point preconditioner. Choose one "
+                "with `preconditioner` ('direct' for LU), or use an inner solver's prefix."
+            )
+        solver.setPCSide(PETSc.PC.Side.RIGHT)
+        self.configure(solver, "", defaults)
 
     def solver(self, prefix: str, matrix: PETSc.Mat, defaults: Mapping[str, object]) -> PETSc.KSP:
         """A new inner solver for a matrix, configured but not set up."""

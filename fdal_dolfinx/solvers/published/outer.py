@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -18,6 +19,8 @@ from fdal_dolfinx.solvers.base import Outcome, Solver, reason_name
 _WORST_ERROR, _WORST_FACTOR = 1e-5, 100.0
 # The paper's absolute tolerance must not accept a load that is merely small.
 _LEAST_REDUCTION = 1e-6
+# Above this, the assembled A₂ no longer annihilates rigid motions well enough.
+_HUGE_JUMP = 1e9
 
 
 class PaperSolver(Solver):
@@ -36,7 +39,6 @@ class PaperSolver(Solver):
         """Make `ksp`; `configure_outer` follows once its preconditioner is chosen."""
         self.ksp = self.own(PETSc.KSP().create(operator.getComm()))
         self.ksp.setOperators(operator, preconditioning)
-        self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
         # The paper's 1e-10 is relative or absolute; another tolerance is relative alone.
         rtol = self.context.rtol
         self.ksp.setTolerances(rtol=rtol or 1e-10, atol=0 if rtol else 1e-10)
@@ -45,7 +47,7 @@ class PaperSolver(Solver):
         """Apply the paper's settings and the user's options."""
         # Classical Gram-Schmidt loses orthogonality before the residual has fallen by 1e-10.
         defaults = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded", **self.outer_defaults}
-        self.options.configure(self.ksp, "", defaults)
+        self.options.configure_outer(self.ksp, defaults)
         self.ksp.setUp()
 
     def nest(self, blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
@@ -87,6 +89,12 @@ class PaperSolver(Solver):
                 f"{self.name} met the paper's stopping rule after {iterations} iterations, but the "
                 f"true scaled residual is {true_residual:.1e}: that rule does not suit these units "
                 "or this jump. Use the preconditioner 'auto'."
+            )
+        if scaled.scaling.jump > _HUGE_JUMP:
+            warnings.warn(
+                f"At a jump of about {scaled.scaling.jump:.0e}, rounding in {self.name} can cost "
+                "1e-4 of u or more. Use the preconditioner 'auto'.",
+                stacklevel=3,
             )
         details = {
             "preconditioner": self.name,
