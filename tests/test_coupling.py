@@ -15,8 +15,9 @@ from dolfinx import fem
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.coupling.assemble import integrate
-from fdal_dolfinx.coupling.locate import GridSearch, Locator
+from fdal_dolfinx.coupling.locate import Locator
 from fdal_dolfinx.coupling.points import evaluate
+from fdal_dolfinx.coupling.search import GridSearch
 from fdal_dolfinx.meshes.grid import find_grid
 from support import box, integral
 

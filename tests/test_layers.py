@@ -11,7 +11,7 @@ LAYERS = [
     "system",
     "solvers",
     "solution problem",
-    "elements coefficients boundary physics",
+    "elements coefficients boundary model physics",
     "output",
     "paper",
     "cli __init__ __main__",

@@ -11,7 +11,9 @@ from fdal_dolfinx.solvers.al_factor import LocalFactor
 from fdal_dolfinx.solvers.al_smooth import LocalSmoother
 from fdal_dolfinx.solvers.amg import amg_kind, requested_multigrid
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import SMALL_JUMP, AlgebraicCycle, Cycle, GeometricCycle
+from fdal_dolfinx.solvers.cycle import Cycle
+from fdal_dolfinx.solvers.cycle_algebraic import AlgebraicCycle
+from fdal_dolfinx.solvers.cycle_geometric import SMALL_JUMP, GeometricCycle
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 
 # Factors of this many entries take under a second.

@@ -12,20 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx import linalg
-from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.parallel import global_sum
-from fdal_dolfinx.solvers.amg import amg_defaults, attach_near_null_space, multigrid_name
+from fdal_dolfinx.solvers.amg import multigrid_name
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.factor import MUMPS
 
-# The stiffness of the ties, relative to A's diagonal.
-_GAMMA = 4.0
-# Up to this jump a body hardly hinders smoothers or geometric multigrid.
-SMALL_JUMP = 30.0
-_PREFIX = "cycle_"
-# Layers of cells around the body that geometric multigrid smooths again.
-_RIM = 5
-_RIM_SWEEPS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 4, "pc_sor_omega": 1.3}
+PREFIX = "cycle_"
 
 
 class Cycle:
@@ -71,128 +62,3 @@ class Cycle:
             diagonal.shift(1e-10 * unit if self._null_gram.size else 0)
             matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-
-
-class AlgebraicCycle(Cycle):
-    """AMG on the augmented block diag(A, A₂) + [I, -1]ᵀ Γ [I, -1], for the interpolation I."""
-
-    def __init__(self, context: Context, own: linalg.Owner, kind: str) -> None:
-        super().__init__(context, own)
-        system, ties = self._system, _GAMMA * self._scaling.body_share
-        with linalg.Owner() as scratch:
-            pull = scratch(linalg.scaled(system.interpolation, -ties))
-            back = scratch(linalg.transposed(pull))
-            hold = scratch(back.matMult(system.interpolation))
-            hold.scale(-1)
-            springs = scratch(linalg.diagonal_matrix(system.A2, ties))
-            background = scratch(linalg.added(system.A, hold))
-            body = scratch(linalg.added(scratch(self._stiffening()), springs))
-            matrix = own(linalg.stacked([[background, back], [pull, body]]))
-        # PETSc's pivot tolerances are absolute.
-        matrix.scale(1 / self._scaling.unit)
-        matrix.setBlockSize(system.block_size)
-        self._make_regular(matrix, 1.0)
-        modes = np.vstack([system.modes.background, system.modes.body])
-        attach_near_null_space(system.comm, matrix, modes)
-        defaults = amg_defaults(kind, system.dimension, system.block_size)
-        self.ksp = own(self._options.solver(_PREFIX, matrix, {"ksp_type": "preonly", **defaults}))
-        self.ksp.setUp()
-        self._b, self._x = (own(linalg.BlockVector([system.A, system.A2])) for _ in range(2))
-
-    def _solve(self, residual: list[NDArray], correction: list[NDArray]) -> None:
-        for source, target in zip(residual, self._b.parts, strict=False):
-            np.divide(source, self._scaling.unit, out=target)
-        self._b.mark_changed()
-        self.ksp.solve(self._b.whole, self._x.whole)
-        correction[0][:], correction[1][:] = self._x.parts
-
-
-class GeometricCycle(Cycle):
-    """Galerkin multigrid on a box for A + IᵀA₂I: rigid ties, so the body has no unknowns.
-
-    The finest matrix is never formed. Its smoother keeps off the unknowns under the body, and on
-    all others the matrix is A.
-    """
-
-    def __init__(self, context: Context, own: linalg.Owner) -> None:
-        super().__init__(context, own)
-        system = self._system
-        transfers = system.prolongations() if system.prolongations else []
-        if not transfers:
-            raise InputError(
-                "Geometric multigrid needs a background that is a uniform box of more than two "
-                "cells a side. Leave out -fdal_multigrid geometric."
-            )
-        with linalg.Owner() as scratch:
-            on_body = scratch(system.interpolation.matMult(transfers[0]))
-            body = scratch(scratch(self._stiffening()).ptap(on_body))
-            matrices = [system.A, own(linalg.added(scratch(system.A.ptap(transfers[0])), body))]
-        self._make_regular(matrices[1], self._scaling.unit)
-        for transfer in transfers[1:]:
-            matrices.append(own(matrices[-1].ptap(transfer)))
-            self._make_regular(matrices[-1], self._scaling.unit)
-
-        self.ksp = own(PETSc.KSP().create(system.A.getComm()))
-        self.ksp.incrementTabLevel(1)
-        self.ksp.setOperators(system.A)
-        pc = self.ksp.getPC()
-        pc.setType("mg")
-        pc.setOptionsPrefix(self._options.prefix + _PREFIX)
-        pc.setMGLevels(len(matrices))
-        for level, matrix in enumerate(reversed(matrices)):
-            pc.getMGSmoother(level).setOperators(matrix)
-            if level:
-                pc.setMGInterpolation(level, transfers[-level])
-        pc.getMGSmoother(len(transfers)).setOperators(system.A, own(self._outer_diagonal()))
-        self._options.configure(self.ksp, _PREFIX, self._defaults(len(transfers)))
-        self.ksp.setUp()
-        self._set_up_rim()
-        self._b, self._x = (own(linalg.BlockVector([system.A, system.A2])) for _ in range(2))
-
-    def _set_up_rim(self) -> None:
-        """Coarse grids see a stiff body a cell too large; extra sweeps around it repair that."""
-        A, own = self._system.A, self._own
-        rim = self._scaling.near_body(_RIM) & ~self._scaling.under_body
-        self._rim = np.flatnonzero(rim)
-        with linalg.Owner() as scratch:
-            chosen = scratch(linalg.selection(A, rim))
-            self._rim_rows = own(linalg.submatrix(A, chosen, None))
-            matrix = own(linalg.submatrix(A, chosen, chosen))
-        self._rim_solver = own(self._options.solver("cycle_rim_", matrix, _RIM_SWEEPS))
-        self._rim_solver.setUp()
-        self._rim_x, self._rim_b = map(own, matrix.createVecs())
-
-    def _outer_diagonal(self) -> PETSc.Mat:
-        """A's diagonal times a bound on D⁻¹A, and practically infinite under the body."""
-        system, scaling = self._system, self._scaling
-        diagonal = scaling.background_diagonal * scaling.background_bound
-        diagonal[scaling.under_body] *= 1e30
-        return linalg.diagonal_matrix(system.A, diagonal)
-
-    def _defaults(self, finest: int) -> dict[str, object]:
-        return {
-            "ksp_type": "preonly",
-            # Every level sees a stiff body larger than the one before, so V-cycles degrade.
-            "pc_mg_cycle_type": "w" if self._scaling.jump > SMALL_JUMP else "v",
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor",
-            f"mg_levels_{finest}_ksp_type": "chebyshev",
-            f"mg_levels_{finest}_ksp_chebyshev_eigenvalues": "0.3,1.0",
-            f"mg_levels_{finest}_ksp_max_it": 2,
-            f"mg_levels_{finest}_pc_type": "jacobi",
-            **{f"mg_coarse_{name}": value for name, value in MUMPS.items()},
-        }
-
-    def _solve(self, residual: list[NDArray], correction: list[NDArray]) -> None:
-        b, x, interpolation = self._b, self._x, self._system.interpolation
-        b.parts[0][:], b.parts[1][:] = residual[:2]
-        interpolation.multTransposeAdd(b.blocks[1], b.blocks[0], b.blocks[0])
-        x.mark_changed()
-        self.ksp.solve(b.blocks[0], x.blocks[0])
-        self._rim_rows.mult(x.blocks[0], self._rim_b)
-        self._rim_b.array[:] = b.parts[0][self._rim] - self._rim_b.array_r
-        self._rim_solver.solve(self._rim_b, self._rim_x)
-        x.parts[0][self._rim] += self._rim_x.array_r
-        interpolation.mult(x.blocks[0], x.blocks[1])
-        correction[0][:], correction[1][:] = x.parts

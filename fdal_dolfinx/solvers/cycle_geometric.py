@@ -1,0 +1,111 @@
+"""The cycle by geometric multigrid, for a background that is a uniform box."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx import linalg
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.solvers.base import Context
+from fdal_dolfinx.solvers.cycle import PREFIX, Cycle
+from fdal_dolfinx.solvers.factor import MUMPS
+
+# Up to this jump a body hardly hinders smoothers or geometric multigrid.
+SMALL_JUMP = 30.0
+# Layers of cells around the body that geometric multigrid smooths again.
+_RIM = 5
+_RIM_SWEEPS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 4, "pc_sor_omega": 1.3}
+
+
+class GeometricCycle(Cycle):
+    """Galerkin multigrid on a box for A + IᵀA₂I: rigid ties, so the body has no unknowns.
+
+    The finest matrix is never formed. Its smoother keeps off the unknowns under the body, and on
+    all others the matrix is A.
+    """
+
+    def __init__(self, context: Context, own: linalg.Owner) -> None:
+        super().__init__(context, own)
+        system = self._system
+        transfers = system.prolongations() if system.prolongations else []
+        if not transfers:
+            raise InputError(
+                "Geometric multigrid needs a background that is a uniform box of more than two "
+                "cells a side. Leave out -fdal_multigrid geometric."
+            )
+        with linalg.Owner() as scratch:
+            on_body = scratch(system.interpolation.matMult(transfers[0]))
+            body = scratch(scratch(self._stiffening()).ptap(on_body))
+            matrices = [system.A, own(linalg.added(scratch(system.A.ptap(transfers[0])), body))]
+        self._make_regular(matrices[1], self._scaling.unit)
+        for transfer in transfers[1:]:
+            matrices.append(own(matrices[-1].ptap(transfer)))
+            self._make_regular(matrices[-1], self._scaling.unit)
+
+        self.ksp = own(PETSc.KSP().create(system.A.getComm()))
+        self.ksp.incrementTabLevel(1)
+        self.ksp.setOperators(system.A)
+        pc = self.ksp.getPC()
+        pc.setType("mg")
+        pc.setOptionsPrefix(self._options.prefix + PREFIX)
+        pc.setMGLevels(len(matrices))
+        for level, matrix in enumerate(reversed(matrices)):
+            pc.getMGSmoother(level).setOperators(matrix)
+            if level:
+                pc.setMGInterpolation(level, transfers[-level])
+        pc.getMGSmoother(len(transfers)).setOperators(system.A, own(self._outer_diagonal()))
+        self._options.configure(self.ksp, PREFIX, self._defaults(len(transfers)))
+        self.ksp.setUp()
+        self._set_up_rim()
+        self._b, self._x = (own(linalg.BlockVector([system.A, system.A2])) for _ in range(2))
+
+    def _set_up_rim(self) -> None:
+        """Coarse grids see a stiff body a cell too large; extra sweeps around it repair that."""
+        A, own = self._system.A, self._own
+        rim = self._scaling.near_body(_RIM) & ~self._scaling.under_body
+        self._rim = np.flatnonzero(rim)
+        with linalg.Owner() as scratch:
+            chosen = scratch(linalg.selection(A, rim))
+            self._rim_rows = own(linalg.submatrix(A, chosen, None))
+            matrix = own(linalg.submatrix(A, chosen, chosen))
+        self._rim_solver = own(self._options.solver("cycle_rim_", matrix, _RIM_SWEEPS))
+        self._rim_solver.setUp()
+        self._rim_x, self._rim_b = map(own, matrix.createVecs())
+
+    def _outer_diagonal(self) -> PETSc.Mat:
+        """A's diagonal times a bound on D⁻¹A, and practically infinite under the body."""
+        system, scaling = self._system, self._scaling
+        diagonal = scaling.background_diagonal * scaling.background_bound
+        diagonal[scaling.under_body] *= 1e30
+        return linalg.diagonal_matrix(system.A, diagonal)
+
+    def _defaults(self, finest: int) -> dict[str, object]:
+        return {
+            "ksp_type": "preonly",
+            # Every level sees a stiff body larger than the one before, so V-cycles degrade.
+            "pc_mg_cycle_type": "w" if self._scaling.jump > SMALL_JUMP else "v",
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+            f"mg_levels_{finest}_ksp_type": "chebyshev",
+            f"mg_levels_{finest}_ksp_chebyshev_eigenvalues": "0.3,1.0",
+            f"mg_levels_{finest}_ksp_max_it": 2,
+            f"mg_levels_{finest}_pc_type": "jacobi",
+            **{f"mg_coarse_{name}": value for name, value in MUMPS.items()},
+        }
+
+    def _solve(self, residual: list[NDArray], correction: list[NDArray]) -> None:
+        b, x, interpolation = self._b, self._x, self._system.interpolation
+        b.parts[0][:], b.parts[1][:] = residual[:2]
+        interpolation.multTransposeAdd(b.blocks[1], b.blocks[0], b.blocks[0])
+        x.mark_changed()
+        self.ksp.solve(b.blocks[0], x.blocks[0])
+        self._rim_rows.mult(x.blocks[0], self._rim_b)
+        self._rim_b.array[:] = b.parts[0][self._rim] - self._rim_b.array_r
+        self._rim_solver.solve(self._rim_b, self._rim_x)
+        x.parts[0][self._rim] += self._rim_x.array_r
+        interpolation.mult(x.blocks[0], x.blocks[1])
+        correction[0][:], correction[1][:] = x.parts
