@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-level",
         type=int,
-        default=3,
+        default=2,
         metavar="N",
         help="the last level: 0 is the paper's first row, 7 its last in 2D (default: %(default)s)",
     )
