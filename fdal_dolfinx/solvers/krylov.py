@@ -25,6 +25,9 @@ _FLAT_START = 4
 _ROUNDING = 16 * np.finfo(float).eps
 # A floor above this means that the system is all but singular.
 _HIGHEST_FLOOR = 1e-5
+# Multipliers that the background hardly sees raise the floor by an amount that only restarts
+# reveal. Up to this, it does not harm the field.
+_HARMLESS_FLOOR = 1e-8
 
 
 class Method(Protocol):
@@ -136,7 +139,10 @@ class ScaledSolver(Solver):
                 y.zeroEntries()
                 residual = 1.0
             floor = min(_ROUNDING * y.norm() / size, _HIGHEST_FLOOR)
-            gaining = self.ksp.getConvergedReason() > 0 and residual < before / 2
+            claimed = self.ksp.getConvergedReason() > 0
+            gaining = claimed and residual < before / 2
+            if claimed and not gaining:
+                floor = max(floor, _HARMLESS_FLOOR)
             if residual <= max(rtol, floor) or (gaining and iterations < most):
                 continue
             if not self._remaining or iterations >= most:

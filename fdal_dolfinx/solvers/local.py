@@ -27,7 +27,7 @@ def factor_saddle_point(
     """
     system, scaling = context.scaled.system, context.scaled.scaling
     # The factors' rounding errors grow like γ; the outer iteration removes them.
-    gamma = min(max(100 * scaling.jump, 1e8), 1e13)
+    gamma = min(max(100 * scaling.jump, 1e8), 2e12)
     with linalg.Owner() as own:
         chosen = own(linalg.selection(system.A, region))
         A = own(linalg.submatrix(system.A, chosen, chosen))
