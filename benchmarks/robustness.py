@@ -47,16 +47,16 @@ def cell(result):
     return "fails" if "failed" in result else f"{result['cycles']} ({result['error']:.0e})"
 
 
-def study(pattern, with_mal):
+def study(pattern, with_mal, multigrid):
     for case in cases():
         if not re.search(pattern, f"{case.axis}: {case.label}"):
             continue
         with case.make(preconditioner="direct") as problem:
             reference = problem.solve().u.x.array
-        row = {"axis": case.axis, "case": case.label, "auto": measure(case, reference)}
+        auto = measure(case, reference, petsc_options={"fdal_multigrid": multigrid})
+        row = {"axis": case.axis, "case": case.label, "auto": auto}
         if with_mal:
             row["mal"] = measure(case, reference, preconditioner="mal", petsc_options=MAL_OPTIONS)
-        auto = row["auto"]
         row["met"] = auto.get("error", np.inf) <= LARGEST_ERROR and (
             auto["cycles"] <= MOST_CYCLES[case.elastic] or bool(NO_TARGET.search(case.label))
         )
@@ -110,6 +110,7 @@ def main():
     parser.add_argument("pattern", nargs="?", default="", help="run the cases that match")
     parser.add_argument("--output", type=Path, default=Path("results/robustness"))
     parser.add_argument("--name", default="run", help="what the table calls this run")
+    parser.add_argument("--multigrid", default="auto", help="or gamg, boomeramg for all cases")
     parser.add_argument("--no-mal", action="store_true")
     parser.add_argument("--compare", nargs="+", type=Path, metavar="JSON")
     args = parser.parse_args()
@@ -118,7 +119,7 @@ def main():
     runs = {path.stem: json.loads(path.read_text()) for path in args.compare or []}
     if not runs:
         rows = runs[args.name] = []
-        for row in study(args.pattern, not args.no_mal):
+        for row in study(args.pattern, not args.no_mal, args.multigrid):
             rows.append(row)
             if comm.rank == 0:
                 results = "".join(f"{s} {cell(row[s]):16}" for s in ("auto", "mal") if s in row)
