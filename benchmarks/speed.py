@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from peer import run_peer
 
-PARTS = ("main", "sizes", "ranks", "next-level", "elasticity", "large-body")
+PARTS = ("main", "sizes", "ranks", "next-level", "elasticity", "large-body", "eight-ranks")
 MAIN_CASES = [(shape, jump) for shape in ("square", "disk") for jump in (10.0, 1e7)]
 PHASES = ("mesh", "assembly", "coupling", "setup", "solve", "total")
 PROBES = np.indices((15, 15)).reshape(2, -1).T / 8 - 7 / 8
@@ -135,6 +135,7 @@ def ratios(run, parts, level, peer):
         for shape, jump in MAIN_CASES:
             one, two = (run(shape, level, jump, "auto", ranks) for ranks in (1, 2))
             yield f"{shape}, β₂ = {jump:g}: one rank over two", total(one) / total(two)
+    if "eight-ranks" in parts:
         for shape in ("square", "disk"):
             one, eight = (run(shape, level, 1e7, "auto", ranks)["iterations"] for ranks in (1, 8))
             yield f"{shape}, β₂ = 1e+07: iterations on 8 ranks over 1", eight / one

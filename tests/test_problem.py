@@ -326,7 +326,7 @@ def test_no_load_gives_zero_and_a_tiny_load_does_not(meshes, preconditioner):
         for f in (0, 1e-12, 1)
     )
     assert not zero.u.x.array.any()
-    assert tiny.report["u_max"] == pytest.approx(1e-12 * unit.report["u_max"], rel=1e-4, abs=0)
+    assert tiny.report["u_max"] == pytest.approx(1e-12 * unit.report["u_max"], rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ class PaperSolver(Solver):
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
         """Run the outer solver, and return its estimate of the relative residual."""
         size, atol = b.norm(), self.ksp.getTolerances()[1]
-        self.ksp.setTolerances(atol=min(atol, _LEAST_REDUCTION * size))
+        self.ksp.setTolerances(atol=atol if atol <= _LEAST_REDUCTION * size else 0)
         self.ksp.solve(b, x)
         self.ksp.setTolerances(atol=atol)
         return self.ksp.getResidualNorm() / (size or 1)
