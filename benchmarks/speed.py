@@ -19,14 +19,18 @@ from peer import run_peer
 PARTS = ("main", "sizes", "ranks", "next-level", "elasticity", "large-body", "eight-ranks")
 MAIN_CASES = [(shape, jump) for shape in ("square", "disk") for jump in (10.0, 1e7)]
 PHASES = ("mesh", "assembly", "coupling", "setup", "solve", "total")
+SHORT_SECONDS = 8
 PROBES = np.indices((15, 15)).reshape(2, -1).T / 8 - 7 / 8
 
 
 class Runs:
     """Makes each measurement once, and saves all of them as they arrive."""
 
-    def __init__(self, folder, peer):
+    def __init__(self, folder, peer, resume):
         self.results, self._folder, self._peer = {}, folder, peer
+        if resume:
+            for row in json.loads((folder / "speed.json").read_text()):
+                self.results[tuple(row.pop("case"))] = row
 
     def __call__(self, shape, level, jump, solver, ranks=1):
         key = shape, level, jump, solver, ranks
@@ -34,7 +38,11 @@ class Runs:
             if solver == "peer":
                 self.results[key] = run_peer(self._peer, shape, level, jump, PROBES)
             else:
-                self.results[key] = self._run(*key)
+                # Short runs are the noisy ones, so they take the median of three.
+                tries = [self._run(*key)]
+                if ranks <= 2 and solving(tries[0]) < SHORT_SECONDS:
+                    tries += [self._run(*key), self._run(*key)]
+                self.results[key] = sorted(tries, key=total)[len(tries) // 2]
             print(*key, self.results[key]["seconds"], file=sys.stderr, flush=True)
             rows = [{"case": key, **result} for key, result in self.results.items()]
             (self._folder / "speed.json").write_text(json.dumps(rows))
@@ -96,7 +104,7 @@ def solving(result):
 
 
 def total(result):
-    return result["seconds"]["total"]
+    return result["seconds"].get("total", solving(result))
 
 
 def has_hypre():
@@ -160,12 +168,13 @@ def main():
     parser.add_argument("--peer", type=Path, help="the authors' executable")
     parser.add_argument("--level", type=int, default=6, help="of the main 2D cases")
     parser.add_argument("--output", type=Path, default=Path("results/speed"))
+    parser.add_argument("--resume", action="store_true", help="keep what speed.json holds")
     args = parser.parse_args()
     if set(args.parts) - set(PARTS):
         parser.error(f"the parts are: {', '.join(PARTS)}")
     args.output.mkdir(parents=True, exist_ok=True)
 
-    run = Runs(args.output, args.peer and args.peer.resolve())
+    run = Runs(args.output, args.peer and args.peer.resolve(), args.resume)
     text = "| figure | value |\n| --- | --- |\n"
     for name, value in ratios(run, args.parts or PARTS, args.level, bool(args.peer)):
         text += f"| {name} | {value:.2f} |\n"
