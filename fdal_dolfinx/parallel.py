@@ -47,6 +47,11 @@ def global_sum(comm: MPI.Comm, values: NDArray) -> NDArray:
     return total
 
 
+def orthonormalised(comm: MPI.Comm, columns: NDArray) -> NDArray:
+    """An orthonormal basis of the span of columns whose rows are spread over the ranks."""
+    return columns @ np.linalg.inv(np.linalg.cholesky(global_sum(comm, columns.T @ columns))).T
+
+
 def bounds(comm: MPI.Comm, points: NDArray) -> tuple[NDArray, NDArray]:
     """The lower and upper corner of the box around the points of all ranks."""
     lower = np.array([axis.min(initial=np.inf) for axis in points.T])

@@ -5,12 +5,11 @@ from __future__ import annotations
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.linalg import Owner
-from fdal_dolfinx.parallel import global_sum
+from fdal_dolfinx.parallel import orthonormalised
 from fdal_dolfinx.solvers.options import Options
 
 _NAMES = {"hypre": "boomeramg", "mg": "geometric"}
@@ -64,7 +63,7 @@ def attach_near_null_space(comm: MPI.Comm, matrix: PETSc.Mat, modes: NDArray) ->
     if modes.shape[1] == 1:
         return
     for _ in range(2):
-        modes = modes @ np.linalg.inv(np.linalg.cholesky(global_sum(comm, modes.T @ modes))).T
+        modes = orthonormalised(comm, modes)
     with Owner() as own:
         vectors = [own(matrix.createVecRight()) for _ in modes.T]
         for vector, mode in zip(vectors, modes.T, strict=True):

@@ -20,7 +20,7 @@ from fdal_dolfinx.linalg import (
     times,
     weakly,
 )
-from fdal_dolfinx.parallel import global_max, global_sum
+from fdal_dolfinx.parallel import global_max, global_sum, orthonormalised
 from fdal_dolfinx.system.blocks import System
 
 
@@ -90,8 +90,7 @@ class ScaledSystem:
         for k, combination in enumerate(combinations.T):
             parts = [rigid.background @ combination, rigid.body @ combination, 0 * self._x.parts[2]]
             self._null[:, k] = self.scale_solution(np.concatenate(parts))
-        gram = global_sum(system.comm, self._null.T @ self._null)
-        self._null = self._null @ np.linalg.inv(np.linalg.cholesky(gram)).T
+        self._null = orthonormalised(system.comm, self._null)
 
     def block_vector(self) -> BlockVector:
         """Zeros for the three blocks, destroyed with this object."""

@@ -66,14 +66,12 @@ class Assembler:
     def assemble(self, changes: set[str]) -> System:
         """The system, after the changes that `Forms.changes` names."""
         forms = self._forms
-        if "background" in changes:
-            with self._stopwatch.phase("coupling"):
-                check_spaces(forms.body_space, forms.space)
-                self._grid = find_grid(forms.space.mesh)
-                self._locator = Locator(forms.space, self._grid)
         if changes & {"background", "body"}:
             with self._stopwatch.phase("coupling"):
                 check_spaces(forms.body_space, forms.space)
+                if "background" in changes:
+                    self._grid = find_grid(forms.space.mesh)
+                    self._locator = Locator(forms.space, self._grid)
                 self._couple()
         if changes & {"background", "a"}:
             self._assemble_background()

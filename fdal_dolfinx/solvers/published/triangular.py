@@ -80,14 +80,13 @@ class _BackSubstitution:
     def apply(self, _: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
         b, x = self.b.blocks, self.x.blocks
         self.b.array[:] = source.array_r
+        self.b.mark_changed()
         for i in reversed(range(len(b))):
             for j in range(i + 1, len(b)):
                 block = self.upper[i][j]
                 if block is not None:
                     block.mult(x[j], x[i])
                     b[i].axpy(-1, x[i])
-            # The array has changed behind PETSc's back, which caches norms.
-            b[i].stateIncrease()
             self.solvers[i].solve(b[i], x[i])
         target.array[:] = self.x.array
 
