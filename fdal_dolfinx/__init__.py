@@ -4,8 +4,8 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fdal_dolfinx.environment import require as _require
 from fdal_dolfinx.errors import FdalError, InputError, SolverError
+from fdal_dolfinx.support.environment import require as _require
 
 # The wheel of DOLFINx needs MPI loaded first, and the user's next line may import DOLFINx.
 # If this fails, the first use of the library says why.
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from fdal_dolfinx.output.picture import plot as plot
     from fdal_dolfinx.output.report import summary as summary
     from fdal_dolfinx.output.report import write_report as write_report
-    from fdal_dolfinx.physics import diffusion as diffusion
-    from fdal_dolfinx.physics import elasticity as elasticity
+    from fdal_dolfinx.physics.diffusion import diffusion as diffusion
+    from fdal_dolfinx.physics.elasticity import elasticity as elasticity
     from fdal_dolfinx.problem import InterfaceProblem as InterfaceProblem
     from fdal_dolfinx.solution import Solution as Solution
 
@@ -35,9 +35,9 @@ _MODULES = {
     "assemble_coupling": "coupling.assemble",
     "ball_mesh": "meshes.round",
     "box_mesh": "meshes.box",
-    "diffusion": "physics",
+    "diffusion": "physics.diffusion",
     "disk_mesh": "meshes.round",
-    "elasticity": "physics",
+    "elasticity": "physics.elasticity",
     "plot": "output.picture",
     "read_mesh": "meshes.reading",
     "summary": "output.report",

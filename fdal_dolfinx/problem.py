@@ -15,22 +15,22 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError, SolverError
-from fdal_dolfinx.linalg import Owner
-from fdal_dolfinx.machine import one_thread_per_rank
 from fdal_dolfinx.meshes.clock import seconds_to_make
-from fdal_dolfinx.parallel import global_max
 from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.solvers.base import Context, Solver
-from fdal_dolfinx.solvers.options import Options
 from fdal_dolfinx.solvers.registry import SOLVERS
-from fdal_dolfinx.solvers.scaling import ScaledSystem
-from fdal_dolfinx.solvers.stability import check_load, check_operator
-from fdal_dolfinx.system.assembler import Assembler
-from fdal_dolfinx.system.blocks import Blocks
+from fdal_dolfinx.solvers.saddle.scaling import ScaledSystem
+from fdal_dolfinx.solvers.saddle.stability import check_load, check_operator
+from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.support.machine import one_thread_per_rank
+from fdal_dolfinx.support.options import Options
+from fdal_dolfinx.support.parallel import global_max
+from fdal_dolfinx.support.timing import Stopwatch
+from fdal_dolfinx.system.dlm.assembler import Assembler
+from fdal_dolfinx.system.dlm.blocks import Blocks
+from fdal_dolfinx.system.dlm.totals import body_totals
 from fdal_dolfinx.system.forms import Forms
-from fdal_dolfinx.system.totals import body_totals
 from fdal_dolfinx.system.vectors import set_owned
-from fdal_dolfinx.timing import Stopwatch
 
 
 class InterfaceProblem:

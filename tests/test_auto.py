@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.solvers import auto, factor
+from fdal_dolfinx.solvers import factor
+from fdal_dolfinx.solvers.saddle import auto
 from support import box, distance, solve
 
 pytestmark = pytest.mark.parallel

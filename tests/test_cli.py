@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx import environment
 from fdal_dolfinx.cli import main, sizing
 from fdal_dolfinx.cli import solve as solve_module
 from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS, solve_parser
 from fdal_dolfinx.solvers.registry import SOLVERS
+from fdal_dolfinx.support import environment
 from support import ROOT, run_python
 
 BRACKET, PIN = ROOT / "meshes/bracket.msh", ROOT / "meshes/pin.msh"

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import fdal_dolfinx
-from fdal_dolfinx import environment
-from fdal_dolfinx.petsc_arguments import insert_command_line, petsc_options
+from fdal_dolfinx.support import environment
+from fdal_dolfinx.support.petsc_arguments import insert_command_line, petsc_options
 from support import ROOT, run_python
 
 

@@ -5,13 +5,13 @@ import ast
 from support import ROOT
 
 LAYERS = [
-    "errors parallel linalg timing machine environment petsc_arguments",
+    "errors support parallel",
     "meshes",
     "coupling",
     "system",
     "solvers",
     "solution problem",
-    "elements coefficients boundary model physics",
+    "physics",
     "output",
     "paper",
     "cli __init__ __main__",

@@ -14,10 +14,10 @@ import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.elements import spaces_for
 from fdal_dolfinx.output import paraview
 from fdal_dolfinx.output.files import check_file, replace_file
 from fdal_dolfinx.output.section import Plane, cutting_plane, outline
+from fdal_dolfinx.physics.elements import spaces_for
 
 pytestmark = pytest.mark.parallel
 

@@ -7,10 +7,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from fdal_dolfinx import environment
 from fdal_dolfinx.cli import console
 from fdal_dolfinx.cli.arguments import Parser, split_petsc_options
 from fdal_dolfinx.cli.solve_arguments import solve_parser
+from fdal_dolfinx.support import environment
 
 _COMMANDS = """\
 commands:

@@ -8,8 +8,8 @@ import sys
 import traceback
 from typing import Any
 
-from fdal_dolfinx import environment
 from fdal_dolfinx.errors import FdalError
+from fdal_dolfinx.support import environment
 
 
 class UsageError(FdalError):

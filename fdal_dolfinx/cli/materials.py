@@ -11,7 +11,8 @@ from dolfinx.mesh import Mesh, meshtags
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading import CellTags
-from fdal_dolfinx.physics import diffusion, elasticity
+from fdal_dolfinx.physics.diffusion import diffusion
+from fdal_dolfinx.physics.elasticity import elasticity
 
 _FAMILIES = (("beta",), ("E", "nu"), ("mu", "lmbda"))
 _DEFAULTS = {"beta": [1.0], "E": [1.0], "nu": [0.3]}

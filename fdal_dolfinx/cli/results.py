@@ -17,8 +17,8 @@ from fdal_dolfinx.output.files import check_file
 from fdal_dolfinx.output.paraview import check_fields_folder, write_fields
 from fdal_dolfinx.output.picture import check_picture, plot
 from fdal_dolfinx.output.report import summary, write_report
-from fdal_dolfinx.parallel import fail_together
 from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.support.parallel import fail_together
 
 
 def check_paths(args: Namespace, inputs: Sequence[Path | None] = ()) -> None:

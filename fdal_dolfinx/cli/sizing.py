@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.machine import GIB, available_memory
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.parallel import bounds, global_sum
+from fdal_dolfinx.support.machine import GIB, available_memory
+from fdal_dolfinx.support.parallel import bounds, global_sum
 
 # The box has at least so many cells along its longest side, and between it and the body.
 _FEWEST_CELLS, _MARGIN_CELLS = 16, 2

@@ -24,7 +24,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.reading import read_mesh
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics import diffusion
+from fdal_dolfinx.physics.diffusion import diffusion
 
 _SECONDS_BETWEEN_LINES = 2.0
 

@@ -20,7 +20,7 @@ from fdal_dolfinx.coupling.quadrature import exact_degree, gauss_rule, points_to
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.parallel import bounds, global_max
+from fdal_dolfinx.support.parallel import bounds, global_max
 
 # Points that a rank handles at a time, which bounds the memory.
 _BATCH = 200_000

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.search import GridSearch, TreeSearch, least_of_each
 from fdal_dolfinx.meshes.cells import CellMaps, points_of
 from fdal_dolfinx.meshes.grid import Grid
-from fdal_dolfinx.parallel import Exchange
+from fdal_dolfinx.support.parallel import Exchange
 
 
 @dataclass

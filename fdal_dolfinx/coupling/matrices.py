@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
-from fdal_dolfinx.parallel import Exchange
+from fdal_dolfinx.support.parallel import Exchange
 
 
 def point_rows(nodes: NDArray, values: NDArray, columns: int) -> sp.csr_array:

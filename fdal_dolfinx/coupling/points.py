@@ -13,7 +13,7 @@ from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.parallel import Exchange, fail_together
+from fdal_dolfinx.support.parallel import Exchange, fail_together
 
 
 def interpolation_matrix(space: FunctionSpace, locator: Locator) -> PETSc.Mat:

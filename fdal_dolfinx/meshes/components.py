@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from fdal_dolfinx.meshes.cells import dof_points
-from fdal_dolfinx.parallel import Exchange, global_sum
+from fdal_dolfinx.support.parallel import Exchange, global_sum
 
 
 def label_bodies(space: FunctionSpace) -> tuple[int, NDArray]:

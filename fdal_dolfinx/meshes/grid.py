@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.cells import is_simplex, owned_cell_nodes, points_of
-from fdal_dolfinx.parallel import bounds
+from fdal_dolfinx.support.parallel import bounds
 
 
 @dataclass(frozen=True)

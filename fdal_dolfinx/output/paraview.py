@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.output.files import StrPath, check_folder, replace_file, writing
 from fdal_dolfinx.output.lattice import Piece, straight_piece
-from fdal_dolfinx.parallel import fail_together
 from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.support.parallel import fail_together
 
 _MESHES = ("background", "body")
 _HEADER = '<?xml version="1.0"?>\n<!-- Written by fdal_dolfinx -->\n'

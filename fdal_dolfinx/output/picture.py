@@ -14,8 +14,8 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.output.files import StrPath, check_file, replace_file
 from fdal_dolfinx.output.section import Plane, cutting_plane, outline
-from fdal_dolfinx.parallel import bounds, fail_together
 from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.support.parallel import bounds, fail_together
 
 _FORMATS = (".png", ".pdf", ".svg")
 _SAMPLES = 385

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fdal_dolfinx.output.files import StrPath, replace_file
-from fdal_dolfinx.parallel import fail_together
 from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.support.parallel import fail_together
 
 _MULTIGRIDS = {
     "geometric": "geometric multigrid",

@@ -16,11 +16,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx import physics
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.round import disk_mesh
 from fdal_dolfinx.paper.polar_disk import polar_disk_mesh
+from fdal_dolfinx.physics.diffusion import diffusion
+from fdal_dolfinx.physics.elasticity import elasticity as elastic_problem
 from fdal_dolfinx.problem import InterfaceProblem
 
 _SOLVER: dict[str, Any] = {"preconditioner": "mal", "quadrature_degree": 3}
@@ -30,13 +31,13 @@ _DIFFUSION: dict[str, Any] = {**_SOLVER, "beta": 1.0, "f": 1.0, "f2": 2.0}
 def square(comm: MPI.Comm, level: int, beta2: float, **options: Any) -> InterfaceProblem:
     """The square [-0.14, 0.47]² in [-1, 1]², with β = 1, f = 1 and f₂ = 2."""
     meshes = _cube(comm, -1, 1, 16, level), _cube(comm, -0.14, 0.47, 4, level)
-    return physics.diffusion(*meshes, beta2=beta2, **_DIFFUSION | options)
+    return diffusion(*meshes, beta2=beta2, **_DIFFUSION | options)
 
 
 def disk(comm: MPI.Comm, level: int, beta2: float, **options: Any) -> InterfaceProblem:
     """The disk of radius 0.3 at the centre of [-1, 1]², with β = 1, f = 1 and f₂ = 2."""
     meshes = _cube(comm, -1, 1, 16, level), disk_mesh(comm, [0, 0], 0.3, level)
-    return physics.diffusion(*meshes, beta2=beta2, **_DIFFUSION | options)
+    return diffusion(*meshes, beta2=beta2, **_DIFFUSION | options)
 
 
 def neumann(comm: MPI.Comm, level: int, beta2: float, **options: Any) -> InterfaceProblem:
@@ -54,7 +55,7 @@ def elasticity(comm: MPI.Comm, level: int, ratio: float, **options: Any) -> Inte
     body = box_mesh(comm, -corner, corner, 2**level)
     moduli = {"mu": 1.0, "lmbda": 2.0, "mu2": 1.0 * ratio, "lmbda2": 2.0 * ratio}
     defaults = {**_SOLVER, **moduli, "f": (2.0, 1.0, 1.0), "rtol": 1e-6}
-    return physics.elasticity(background, body, **defaults | options)
+    return elastic_problem(background, body, **defaults | options)
 
 
 def manufactured(comm: MPI.Comm, level: int, finer: int = 2, **options: Any) -> InterfaceProblem:
@@ -65,7 +66,7 @@ def manufactured(comm: MPI.Comm, level: int, finer: int = 2, **options: Any) -> 
     """
     meshes = _cube(comm, -1.4, 1.4, 16, level), polar_disk_mesh(comm, level + finer)
     data: dict[str, Any] = {"f2": 1.0, "bcs": {"all": _outside}, "preconditioner": "al-ideal"}
-    return physics.diffusion(*meshes, beta2=10.0, **_DIFFUSION | data | options)
+    return diffusion(*meshes, beta2=10.0, **_DIFFUSION | data | options)
 
 
 def manufactured_errors(u: fem.Function) -> tuple[float, float]:
@@ -93,7 +94,7 @@ def spectral(
         raise InputError(f"Unknown geometry {geometry!r}. Choose one of: {', '.join(extents)}.")
     outer, inner = extents[geometry]
     meshes = _cube(comm, *outer, 32, level), _cube(comm, *inner, 8, level)
-    return physics.diffusion(*meshes, beta2=beta2, **_DIFFUSION | options)
+    return diffusion(*meshes, beta2=beta2, **_DIFFUSION | options)
 
 
 def _outside(x: Any) -> Any:

@@ -15,7 +15,7 @@ from fdal_dolfinx.output.files import check_folder
 from fdal_dolfinx.paper import plots, store, tables
 from fdal_dolfinx.paper.experiments import EXPERIMENTS, Column, Experiment
 from fdal_dolfinx.paper.tables import Rows
-from fdal_dolfinx.parallel import fail_together
+from fdal_dolfinx.support.parallel import fail_together
 
 
 def run_experiments(

@@ -9,10 +9,10 @@ from petsc4py import PETSc
 
 from numpy.typing import NDArray
 
-from fdal_dolfinx.linalg import Owner
-from fdal_dolfinx.solvers.options import Options
-from fdal_dolfinx.solvers.scaling import ScaledSystem
-from fdal_dolfinx.timing import Stopwatch
+from fdal_dolfinx.solvers.saddle.scaling import ScaledSystem
+from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.support.options import Options
+from fdal_dolfinx.support.timing import Stopwatch
 
 
 @dataclass

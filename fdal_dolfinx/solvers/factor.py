@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.linalg import Owner, rescale, stacked, transposed
-from fdal_dolfinx.machine import GIB, available_memory
-from fdal_dolfinx.solvers.options import Options
+from fdal_dolfinx.support.linalg import Owner, rescale, stacked, transposed
+from fdal_dolfinx.support.machine import GIB, available_memory
+from fdal_dolfinx.support.options import Options
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # MUMPS's INFOG(1) when pivoting has outgrown the work space that the analysis foresaw.

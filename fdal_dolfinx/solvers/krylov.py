@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.linalg import BlockVector, Owner, weakly
 from fdal_dolfinx.solvers.base import Outcome, Solver, reason_name
-from fdal_dolfinx.solvers.cycle import Cycle
+from fdal_dolfinx.solvers.saddle.cycle import Cycle
+from fdal_dolfinx.support.linalg import BlockVector, Owner, weakly
 
 # A method that has another behind it must gain this factor in so many iterations.
 _STALL_FACTOR, _STALL_ITERATIONS = 20.0, 8

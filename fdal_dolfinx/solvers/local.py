@@ -1,51 +1,5 @@
-"""The saddle point matrix on the body and on chosen background unknowns, factored."""
+"""A released import path of `solvers.saddle.local`."""
 
-from __future__ import annotations
+from fdal_dolfinx.solvers.saddle.local import factor_saddle_point
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fdal_dolfinx import linalg
-from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.factor import Factor
-
-
-def factor_saddle_point(
-    context: Context, region: NDArray, prefix: str, remedy: str, body_factor: float = 1.0
-) -> Factor:
-    """Factor [[A, 0, Cᵀ], [0, A₂, -C₂ᵀ], [C, -C₂, -W/γ]] with u = 0 outside the region.
-
-    This solves with the augmented block without forming its wide stencil. γ is so large that the
-    constraint holds even for multipliers that the background cannot see.
-
-    Args:
-        context: The system and the options.
-        region: Which of the owned background unknowns take part.
-        prefix: The solver's prefix.
-        remedy: What the user can change if it does not fit.
-        body_factor: A factor on A₂.
-    """
-    system, scaling = context.scaled.system, context.scaled.scaling
-    # The factors' rounding errors grow like γ; the outer iteration removes them.
-    gamma = min(max(100 * scaling.jump, 1e8), 2e12)
-    with linalg.Owner() as own:
-        chosen = own(linalg.selection(system.A, region))
-        A = own(linalg.submatrix(system.A, chosen, chosen))
-        if system.singular:
-            linalg.shift_off_null_space(A)
-        lower = [
-            [A],
-            [None, own(linalg.scaled(system.A2, body_factor))],
-            [
-                own(linalg.submatrix(system.C, None, chosen)),
-                own(linalg.scaled(system.C2, -1.0)),
-                own(linalg.diagonal_matrix(system.M, -1 / (gamma * scaling.multiplier**2))),
-            ],
-        ]
-        # On a fine, stiff body most multipliers have pivots near 1/γ, and delaying them would fill
-        # the factors. But the vanishing pivot of a body's rigid motion must be delayed. With the
-        # background scaled by 1/√γ, one threshold lets the first kind pass and stops the second.
-        balance = gamma**-0.5
-        scales = balance * scaling.background[region], scaling.body, scaling.multiplier
-        context.options.suggest(prefix, {"mat_mumps_icntl_8": 0})
-        return Factor(lower, np.concatenate(scales), context.options, prefix, remedy, balance / 10)
+__all__ = ["factor_saddle_point"]

@@ -17,8 +17,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.parallel import fail_together
-from fdal_dolfinx.system.blocks import Blocks, System
+from fdal_dolfinx.support.parallel import fail_together
+from fdal_dolfinx.system.dlm.blocks import Blocks, System
 
 MOST_UNKNOWNS = 5000
 

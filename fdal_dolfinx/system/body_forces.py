@@ -16,8 +16,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fdal_dolfinx.linalg import diagonal, times
-from fdal_dolfinx.parallel import global_min
+from fdal_dolfinx.support.linalg import diagonal, times
+from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 

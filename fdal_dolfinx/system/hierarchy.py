@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from fdal_dolfinx.linalg import times
 from fdal_dolfinx.meshes.grid import Grid
-from fdal_dolfinx.parallel import Exchange, global_sum
+from fdal_dolfinx.support.linalg import times
+from fdal_dolfinx.support.parallel import Exchange, global_sum
 
 # Coarsening stops at a size that a direct solver handles at no cost worth mentioning.
 _COARSEST = {2: 5_000, 3: 3_000}

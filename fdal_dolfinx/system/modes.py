@@ -10,8 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.linalg import times
-from fdal_dolfinx.parallel import global_sum
+from fdal_dolfinx.support.linalg import times
+from fdal_dolfinx.support.parallel import global_sum
 
 # Relative to a matrix's diagonal, a response this small is rounding error.
 _SINGULAR = 1e-13

@@ -11,8 +11,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.linalg import Owner, diagonal, selection, submatrix, times
-from fdal_dolfinx.parallel import global_max, global_min, global_sum
+from fdal_dolfinx.support.linalg import Owner, diagonal, selection, submatrix, times
+from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 
 
 def assemble_symmetric(form: fem.Form, name: str) -> PETSc.Mat:

@@ -18,7 +18,7 @@ from fdal_dolfinx.meshes.reading.formats import parse
 from fdal_dolfinx.meshes.reading.raising import raise_order
 from fdal_dolfinx.meshes.reading.splitting import split
 from fdal_dolfinx.meshes.reading.validity import check_no_overlap, orient
-from fdal_dolfinx.parallel import fail_together
+from fdal_dolfinx.support.parallel import fail_together
 
 __all__ = ["CellTags", "read_mesh"]
 

@@ -10,11 +10,11 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx import linalg
-from fdal_dolfinx.solvers.amg import amg_defaults, amg_kind
 from fdal_dolfinx.solvers.factor import Factor
+from fdal_dolfinx.solvers.multigrid.amg import amg_defaults, amg_kind
 from fdal_dolfinx.solvers.published.outer import PaperSolver
 from fdal_dolfinx.solvers.published.triangular import Split, exact_split
+from fdal_dolfinx.support import linalg
 
 # The paper's tolerance is absolute: FGMRES passes unit vectors.
 INNER_CG = {

@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fdal_dolfinx import linalg
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.factor import Factor
 from fdal_dolfinx.solvers.published.outer import PaperSolver
 from fdal_dolfinx.solvers.published.triangular import exact_split, set_up_triangular
+from fdal_dolfinx.support import linalg
 
 
 class BlockTriangular(PaperSolver):

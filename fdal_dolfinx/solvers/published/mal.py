@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from fdal_dolfinx import linalg
-from fdal_dolfinx.solvers.amg import attach_near_null_space, multigrid_name
+from fdal_dolfinx.solvers.multigrid.amg import attach_near_null_space, multigrid_name
 from fdal_dolfinx.solvers.published.augmented import INNER_CG, AugmentedSolver
 from fdal_dolfinx.solvers.published.triangular import Split, set_up_triangular
+from fdal_dolfinx.support import linalg
 
 
 class Modified(AugmentedSolver):

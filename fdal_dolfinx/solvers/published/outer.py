@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.linalg import BlockVector, Owner
 from fdal_dolfinx.solvers.base import Outcome, Solver, reason_name
+from fdal_dolfinx.support.linalg import BlockVector, Owner
 
 # The paper's rule depends on the units. It has failed if the scaled residual, relative to the
 # scaled solution, exceeds both this and the tolerance by the given factor.

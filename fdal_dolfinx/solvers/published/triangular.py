@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
-from fdal_dolfinx.linalg import BlockVector, use_shell
 from fdal_dolfinx.solvers.published.outer import PaperSolver
+from fdal_dolfinx.support.linalg import BlockVector, use_shell
 
 
 @dataclass

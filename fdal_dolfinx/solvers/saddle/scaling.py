@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from fdal_dolfinx.linalg import (
+from fdal_dolfinx.support.linalg import (
     BlockVector,
     Owner,
     diagonal,
@@ -20,8 +20,8 @@ from fdal_dolfinx.linalg import (
     times,
     weakly,
 )
-from fdal_dolfinx.parallel import global_max, global_sum, orthonormalised
-from fdal_dolfinx.system.blocks import System
+from fdal_dolfinx.support.parallel import global_max, global_sum, orthonormalised
+from fdal_dolfinx.system.dlm.blocks import System
 
 
 class Scaling:

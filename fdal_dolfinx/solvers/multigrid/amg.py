@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.linalg import Owner
-from fdal_dolfinx.parallel import orthonormalised
-from fdal_dolfinx.solvers.options import Options
+from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.support.options import Options
+from fdal_dolfinx.support.parallel import orthonormalised
 
 _NAMES = {"hypre": "boomeramg", "mg": "geometric"}
 

@@ -15,16 +15,16 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from fdal_dolfinx.boundary import side_conditions
-from fdal_dolfinx.coefficients import Coefficients, Value
 from fdal_dolfinx.coupling.checks import check_spaces
-from fdal_dolfinx.elements import spaces_for
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import is_simplex
-from fdal_dolfinx.parallel import global_min
+from fdal_dolfinx.physics.boundary import side_conditions
+from fdal_dolfinx.physics.coefficients import Coefficients, Value
+from fdal_dolfinx.physics.elements import spaces_for
 from fdal_dolfinx.problem import InterfaceProblem
+from fdal_dolfinx.support.parallel import global_min
+from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
-from fdal_dolfinx.timing import Stopwatch
 
 Conditions = Sequence[fem.DirichletBC] | Mapping[str, Any] | None
 

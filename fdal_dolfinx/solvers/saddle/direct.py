@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdal_dolfinx.linalg import BlockVector, Owner
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import Cycle
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
-from fdal_dolfinx.solvers.local import factor_saddle_point
+from fdal_dolfinx.solvers.saddle.cycle import Cycle
+from fdal_dolfinx.solvers.saddle.local import factor_saddle_point
+from fdal_dolfinx.support.linalg import BlockVector, Owner
 
 
 class Direct(ScaledSolver):

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 
-from fdal_dolfinx.linalg import Owner
-from fdal_dolfinx.machine import GIB, available_memory
-from fdal_dolfinx.parallel import global_max, global_min
-from fdal_dolfinx.solvers.al_factor import LocalFactor
-from fdal_dolfinx.solvers.al_smooth import LocalSmoother
-from fdal_dolfinx.solvers.amg import amg_kind, requested_multigrid
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import Cycle
-from fdal_dolfinx.solvers.cycle_algebraic import AlgebraicCycle
-from fdal_dolfinx.solvers.cycle_geometric import SMALL_JUMP, GeometricCycle
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
+from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
+from fdal_dolfinx.solvers.saddle.al_factor import LocalFactor
+from fdal_dolfinx.solvers.saddle.al_smooth import LocalSmoother
+from fdal_dolfinx.solvers.saddle.cycle import Cycle
+from fdal_dolfinx.solvers.saddle.cycle_algebraic import AlgebraicCycle
+from fdal_dolfinx.solvers.saddle.cycle_geometric import SMALL_JUMP, GeometricCycle
+from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.support.machine import GIB, available_memory
+from fdal_dolfinx.support.parallel import global_max, global_min
 
 # Factors of this many entries take under a second.
 _CHEAP_ENTRIES = 4e6

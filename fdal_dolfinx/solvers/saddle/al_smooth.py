@@ -8,10 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx import linalg
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import Cycle
-from fdal_dolfinx.solvers.options import Options
+from fdal_dolfinx.solvers.saddle.cycle import Cycle
+from fdal_dolfinx.support import linalg
+from fdal_dolfinx.support.options import Options
 
 # Jacobi's diagonal, relative to the largest eigenvalue: it damps the upper half of the spectrum.
 _DAMPING = 0.72

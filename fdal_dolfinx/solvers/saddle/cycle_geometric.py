@@ -7,11 +7,11 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx import linalg
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import PREFIX, Cycle
 from fdal_dolfinx.solvers.factor import MUMPS
+from fdal_dolfinx.solvers.saddle.cycle import PREFIX, Cycle
+from fdal_dolfinx.support import linalg
 
 # Up to this jump a body hardly hinders smoothers or geometric multigrid.
 SMALL_JUMP = 30.0

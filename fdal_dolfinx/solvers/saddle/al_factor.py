@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdal_dolfinx import linalg
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import Cycle
-from fdal_dolfinx.solvers.local import factor_saddle_point
+from fdal_dolfinx.solvers.saddle.cycle import Cycle
+from fdal_dolfinx.solvers.saddle.local import factor_saddle_point
+from fdal_dolfinx.support import linalg
 
 _REMEDY = (
     "Mesh the body no finer than the background and use the preconditioner 'al-smooth', which "

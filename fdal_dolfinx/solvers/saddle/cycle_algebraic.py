@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx import linalg
-from fdal_dolfinx.solvers.amg import amg_defaults, attach_near_null_space
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.cycle import PREFIX, Cycle
+from fdal_dolfinx.solvers.multigrid.amg import amg_defaults, attach_near_null_space
+from fdal_dolfinx.solvers.saddle.cycle import PREFIX, Cycle
+from fdal_dolfinx.support import linalg
 
 # The stiffness of the ties, relative to A's diagonal.
 _GAMMA = 4.0

@@ -18,7 +18,7 @@ from ufl.algorithms.analysis import extract_type
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes
-from fdal_dolfinx.parallel import fail_together
+from fdal_dolfinx.support.parallel import fail_together
 
 Value = Any
 """A number or array, a Constant, Function or UFL expression, a callable of x, or a dict by tag."""

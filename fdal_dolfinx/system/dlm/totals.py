@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
-from fdal_dolfinx.linalg import times
 from fdal_dolfinx.meshes.cells import dof_points
-from fdal_dolfinx.parallel import global_sum
-from fdal_dolfinx.system.blocks import System
+from fdal_dolfinx.support.linalg import times
+from fdal_dolfinx.support.parallel import global_sum
+from fdal_dolfinx.system.dlm.blocks import System
 
 
 @dataclass

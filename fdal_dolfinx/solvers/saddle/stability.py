@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx import linalg
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.parallel import global_min, global_sum
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import Factor
-from fdal_dolfinx.solvers.local import factor_saddle_point
-from fdal_dolfinx.system.blocks import System
+from fdal_dolfinx.solvers.saddle.local import factor_saddle_point
+from fdal_dolfinx.support import linalg
+from fdal_dolfinx.support.parallel import global_min, global_sum
+from fdal_dolfinx.system.dlm.blocks import System
 
 # The problem must stay definite with A₂ this much larger; at the very limit u is unbounded.
 _MARGIN = 1.01

@@ -17,19 +17,19 @@ from fdal_dolfinx.coupling.checks import check_spaces
 from fdal_dolfinx.coupling.locate import Locator
 from fdal_dolfinx.coupling.points import interpolation_matrix
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.linalg import diagonal, rescale, scaled, times
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.components import label_bodies
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.parallel import bounds, global_min, global_sum
+from fdal_dolfinx.support.linalg import diagonal, rescale, scaled, times
+from fdal_dolfinx.support.parallel import bounds, global_min, global_sum
+from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system import modes
-from fdal_dolfinx.system.blocks import RigidModes, System
 from fdal_dolfinx.system.body_forces import HUGE, BodyForces, Force
+from fdal_dolfinx.system.dlm.blocks import RigidModes, System
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.hierarchy import prolongations
 from fdal_dolfinx.system.stiffness import assemble_symmetric, constrain
 from fdal_dolfinx.system.vectors import assemble_vector, owned_size, set_owned
-from fdal_dolfinx.timing import Stopwatch
 
 
 @dataclass

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.parallel import bounds, fail_together
+from fdal_dolfinx.support.parallel import bounds, fail_together
 
 
 def side_conditions(space: fem.FunctionSpace, values: Mapping[str, Any]) -> list[fem.DirichletBC]:

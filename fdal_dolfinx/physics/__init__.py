@@ -1,0 +1,1 @@
+"""Materials, boundary conditions, diffusion and elasticity."""

@@ -1,0 +1,1 @@
+"""Multigrid for any symmetric, positive matrix."""

@@ -1,0 +1,1 @@
+"""The default solver of FD-DLM's saddle point system, and `direct`."""
