@@ -15,6 +15,8 @@ from fdal_dolfinx.support import environment
 from support import ROOT, run_python
 
 BRACKET, PIN = ROOT / "meshes/bracket.msh", ROOT / "meshes/pin.msh"
+# The link, less its rounded corners and three holes.
+BRACKET_AREA = 0.4 - (4 - np.pi) * 0.12**2 - np.pi * (2 * 0.07**2 + 0.06**2)
 
 
 @pytest.fixture(autouse=True)
@@ -40,9 +42,7 @@ def write_square(path, start, end, cells, tags=None):
 
 def test_beta2_is_enough(solve, tmp_path, capsys):
     report = solve("--beta2 1000")
-    # The link, less its rounded corners and three holes.
-    area = 0.4 - (4 - np.pi) * 0.12**2 - np.pi * (2 * 0.07**2 + 0.06**2)
-    assert report["body_measure"] == pytest.approx(area, rel=5e-3) and report["bodies"] == 1
+    assert report["body_measure"] == pytest.approx(BRACKET_AREA, rel=5e-3) and report["bodies"] == 1
     assert report["body_flux"] == pytest.approx([-report["body_measure"]])
     assert np.diff(report["box"], axis=0)[0] / report["cells"] == pytest.approx(0.025, rel=0.15)
     assert [path.name for path in tmp_path.iterdir()] == ["report.json"]
@@ -175,7 +175,8 @@ def test_memory_refusal_can_be_overridden(solve, monkeypatch, capsys):
     monkeypatch.setattr(sizing, "available_memory", lambda comm: 1e5)
     assert main(["solve", str(BRACKET), "--beta2", "10"]) == 1
     assert "GiB" in capsys.readouterr().err
-    assert solve("--beta2 10 --ignore-memory")["converged"]
+    report = solve("--beta2 10 --f2 3 --ignore-memory")
+    assert report["body_flux"] == pytest.approx([-3 * BRACKET_AREA], rel=5e-3)
 
 
 @pytest.mark.parametrize(
