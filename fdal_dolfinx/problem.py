@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 from petsc4py import PETSc
 
@@ -14,23 +14,38 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fdal_dolfinx.errors import InputError, SolverError
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.clock import seconds_to_make
-from fdal_dolfinx.solution import Solution
-from fdal_dolfinx.solvers.base import Context, Solver
+from fdal_dolfinx.solution import Report, Solution
+from fdal_dolfinx.solvers.base import Context, Outcome, Solver
 from fdal_dolfinx.solvers.registry import SOLVERS
-from fdal_dolfinx.solvers.saddle.scaling import ScaledSystem
-from fdal_dolfinx.solvers.saddle.stability import check_load, check_operator
-from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.solvers.saddle.scaling import ScaledSaddle
+from fdal_dolfinx.solvers.saddle.stability import check_operator
+from fdal_dolfinx.support.linalg import Owner, weakly
 from fdal_dolfinx.support.machine import one_thread_per_rank
 from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.parallel import global_max
 from fdal_dolfinx.support.timing import Stopwatch
-from fdal_dolfinx.system.dlm.assembler import Assembler
-from fdal_dolfinx.system.dlm.blocks import Blocks
-from fdal_dolfinx.system.dlm.totals import body_totals
+from fdal_dolfinx.system.balance import check_balance
+from fdal_dolfinx.system.base import Parts, Result, System
+from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.vectors import set_owned
+
+
+class ProblemOptions(TypedDict, total=False):
+    """The arguments of `InterfaceProblem` that `diffusion` and `elasticity` pass on."""
+
+    u: fem.Function | None
+    u2: fem.Function | None
+    preconditioner: str
+    rtol: float | None
+    quadrature_degree: int | None
+    gamma: float | None
+    gamma1: float | None
+    gamma2: float | None
+    petsc_options: Mapping[str, Any] | None
+    petsc_options_prefix: str
 
 
 class InterfaceProblem:
@@ -98,14 +113,15 @@ class InterfaceProblem:
         self._stopwatch = Stopwatch()
         with self._stopwatch.phase("assembly"):
             self._forms = forms = Forms(a, a2, L, L2, bcs or [], multiplier_space)
-            self._assembler = Assembler(forms, quadrature_degree, self._stopwatch)
+            self._assembler = SaddleAssembler(
+                forms, quadrature_degree, self._stopwatch, weakly(self._background_share)
+            )
         for space in (forms.space, forms.body_space):
             self._stopwatch.add("mesh", seconds_to_make(space.mesh))
-        self._targets = [u, u2, None]
-        self._spaces = [forms.space, forms.body_space, forms.multiplier_space]
-        for name, target, space in zip(("u", "u2"), self._targets, self._spaces, strict=False):
+        for name, target, space in (("u", u, forms.space), ("u2", u2, forms.body_space)):
             if target is not None and target.function_space != space:
                 raise InputError(f"{name} must be a Function in the space of a{name[1:]}.")
+        self._u, self._u2 = u, u2
 
         self._context: Context | None = None
         self._solver: Solver | None = None
@@ -131,52 +147,20 @@ class InterfaceProblem:
         """
         with one_thread_per_rank(), self._options.inserted():
             solver = self._prepared_solver(reuse_operator)
-            system = solver.system
             with self._stopwatch.phase("assembly"):
                 load = self._assembler.load()
-                check_load(system, *load.blocks[:2])
+                check_balance(solver.system, load)
             with self._stopwatch.phase("solve"):
-                outcome = solver.solve(np.concatenate(load.blocks))
+                outcome = solver.solve(np.concatenate(load.forces))
         self._warn_of_unused_options()
-
         with self._stopwatch.phase("assembly"):
-            parts = np.split(outcome.x, np.cumsum([len(block) for block in load.blocks[:2]]))
-            parts[0] = np.where(load.free, parts[0], load.boundary_values)
-            if system.singular:
-                self._assembler.remove_null_modes(system, parts)
-            self._refuse_loose_body(solver, parts)
-            totals = body_totals(
-                system, self._spaces[1], parts[2], self._background_share(parts[1])
-            )
-            fields = [
-                t or fem.Function(s) for t, s in zip(self._targets, self._spaces, strict=True)
-            ]
-            for name, target, field, part in zip(
-                ("u", "u2", "multiplier"), self._targets, fields, parts, strict=True
-            ):
-                set_owned(field, part)
-                if target is None:
-                    field.name = name
-
-        values = parts[0].reshape(-1, system.block_size)
-        magnitudes = values if system.block_size == 1 else np.linalg.norm(values, axis=1)
-        report = {
-            "dofs": system.sizes,
-            "ranks": system.comm.size,
-            **outcome.details,
-            "iterations": outcome.iterations,
-            "converged": True,
-            "residual": outcome.residual,
-            "u_max": global_max(system.comm, magnitudes),
-            "bodies": system.modes.bodies,
-            "body_measure": float(totals.measures.sum()),
-            "mesh_ratio": system.mesh_ratio,
-            "seconds": self._stopwatch.take(system.comm),
-        }
-        return Solution(fields[0], fields[1], fields[2], report, totals.flux, totals.centres)
+            result = self._assembler.result(load.completed(outcome.x))
+            fields = self._fields(result.values)
+        report = self._report(solver.system, outcome, result)
+        return Solution(*fields, report, result.totals.flux, result.totals.centres)
 
     @property
-    def blocks(self) -> Blocks:
+    def blocks(self) -> Any:
         """The PETSc matrices A, A2, C, C2 and M. They last until they are assembled again."""
         with self._options.inserted():
             return self._prepared_context(reuse=False).scaled.system
@@ -219,7 +203,7 @@ class InterfaceProblem:
             if self._context and reuse:
                 return self._context
             changes = self._forms.changes()
-            if self._context and not changes:
+            if self._context and not any(changes):
                 return self._context
             self._drop_solver()
             try:
@@ -228,7 +212,7 @@ class InterfaceProblem:
                 self._forms.forget()
                 raise
         with self._stopwatch.phase("setup"):
-            scaled = self._own(ScaledSystem(system))
+            scaled = self._own(ScaledSaddle(system))
             self._context = Context(scaled, self._options, self._stopwatch, self._rtol)
         return self._context
 
@@ -255,13 +239,31 @@ class InterfaceProblem:
                 stacklevel=3,
             )
 
-    def _refuse_loose_body(self, solver: Solver, parts: list[NDArray]) -> None:
-        """A smaller multiplier space leaves part of u₂ to a2 alone, which may be too weak."""
-        system = solver.system
-        outer, inner = (global_max(system.comm, np.abs(part)) for part in parts[:2])
-        if system.sizes[2] < system.sizes[1] and inner > 100 * outer > 0:
-            raise SolverError(
-                "u2 is far larger than u: with a piecewise constant multiplier and almost no "
-                "jump, nothing carries a load that varies within the body's cells. Use the "
-                "element Q1-Q1-Q1."
-            )
+    def _fields(self, values: Parts[NDArray]) -> Parts[fem.Function]:
+        """The user's functions, or new ones, with these values."""
+        forms = self._forms
+        fields = Parts(
+            self._u or fem.Function(forms.space, name="u"),
+            self._u2 or fem.Function(forms.body_space, name="u2"),
+            fem.Function(forms.multiplier_space, name="multiplier"),
+        )
+        for field, coefficients in zip(fields, values, strict=True):
+            set_owned(field, coefficients)
+        return fields
+
+    def _report(self, system: System, outcome: Outcome, result: Result) -> Report:
+        values = result.values.background.reshape(-1, system.block_size)
+        magnitudes = values if system.block_size == 1 else np.linalg.norm(values, axis=1)
+        return {
+            "dofs": system.sizes,
+            "ranks": system.comm.size,
+            **outcome.details,
+            "iterations": outcome.iterations,
+            "converged": True,
+            "residual": outcome.residual,
+            "u_max": global_max(system.comm, magnitudes),
+            "bodies": system.modes.bodies,
+            "body_measure": float(result.totals.measures.sum()),
+            "mesh_ratio": system.mesh_ratio,
+            "seconds": self._stopwatch.take(system.comm),
+        }

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from dolfinx.fem import Function
@@ -11,6 +10,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.solvers.base import SolverReport
+
+
+class Report(SolverReport):
+    """What a solve reports, the same on every rank; docs/results.md explains each key."""
+
+    dofs: list[int]
+    ranks: int
+    iterations: int
+    converged: bool
+    residual: float
+    u_max: float
+    bodies: int
+    body_measure: float
+    mesh_ratio: float
+    seconds: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +44,7 @@ class Solution:
     u: Function
     u2: Function
     multiplier: Function
-    report: dict[str, Any]
+    report: Report
     body_flux: NDArray = field(repr=False)
     body_centres: NDArray = field(repr=False)
 

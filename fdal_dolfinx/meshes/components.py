@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem import FunctionSpace
@@ -12,8 +14,16 @@ from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.support.parallel import Exchange, global_sum
 
 
-def label_bodies(space: FunctionSpace) -> tuple[int, NDArray]:
-    """The number of connected bodies, and the body of each owned and ghost node of a space.
+class Bodies(NamedTuple):
+    """The connected parts of a mesh."""
+
+    total: int
+    labels: NDArray
+    """The body of each owned and ghost node."""
+
+
+def label_bodies(space: FunctionSpace) -> Bodies:
+    """Find the connected bodies in the mesh of a space.
 
     Bodies are numbered by the mean of their nodes, by x first, so alike on any number of ranks.
     """
@@ -38,7 +48,7 @@ def label_bodies(space: FunctionSpace) -> tuple[int, NDArray]:
     centres -= centres.min(axis=1, keepdims=True)
     # Rounding must not decide between bodies in a row.
     order = np.lexsort(np.round(centres / (centres.max() or 1), 7)[::-1])
-    return count, np.argsort(order)[labels]
+    return Bodies(int(count), np.argsort(order)[labels])
 
 
 def _components(size: int, ends: NDArray, other_ends: NDArray) -> tuple[int, NDArray]:

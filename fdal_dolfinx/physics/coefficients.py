@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_type
 
 from fdal_dolfinx.coupling.points import evaluate
@@ -20,7 +20,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes
 from fdal_dolfinx.support.parallel import fail_together
 
-Value = Any
+Value: TypeAlias = ArrayLike | ufl.core.expr.Expr | Callable[[Any], Any] | Mapping[Any, ArrayLike]
 """A number or array, a Constant, Function or UFL expression, a callable of x, or a dict by tag."""
 
 
@@ -73,38 +73,38 @@ class Coefficients:
         self._updates.append(update)
 
     def _moved_here(self, expression: Any, name: str) -> Any:
-        """The same expression, with what belongs to another mesh replaced by twins on this one."""
+        """The same expression, with what belongs to another mesh replaced by copies on this one."""
         if not ufl.domain.extract_domains(expression):
             return fem.Constant(self._mesh, _numbers(_constant_value(expression), name))
-        domain, twins = self._mesh.ufl_domain(), {}
-        # Twins communicate, so every rank must make them in the same order.
+        domain, copies = self._mesh.ufl_domain(), {}
+        # Copying a Function is collective, so every rank must make them in the same order.
         for kind in (ufl.Constant, ufl.Coefficient):
             for source in sorted(extract_type(expression, kind), key=lambda item: item.count()):
                 if ufl.domain.extract_unique_domain(source) != domain:
-                    twins[source] = self._twin(source, name)
+                    copies[source] = self._copy_of(source, name)
         for source in extract_type(expression, ufl.geometry.GeometricQuantity):
-            twins[source] = type(source)(domain)
-        return ufl.replace(expression, twins)
+            copies[source] = type(source)(domain)
+        return ufl.replace(expression, copies)
 
-    def _twin(self, source: Any, name: str) -> Any:
+    def _copy_of(self, source: Any, name: str) -> Any:
         if isinstance(source, fem.Constant):
             constant = fem.Constant(self._mesh, source.value)
             self._follow(lambda: np.copyto(constant.value, source.value))
             return constant
         degree = source.ufl_element().embedded_superdegree
-        twin = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
+        copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
 
         def update() -> None:
-            values = evaluate(source, dof_points(twin.function_space))
+            values = evaluate(source, dof_points(copy.function_space))
             if self._mesh.comm.allreduce(bool(np.isnan(values).any()), MPI.LOR):
                 raise InputError(
                     f"{name} holds a Function that is NaN, or whose mesh does not cover the mesh "
                     "where it is needed. Background data must be defined on the background."
                 )
-            twin.x.array[:] = values.ravel()
+            copy.x.array[:] = values.ravel()
 
         self._follow(update)
-        return twin
+        return copy
 
     def _from_callable(self, function: Callable, name: str, degree: int) -> Any:
         try:

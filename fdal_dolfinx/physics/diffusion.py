@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack
 
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
 from fdal_dolfinx.physics.coefficients import Value
-from fdal_dolfinx.physics.model import Conditions, Model, ModelProblem
-from fdal_dolfinx.problem import InterfaceProblem
+from fdal_dolfinx.physics.model import (
+    Conditions,
+    Expression,
+    Integrands,
+    Model,
+    ModelProblem,
+)
+from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 
 
 def diffusion(
@@ -25,7 +31,7 @@ def diffusion(
     bcs: Conditions = None,
     tags: MeshTags | None = None,
     element: str = "Q1-Q1-Q1",
-    **options: Any,
+    **options: Unpack[ProblemOptions],
 ) -> InterfaceProblem:
     """The problem -∇·(β∇u) + c u = f, with β₂, c₂ and f₂ in the body.
 
@@ -49,21 +55,27 @@ def diffusion(
     """
     model = Model(background, body, (), tags, element)
     dim = background.geometry.dim
-    outer, under, inner = model.sides("beta", beta, beta2, [(), (dim, dim)])
-    model.require_positive(outer, inner, ("beta", "beta2"))
-    if under.ufl_shape != inner.ufl_shape:
-        under, inner = (b if b.ufl_shape else b * ufl.Identity(dim) for b in (under, inner))
-    terms = [
-        ufl.inner(coefficient * ufl.grad(u), ufl.grad(v))
-        for coefficient, (u, v) in zip(
-            (outer, model.jump(inner, under)), model.arguments, strict=True
+    conductivity = model.sides("beta", beta, beta2, [(), (dim, dim)])
+    model.require_positive(conductivity, "beta", "beta2")
+    if conductivity.under.ufl_shape != conductivity.inside.ufl_shape:
+        conductivity = conductivity._replace(
+            under=_as_tensor(conductivity.under, dim), inside=_as_tensor(conductivity.inside, dim)
         )
-    ]
-    reaction_under = None
+    on_background = _conduction(conductivity.outside, model.u, model.v)
+    on_body = _conduction(model.modulus_in_body(conductivity), model.u2, model.v2)
+
+    rate = None
     if reaction is not None or reaction2 is not None:
-        given = 0.0 if reaction is None else reaction
-        outer, reaction_under, inner = model.sides("reaction", given, reaction2, [()])
-        model.require_positive(outer, inner, ("reaction", "reaction2"), or_zero=True)
-        for k, (u, v) in enumerate(model.arguments):
-            terms[k] += (outer, inner - reaction_under)[k] * u * v
-    return ModelProblem(model, terms, f, f2, reaction_under, bcs, options)
+        rate = model.sides("reaction", 0.0 if reaction is None else reaction, reaction2, [()])
+        model.require_positive(rate, "reaction", "reaction2", or_zero=True)
+        on_background += rate.outside * model.u * model.v
+        on_body += model.in_body(rate) * model.u2 * model.v2
+    return ModelProblem(model, Integrands(on_background, on_body), f, f2, rate, bcs, options)
+
+
+def _conduction(beta: Expression, u: Expression, v: Expression) -> Expression:
+    return ufl.inner(beta * ufl.grad(u), ufl.grad(v))
+
+
+def _as_tensor(beta: Expression, dim: int) -> Expression:
+    return beta if beta.ufl_shape else beta * ufl.Identity(dim)

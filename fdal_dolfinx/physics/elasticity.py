@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
 from fdal_dolfinx.physics.coefficients import Value
-from fdal_dolfinx.physics.model import Conditions, Model, ModelProblem
-from fdal_dolfinx.problem import InterfaceProblem
+from fdal_dolfinx.physics.model import (
+    Conditions,
+    Expression,
+    Integrands,
+    Model,
+    ModelProblem,
+    Sides,
+)
+from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 
 
 def elasticity(
@@ -26,7 +33,7 @@ def elasticity(
     bcs: Conditions = None,
     tags: MeshTags | None = None,
     element: str = "Q1-Q1-Q1",
-    **options: Any,
+    **options: Unpack[ProblemOptions],
 ) -> InterfaceProblem:
     """The problem -∇·(2μ ε(u) + λ ∇·u I) = f, with μ₂, λ₂ and f₂ in the body; plane strain in 2D.
 
@@ -35,13 +42,22 @@ def elasticity(
     """
     dim = background.geometry.dim
     model = Model(background, body, (dim,), tags, element)
-    shear, lame = model.sides("mu", mu, mu2, [()]), model.sides("lmbda", lmbda, lmbda2, [()])
-    model.require_positive(shear[0], shear[2], ("mu", "mu2"))
-    names = tuple(f"The bulk modulus lmbda{n} + 2 mu{n} / {dim}" for n in ("", "2"))
-    model.require_positive(lame[0] + 2 / dim * shear[0], lame[2] + 2 / dim * shear[2], names)
-    moduli = (shear[0], lame[0]), (model.jump(*shear[:0:-1]), model.jump(*lame[:0:-1]))
-    terms = [
-        2 * m * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) + k * ufl.div(u) * ufl.div(v)
-        for (m, k), (u, v) in zip(moduli, model.arguments, strict=True)
-    ]
-    return ModelProblem(model, terms, np.zeros(dim) if f is None else f, f2, None, bcs, options)
+    shear = model.sides("mu", mu, mu2, [()])
+    lame = model.sides("lmbda", lmbda, lmbda2, [()])
+    bulk = Sides(*(k + 2 / dim * m for k, m in zip(lame, shear, strict=True)))
+    model.require_positive(shear, "mu", "mu2")
+    model.require_positive(
+        bulk, f"The bulk modulus lmbda + 2 mu / {dim}", f"The bulk modulus lmbda2 + 2 mu2 / {dim}"
+    )
+    integrands = Integrands(
+        background=_work(shear.outside, lame.outside, model.u, model.v),
+        body=_work(model.modulus_in_body(shear), model.modulus_in_body(lame), model.u2, model.v2),
+    )
+    load = np.zeros(dim) if f is None else f
+    return ModelProblem(model, integrands, load, f2, None, bcs, options)
+
+
+def _work(mu: Expression, lmbda: Expression, u: Expression, v: Expression) -> Expression:
+    """The stress of u times the strain of v."""
+    shearing = 2 * mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    return shearing + lmbda * ufl.div(u) * ufl.div(v)

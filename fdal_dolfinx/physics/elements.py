@@ -8,11 +8,12 @@ from dolfinx.mesh import Mesh
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import is_simplex
+from fdal_dolfinx.system.base import Parts
 
 
 def spaces_for(
     element: str, background: Mesh, body: Mesh, shape: tuple[int, ...]
-) -> list[fem.FunctionSpace]:
+) -> Parts[fem.FunctionSpace]:
     """The background, body and multiplier spaces of a named element family."""
     families = {"q1-q1-q1": (1, False, 1), "q1-q1b-q0": (1, True, 0), "q2-q2-q0": (2, False, 0)}
     key = str(element).lower().replace("p", "q").replace("(q1+b)", "q1b").replace("q1+b", "q1b")
@@ -29,4 +30,4 @@ def spaces_for(
         scalar = basix.ufl.enriched_element([scalar, basix.ufl.element("Bubble", cell, order)])
     inner = fem.functionspace(body, basix.ufl.blocked_element(scalar, shape) if shape else scalar)
     multiplier = inner if multiplier_degree else fem.functionspace(body, ("DG", 0, shape))
-    return [fem.functionspace(background, ("Lagrange", degree, shape)), inner, multiplier]
+    return Parts(fem.functionspace(background, ("Lagrange", degree, shape)), inner, multiplier)

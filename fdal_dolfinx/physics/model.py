@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from mpi4py import MPI
 
@@ -21,16 +21,35 @@ from fdal_dolfinx.meshes.cells import is_simplex
 from fdal_dolfinx.physics.boundary import side_conditions
 from fdal_dolfinx.physics.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.elements import spaces_for
-from fdal_dolfinx.problem import InterfaceProblem
+from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
 Conditions = Sequence[fem.DirichletBC] | Mapping[str, Any] | None
+Expression: TypeAlias = ufl.core.expr.Expr
 
 # A piecewise constant multiplier leaves part of u₂ to the jump alone, so the jump must not
 # vanish. This much of the background's material changes u by as little.
 _LEAST_JUMP = 1e-8
+
+
+class Sides(NamedTuple):
+    """A coefficient on both sides of the interface."""
+
+    outside: Expression
+    """The surrounding material's value, on the background."""
+    under: Expression
+    """The surrounding material's value, on the body's mesh."""
+    inside: Expression
+    """The body's own value."""
+
+
+class Integrands(NamedTuple):
+    """The integrands of the bilinear forms a and a2."""
+
+    background: Expression
+    body: Expression
 
 
 class Model:
@@ -47,41 +66,53 @@ class Model:
                 )
         self.stopwatch = Stopwatch()
         with self.stopwatch.phase("assembly"):
-            self.spaces = spaces_for(element, background, body, shape)
-            check_spaces(self.spaces[1], self.spaces[0])
-        self.arguments = [(ufl.TrialFunction(s), ufl.TestFunction(s)) for s in self.spaces[:2]]
-        self._on = Coefficients(background), Coefficients(body, tags)
+            self.spaces = spaces = spaces_for(element, background, body, shape)
+            check_spaces(spaces.body, spaces.background)
+        self.u, self.v = ufl.TrialFunction(spaces.background), ufl.TestFunction(spaces.background)
+        self.u2, self.v2 = ufl.TrialFunction(spaces.body), ufl.TestFunction(spaces.body)
+        self._on_background, self._on_body = Coefficients(background), Coefficients(body, tags)
         self._checks: list[Callable[[], None]] = []
 
     def sides(
         self, name: str, outer: Value, inner: Value | None, shapes: list[tuple], degree: int = 0
-    ) -> tuple[Any, Any, Any]:
-        """The outer value on the background and on the body, and the inner value."""
+    ) -> Sides:
+        """A coefficient from the user's two values; the body's defaults to the outer one."""
         with self.stopwatch.phase("assembly"):
-            outside, under = (on.expression(outer, name, shapes, degree) for on in self._on)
+            outside = self._on_background.expression(outer, name, shapes, degree)
+            under = self._on_body.expression(outer, name, shapes, degree)
             if inner is None:
-                return outside, under, under
-            return outside, under, self._on[1].expression(inner, f"{name}2", shapes, degree)
+                return Sides(outside, under, under)
+            inside = self._on_body.expression(inner, f"{name}2", shapes, degree)
+            return Sides(outside, under, inside)
 
-    def jump(self, inner: Any, under: Any) -> Any:
-        """What the body adds to a modulus."""
-        difference = inner - under
-        return difference if self.spaces[2] is self.spaces[1] else difference + _LEAST_JUMP * under
+    def in_body(self, coefficient: Sides) -> Expression:
+        """What the body's forms carry of a reaction or a load: what the body adds."""
+        return coefficient.inside - coefficient.under
 
-    def require_positive(self, outer: Any, inner: Any, names: tuple, or_zero: bool = False) -> None:
-        """Check two coefficients now and before every solve."""
-        for on, expression, name in zip(self._on, (outer, inner), names, strict=True):
-            with self.stopwatch.phase("assembly"):
-                sample = on.sampler(expression)
-                self._checks.append(
-                    partial(_check, self.spaces[0].mesh.comm, sample, name, or_zero)
-                )
-                self._checks[-1]()
+    def modulus_in_body(self, modulus: Sides) -> Expression:
+        """What the body's forms carry of a conductivity or an elastic modulus."""
+        if self.spaces.multiplier is self.spaces.body:
+            return self.in_body(modulus)
+        return self.in_body(modulus) + _LEAST_JUMP * modulus.under
+
+    def require_positive(
+        self, coefficient: Sides, outer_name: str, inner_name: str, or_zero: bool = False
+    ) -> None:
+        """Check a coefficient on both sides, now and before every solve."""
+        comm = self.spaces.background.mesh.comm
+        with self.stopwatch.phase("assembly"):
+            for sample, name in (
+                (self._on_background.sampler(coefficient.outside), outer_name),
+                (self._on_body.sampler(coefficient.inside), inner_name),
+            ):
+                check = partial(_check, comm, sample, name, or_zero)
+                check()
+                self._checks.append(check)
 
     def refresh(self) -> None:
         """Follow changed data, and check it again."""
-        for on in self._on:
-            on.refresh()
+        self._on_background.refresh()
+        self._on_body.refresh()
         for check in self._checks:
             check()
 
@@ -101,7 +132,7 @@ def _check(comm: MPI.Comm, sample: Callable[[], NDArray], name: str, or_zero: bo
         raise InputError(f"{name} must be {kind} everywhere, but it falls to {least:g}.")
 
 
-def _integral(integrand: Any, space: fem.FunctionSpace) -> ufl.Form:
+def _integral(integrand: Expression, space: fem.FunctionSpace) -> ufl.Form:
     """UFL overestimates degrees on quadrilaterals and hexahedra, which triples the assembly."""
     mesh = space.mesh
     plain = not extract_type(integrand, ufl.SpatialCoordinate) and all(
@@ -118,30 +149,29 @@ class ModelProblem(InterfaceProblem):
     def __init__(
         self,
         model: Model,
-        terms: list[Any],
+        integrands: Integrands,
         f: Value,
         f2: Value | None,
-        reaction_under: Any,
+        reaction: Sides | None,
         bcs: Conditions,
-        options: dict[str, Any],
+        options: ProblemOptions,
     ) -> None:
-        space, body_space, multiplier_space = model.spaces
-        (_, v), (_, v2) = model.arguments
+        space, body_space = model.spaces.background, model.spaces.body
         degree = space.ufl_element().embedded_superdegree
-        outer, under, inner = model.sides("f", f, f2, [tuple(space.value_shape)], degree)
+        load = model.sides("f", f, f2, [tuple(space.value_shape)], degree)
         with model.stopwatch.phase("assembly"):
             if bcs is None or isinstance(bcs, Mapping):
                 bcs = side_conditions(space, {"all": 0.0} if bcs is None else bcs)
             self._on_body = fem.Function(body_space)
-            share = -under if reaction_under is None else reaction_under * self._on_body - under
-            self._share = fem.form(ufl.inner(share, v2) * ufl.dx)
+            share = reaction.under * self._on_body - load.under if reaction else -load.under
+            self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
         super().__init__(
-            _integral(terms[0], space),
-            _integral(terms[1], body_space),
-            _integral(ufl.inner(outer, v), space),
-            ufl.inner(inner - under, v2) * ufl.dx,
+            _integral(integrands.background, space),
+            _integral(integrands.body, body_space),
+            _integral(ufl.inner(load.outside, model.v), space),
+            ufl.inner(model.in_body(load), model.v2) * ufl.dx,
             bcs=bcs,
-            multiplier_space=multiplier_space,
+            multiplier_space=model.spaces.multiplier,
             **options,
         )
         self._model = model

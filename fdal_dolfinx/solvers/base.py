@@ -2,47 +2,60 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Generic, TypedDict, TypeVar
 
 from petsc4py import PETSc
 
 from numpy.typing import NDArray
 
-from fdal_dolfinx.solvers.saddle.scaling import ScaledSystem
+from fdal_dolfinx.solvers.scaled import ScaledSystem
 from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.timing import Stopwatch
 
+ScaledT = TypeVar("ScaledT", bound=ScaledSystem)
+
 
 @dataclass
-class Context:
+class Context(Generic[ScaledT]):
     """What a solver is built from."""
 
-    scaled: ScaledSystem
+    scaled: ScaledT
     options: Options
     stopwatch: Stopwatch
     rtol: float | None
 
 
+class SolverReport(TypedDict):
+    """What the report says about how a solution was reached."""
+
+    preconditioner: str
+    multigrid: str | None
+    reason: str
+    true_residual: float
+    cycles: int
+    rounding_floor: bool
+
+
 @dataclass
 class Outcome:
-    """A solution, and what the report says about how it was reached."""
+    """A solution, and how it was reached."""
 
     x: NDArray
     """The rank's part of u, u₂ and λ, in physical units."""
     iterations: int
     residual: float
     """The relative residual that the stopping rule saw."""
-    details: dict[str, Any] = field(default_factory=dict)
+    details: SolverReport
 
 
-class Solver:
+class Solver(Generic[ScaledT]):
     """Is set up once for an operator, and solves for any number of loads."""
 
     ksp: PETSc.KSP
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context[ScaledT]) -> None:
         self.context, self.options = context, context.options
         self.scaled, self.system = context.scaled, context.scaled.system
         self.own = Owner()

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.solvers.base import Outcome, Solver, reason_name
-from fdal_dolfinx.solvers.saddle.cycle import Cycle
+from fdal_dolfinx.solvers.base import Outcome, ScaledT, Solver, SolverReport, reason_name
 from fdal_dolfinx.support.linalg import BlockVector, Owner, weakly
 
 # A method that has another behind it must gain this factor in so many iterations.
@@ -30,11 +29,24 @@ _HIGHEST_FLOOR = 1e-5
 _HARMLESS_FLOOR = 1e-8
 
 
+class CountedCycle(Protocol):
+    """A multigrid cycle, as the report sees it."""
+
+    applications: int
+
+    @property
+    def name(self) -> str:
+        """The kind of multigrid."""
+
+
 class Method(Protocol):
     """A preconditioner for the unaugmented system, in physical units."""
 
-    cycle: Cycle | None
     solvers: list[PETSc.KSP]
+
+    @property
+    def cycle(self) -> CountedCycle | None:
+        """The multigrid cycle in it, if there is one."""
 
     def apply(self, residual: BlockVector, correction: BlockVector) -> None:
         """Write the correction; the residual may be overwritten."""
@@ -49,7 +61,7 @@ class Attempt:
     reason: str
 
 
-class ScaledSolver(Solver):
+class ScaledSolver(Solver[ScaledT]):
     """Tries methods in turn; each goes on from where the one before stalled."""
 
     default_rtol = 1e-8
@@ -151,7 +163,7 @@ class ScaledSolver(Solver):
             with self.context.stopwatch.phase("setup"):
                 self._next_method()
 
-        details = {
+        details: SolverReport = {
             "preconditioner": self.attempt.name,
             "multigrid": self.method.cycle.name if self.method.cycle else None,
             "reason": "; ".join(self._reasons),

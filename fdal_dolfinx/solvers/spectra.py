@@ -18,23 +18,23 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.support.parallel import fail_together
-from fdal_dolfinx.system.dlm.blocks import Blocks, System
+from fdal_dolfinx.system.dlm.blocks import SaddleSystem
 
 MOST_UNKNOWNS = 5000
 
 
-def augmented_spectrum(blocks: Blocks, gamma: float = 10.0) -> NDArray:
+def augmented_spectrum(blocks: SaddleSystem, gamma: float = 10.0) -> NDArray:
     """The real eigenvalues of the augmented matrix itself, with no preconditioner."""
     return _spectrum(blocks, gamma, gamma, lambda matrix, _: scipy.linalg.eigvalsh(matrix))
 
 
-def al_spectrum(blocks: Blocks, gamma: float = 10.0) -> NDArray:
+def al_spectrum(blocks: SaddleSystem, gamma: float = 10.0) -> NDArray:
     """The eigenvalues under `al-ideal`; they are complex numbers, but real up to rounding."""
     n, m, _ = _sizes(blocks)
     return _spectrum(blocks, gamma, gamma, lambda matrix, W: _triangular(matrix, n + m, -W / gamma))
 
 
-def mal_spectrum(blocks: Blocks, gamma1: float = 10.0, gamma2: float = 1e-2) -> NDArray:
+def mal_spectrum(blocks: SaddleSystem, gamma1: float = 10.0, gamma2: float = 1e-2) -> NDArray:
     """The complex eigenvalues under `mal-ideal`; the last is the paper's outlier."""
     n, m, _ = _sizes(blocks)
 
@@ -53,12 +53,15 @@ def gathered(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     return scipy.sparse.vstack(matrix.getComm().tompi4py().allgather(rows), "csr")
 
 
-def _sizes(blocks: Blocks) -> list[int]:
+def _sizes(blocks: SaddleSystem) -> list[int]:
     return [matrix.getSize()[0] for matrix in (blocks.A, blocks.A2, blocks.M)]
 
 
 def _spectrum(
-    blocks: Blocks, gamma1: float, gamma2: float, eigenvalues: Callable[[NDArray, NDArray], NDArray]
+    blocks: SaddleSystem,
+    gamma1: float,
+    gamma2: float,
+    eigenvalues: Callable[[NDArray, NDArray], NDArray],
 ) -> NDArray:
     """Apply a function to the augmented matrix and W on the first rank, and share its result."""
     size = sum(_sizes(blocks))
@@ -69,7 +72,7 @@ def _spectrum(
         )
     if not (0 < gamma1 < math.inf and 0 < gamma2 < math.inf):
         raise InputError(f"Each gamma must be a positive number; got {gamma1} and {gamma2}.")
-    if isinstance(blocks, System) and blocks.singular:
+    if isinstance(blocks, SaddleSystem) and blocks.singular:
         raise InputError("Spectra need a regular system. Add a Dirichlet condition.")
     sparse = [gathered(m) for m in (blocks.A, blocks.A2, blocks.C, blocks.C2, blocks.M)]
     comm, values = blocks.A.getComm().tompi4py(), None

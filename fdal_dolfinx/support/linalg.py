@@ -57,6 +57,21 @@ class BlockVector:
             for part, size in zip(self.parts, sizes, strict=True)
         ]
 
+    @property
+    def background(self) -> NDArray:
+        """The entries of the first block."""
+        return self.parts[0]
+
+    @property
+    def body(self) -> NDArray:
+        """The entries of the second block."""
+        return self.parts[1]
+
+    @property
+    def multiplier(self) -> NDArray:
+        """The entries of the third block."""
+        return self.parts[2]
+
     def split(self, array: NDArray) -> list[NDArray]:
         """Views of the blocks of another array of this layout."""
         return np.split(array, self._starts[1:-1])

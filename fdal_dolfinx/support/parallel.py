@@ -47,6 +47,14 @@ def global_sum(comm: MPI.Comm, values: NDArray) -> NDArray:
     return total
 
 
+def low_percentile(comm: MPI.Comm, ratios: NDArray) -> float:
+    """The 5th percentile of positive numbers on all ranks, to 2%."""
+    edges = np.geomspace(2.0**-12, 2.0**12, 769)
+    counts = np.histogram(np.clip(ratios, edges[0], edges[-1]), edges)[0]
+    below = np.cumsum(global_sum(comm, counts))
+    return float(edges[np.searchsorted(below, 0.05 * below[-1])])
+
+
 def orthonormalised(comm: MPI.Comm, columns: NDArray) -> NDArray:
     """An orthonormal basis of the span of columns whose rows are spread over the ranks."""
     return columns @ np.linalg.inv(np.linalg.cholesky(global_sum(comm, columns.T @ columns))).T

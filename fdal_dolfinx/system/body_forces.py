@@ -8,17 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import diagonal, times
 from fdal_dolfinx.support.parallel import global_min
-from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
 Force = Callable[[NDArray], NDArray]
@@ -27,36 +29,45 @@ Force = Callable[[NDArray], NDArray]
 HUGE = 1e4
 
 
+class Forces(NamedTuple):
+    """Two ways to apply A₂."""
+
+    on_modes: Force
+    """For the bodies' rigid modes."""
+    on_deformations: Force
+    """For the rest of a field."""
+
+
 class BodyForces:
     """Chooses between the matrix and the form, which is slower and must be compiled."""
 
-    def __init__(self, forms: Forms) -> None:
-        self._forms = forms
+    def __init__(self, a2: ufl.Form, bodies: Bodies) -> None:
+        self._a2, self._bodies = a2, bodies
+        self._space = a2.arguments()[0].ufl_function_space()
 
-    def choose(
-        self, A2: PETSc.Mat, labels: NDArray, bodies: int, background_diagonal: NDArray
-    ) -> tuple[Force, Force]:
-        """How to apply A₂ to the bodies' rigid modes, and how to the rest of a field."""
-        comm = self._forms.comm
+    def choose(self, A2: PETSc.Mat, background_diagonal: NDArray) -> Forces:
+        """The matrix where it is exact enough, and the form elsewhere."""
+        comm, dofmap = self._space.mesh.comm, self._space.dofmap
+        labels = np.repeat(self._bodies.labels[: dofmap.index_map.size_local], dofmap.index_map_bs)
         stiffness = 1 + np.abs(diagonal(A2)) / global_min(comm, background_diagonal)
-        extremes = np.zeros((2, bodies))
-        np.maximum.at(extremes[0], labels, stiffness)
-        np.maximum.at(extremes[1], labels, 1 / stiffness)
+        stiffest, most_yielding = extremes = np.zeros((2, self._bodies.total))
+        np.maximum.at(stiffest, labels, stiffness)
+        np.maximum.at(most_yielding, labels, 1 / stiffness)
         comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         # Stiff parts of one body, joined by soft ones, have rigid motions of their own.
-        jump, contrast_within = extremes[0].max(), extremes.prod(axis=0).max()
+        contrast_within = (stiffest * most_yielding).max()
         by_matrix = partial(times, A2)
-        return (
-            self._by_form if jump > HUGE else by_matrix,
-            self._by_form if contrast_within > HUGE else by_matrix,
+        return Forces(
+            on_modes=self._by_form if stiffest.max() > HUGE else by_matrix,
+            on_deformations=self._by_form if contrast_within > HUGE else by_matrix,
         )
 
     @cached_property
     def _action(self) -> tuple[fem.Function, fem.Form]:
-        function = fem.Function(self._forms.body_space)
-        return function, self._forms.body_action(function)
+        function = fem.Function(self._space)
+        return function, fem.form(ufl.action(self._a2, function))
 
     def _by_form(self, values: NDArray) -> NDArray:
         function, form = self._action
         set_owned(function, values)
-        return assemble_vector(self._forms.body_space, form)
+        return assemble_vector(self._space, form)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from itertools import zip_longest
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,6 +17,24 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.checks import check_spaces
 from fdal_dolfinx.errors import InputError
+
+
+class Changes(NamedTuple):
+    """What the matrices depend on, and whether it has changed."""
+
+    a: bool
+    a2: bool
+    background_mesh: bool
+    body_mesh: bool
+
+
+class CompiledForms(NamedTuple):
+    """The four forms; a load that is zero is None."""
+
+    a: fem.Form
+    a2: fem.Form
+    L: fem.Form | None
+    L2: fem.Form | None
 
 
 class Forms:
@@ -52,32 +72,30 @@ class Forms:
             )
 
         self.comm = self.space.mesh.comm
-        self._watched = (a, a2)
-        self.a, self.a2 = fem.form(a), fem.form(a2)
-        self.L, self.L2 = (None if _is_zero(load) else fem.form(load) for load in (L, L2))
-        self._digests: dict[str, bytes] = {}
+        self.a, self.a2 = a, a2
+        self.L, self.L2 = (None if _is_zero(load) else load for load in (L, L2))
+        self._digests: list[bytes] = []
 
-    def changes(self) -> set[str]:
-        """Which of "a", "a2", "background" and "body" have changed since the last call."""
-        digests = {
-            "a": _digest(_data_of(self._watched[0])),
-            "a2": _digest(_data_of(self._watched[1])),
-            "background": _digest([self.space.mesh.geometry.x]),
-            "body": _digest([self.body_space.mesh.geometry.x]),
-        }
-        changed = [digest != self._digests.get(name) for name, digest in digests.items()]
+    def compile(self) -> CompiledForms:
+        """The forms as DOLFINx assembles them."""
+        return CompiledForms(*map(fem.form, (self.a, self.a2, self.L, self.L2)))
+
+    def changes(self) -> Changes:
+        """What has changed, on any rank, since the last call."""
+        digests = [
+            _digest(_data_of(self.a)),
+            _digest(_data_of(self.a2)),
+            _digest([self.space.mesh.geometry.x]),
+            _digest([self.body_space.mesh.geometry.x]),
+        ]
+        changed = np.array([new != old for new, old in zip_longest(digests, self._digests)])
         self._digests = digests
-        flags = np.array(changed)
-        self.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
-        return {name for name, flag in zip(digests, flags, strict=True) if flag}
+        self.comm.Allreduce(MPI.IN_PLACE, changed, MPI.LOR)
+        return Changes(*changed.tolist())
 
     def forget(self) -> None:
         """Make everything count as changed."""
-        self._digests = {}
-
-    def body_action(self, function: fem.Function) -> fem.Form:
-        """The linear form a2(function, ·)."""
-        return fem.form(ufl.action(self._watched[1], function))
+        self._digests = []
 
 
 def _fits(bc: DirichletBC, space: FunctionSpace) -> bool:

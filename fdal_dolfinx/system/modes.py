@@ -3,18 +3,82 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
+from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import times
-from fdal_dolfinx.support.parallel import global_sum
+from fdal_dolfinx.support.parallel import bounds, global_sum
+from fdal_dolfinx.system.vectors import owned_points
 
 # Relative to a matrix's diagonal, a response this small is rounding error.
 _SINGULAR = 1e-13
+
+
+@dataclass
+class RigidModes:
+    """The constants, or the rigid motions, of the background and of each body.
+
+    Arrays have a row for each unknown that the rank owns and a column for each mode.
+    """
+
+    background: NDArray
+    body: NDArray
+    """The background's modes, on the body."""
+    bodies: int
+    labels: NDArray
+    """The body of each of the body's unknowns."""
+    centred: NDArray
+    """Each body's modes about its own centre."""
+    response: NDArray
+    """A₂ times `centred`, free of the rounding errors of the assembled A₂."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The centre and the length that make the rotations of the whole domain of order one."""
+
+    centre: NDArray
+    radius: float
+
+    @classmethod
+    def around(cls, comm: MPI.Comm, points: NDArray) -> Frame:
+        """The frame of the box around the points of all ranks."""
+        lower, upper = bounds(comm, points)
+        return cls((lower + upper) / 2, np.max(upper - lower) / 2)
+
+    def modes(self, points: NDArray, size: int) -> NDArray:
+        """The rigid motions at some nodes with `size` components."""
+        return rigid_motions((points - self.centre) / self.radius, size)
+
+
+def rigid_modes(
+    body_space: FunctionSpace,
+    bodies: Bodies,
+    frame: Frame,
+    on_background: NDArray,
+    force: Callable[[NDArray], NDArray],
+) -> RigidModes:
+    """Extend the background's modes to the bodies, whose stiffness `force` applies."""
+    points, size = owned_points(body_space), body_space.dofmap.index_map_bs
+    labels = bodies.labels[: len(points)]
+    offsets = _offsets_in_bodies(body_space.mesh.comm, points, labels, bodies.total)
+    centred = rigid_motions(offsets, size)
+    return RigidModes(
+        background=on_background,
+        body=frame.modes(points, size),
+        bodies=bodies.total,
+        labels=np.repeat(labels, size),
+        centred=centred,
+        response=np.column_stack([force(mode) for mode in centred.T]),
+    )
 
 
 def rigid_motions(offsets: NDArray, size: int) -> NDArray:
@@ -32,18 +96,16 @@ def rigid_motions(offsets: NDArray, size: int) -> NDArray:
     return modes.reshape(len(offsets) * size, size + len(planes))
 
 
-def offsets_in_bodies(
-    comm: MPI.Comm, points: NDArray, labels: NDArray, bodies: int, owned: int
-) -> NDArray:
+def _offsets_in_bodies(comm: MPI.Comm, points: NDArray, labels: NDArray, bodies: int) -> NDArray:
     """Each node's offset from the centre of its body, over that body's radius."""
 
     def means(values: NDArray) -> NDArray:
-        sums = [np.bincount(labels[:owned], w, bodies).astype(float) for w in (None, *values.T)]
+        sums = [np.bincount(labels, w, bodies).astype(float) for w in (None, *values.T)]
         totals = global_sum(comm, np.array(sums))
         return (totals[1:] / totals[0]).T[labels]
 
-    offsets = points - means(points[:owned])
-    return offsets / np.sqrt(means(np.square(offsets[:owned]).sum(axis=1, keepdims=True)))
+    offsets = points - means(points)
+    return offsets / np.sqrt(means(np.square(offsets).sum(axis=1, keepdims=True)))
 
 
 def multiply(matrix: PETSc.Mat, columns: NDArray) -> NDArray:

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
+
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.cells import dof_points
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
     """The number of unknowns that this rank owns."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def owned_points(space: fem.FunctionSpace) -> NDArray:
+    """Where the nodes that this rank owns lie."""
+    return dof_points(space)[: space.dofmap.index_map.size_local]
 
 
 def set_owned(function: fem.Function, values: NDArray) -> None:
@@ -25,3 +38,39 @@ def assemble_vector(space: fem.FunctionSpace, form: fem.Form | None) -> NDArray:
     vector = fem.assemble_vector(form)
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array[: owned_size(space)].copy()
+
+
+def mass_times(space: fem.FunctionSpace, columns: NDArray) -> NDArray:
+    """The mass matrix of a space times some columns."""
+    function = fem.Function(space)
+    form = fem.form(ufl.inner(function, ufl.TestFunction(space)) * ufl.dx)
+    products = np.empty_like(columns)
+    for k, column in enumerate(columns.T):
+        set_owned(function, column)
+        products[:, k] = assemble_vector(space, form)
+    return products
+
+
+def free_unknowns(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> NDArray:
+    """Which owned unknowns have no Dirichlet condition."""
+    free = np.ones(owned_size(space), bool)
+    for bc in bcs:
+        dofs, owned = bc.dof_indices()
+        free[dofs[:owned]] = False
+    return free
+
+
+def dirichlet_values(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> NDArray:
+    """The current values of the conditions at the owned unknowns, and zero at the free ones."""
+    ghosts = space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs
+    values = np.zeros(owned_size(space) + ghosts)
+    for bc in bcs:
+        bc.set(values)
+    return values[: owned_size(space)]
+
+
+def require_finite(comm: MPI.Comm, arrays: Mapping[str, NDArray]) -> None:
+    """Raise on every rank, with the array's name, if one holds NaN or infinity."""
+    for name, values in arrays.items():
+        if not comm.allreduce(bool(np.isfinite(values).all()), MPI.LAND):
+            raise InputError(f"The {name} has values that are not finite. Check its inputs.")

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.solvers.base import Outcome, Solver, reason_name
+from fdal_dolfinx.solvers.base import Outcome, Solver, SolverReport, reason_name
 from fdal_dolfinx.support.linalg import BlockVector, Owner
 
 # The paper's rule depends on the units. It has failed if the scaled residual, relative to the
@@ -96,7 +96,7 @@ class PaperSolver(Solver):
                 "1e-4 of u or more. Use the preconditioner 'auto'.",
                 stacklevel=3,
             )
-        details = {
+        details: SolverReport = {
             "preconditioner": self.name,
             "multigrid": self.multigrid,
             "reason": "requested",

@@ -40,9 +40,9 @@ class LocalFactor:
         local = np.concatenate([outer[region], *residual.parts[1:]])
         outer[region], body[:] = 0, 0
         self._cycle.apply(residual.parts, correction.parts)
-        correction.parts[0][region] = 0
+        correction.background[region] = 0
         self._rows.mult(correction.blocks[0], self._pull)
         local[: len(region)] -= self._pull.array_r
         local = self._factor.solve(local)
-        correction.parts[0][region] = local[: len(region)]
+        correction.background[region] = local[: len(region)]
         correction.array[len(outer) :] = local[len(region) :]

@@ -83,20 +83,20 @@ class LocalSmoother:
         # Multigrid may miss the rigid motions of a very stiff body altogether.
         rigid = self._scaled.move_rigidly(body)
         self._cycle.apply(residual.parts, correction.parts)
-        correction.parts[0][region] += step.split(first)[0]
-        correction.parts[1][:] += step.split(first)[1] + rigid
+        correction.background[region] += step.split(first)[0]
+        correction.body[:] += step.split(first)[1] + rigid
 
-        correction.parts[2][:] = multiplier
+        correction.multiplier[:] = multiplier
         for _ in range(_STEPS_AFTER):
             self._rows.mult(correction.blocks[0], force.blocks[0])
             self._A2.mult(correction.blocks[1], force.blocks[1])
-            step.parts[0][:], step.parts[1][:] = correction.parts[0][region], correction.parts[1]
+            step.background[:], step.body[:] = correction.background[region], correction.body
             self._B.mult(step.whole, self._gap)
             multiplier, rest = self._smooth(rest - force.array, constraint - self._gap.array_r)
             rest += force.array
-            correction.parts[0][region] += step.parts[0]
-            correction.parts[1][:] += step.parts[1]
-            correction.parts[2][:] += multiplier
+            correction.background[region] += step.background
+            correction.body[:] += step.body
+            correction.multiplier[:] += multiplier
 
     def _smooth(self, local: NDArray, constraint: NDArray) -> tuple[NDArray, NDArray]:
         """Leave the step in `_step`; return its multiplier, and `local` less that one's force."""

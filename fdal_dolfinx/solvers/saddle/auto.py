@@ -41,15 +41,15 @@ class Auto(ScaledSolver):
     def attempts(self) -> list[Attempt]:
         multigrid, why_multigrid = self._choose_multigrid()
         if self._method_name:
-            method, why, sturdy = self._method_name, "requested", self._method_name
+            method, why, fallback = self._method_name, "requested", self._method_name
         else:
-            method, why, sturdy = self._choose_method()
+            method, why, fallback = self._choose_method()
         first = Attempt(method, multigrid, f"{why}; {why_multigrid}")
         pinned = requested_multigrid(self.options) != "auto"
         amg = multigrid if pinned else amg_kind(self.options)
         attempts = [first]
-        if (sturdy, amg) != (method, multigrid):
-            attempts.append(Attempt(sturdy, amg, f"went on with {sturdy} and {amg}"))
+        if (fallback, amg) != (method, multigrid):
+            attempts.append(Attempt(fallback, amg, f"went on with {fallback} and {amg}"))
         return attempts
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
@@ -67,9 +67,9 @@ class Auto(ScaledSolver):
         entries = self._factor_entries()
         needed, free = _BYTES_PER_ENTRY * entries, available_memory(system.comm)
         facts = f"mesh ratio {system.mesh_ratio:.2f}, jump about {jump:.0e}"
-        sturdy = "al-factor" if needed < free else "al-smooth"
+        fallback = "al-factor" if needed < free else "al-smooth"
         if entries <= max(_CHEAP_ENTRIES, system.A.getInfo()["nz_used"]) and needed < free:
-            return sturdy, f"the body is cheap to factor ({facts})", sturdy
+            return fallback, f"the body is cheap to factor ({facts})", fallback
         if system.mesh_ratio >= _FINEST_SMOOTHED:
             why = f"the body covers many cells and is no finer than the background ({facts})"
         elif jump <= SMALL_JUMP and system.mesh_ratio >= _FINEST_IF_SMALL_JUMP:
@@ -77,13 +77,13 @@ class Auto(ScaledSolver):
         elif entries > _COSTLY_ENTRIES and system.mesh_ratio >= _FINEST_IF_COSTLY:
             why = f"the body is very large and only a little finer than the background ({facts})"
         elif needed < free:
-            return sturdy, f"the body is finer than the background ({facts})", sturdy
+            return fallback, f"the body is finer than the background ({facts})", fallback
         else:
             why = (
                 f"factoring the body needs about {needed / GIB:.0f} GiB and {free / GIB:.0f} are "
                 f"free ({facts})"
             )
-        return "al-smooth", why, sturdy
+        return "al-smooth", why, fallback
 
     def _factor_entries(self) -> float:
         """Nested dissection's fill for compact bodies of equal size; constants are fitted."""

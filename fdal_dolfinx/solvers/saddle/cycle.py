@@ -53,12 +53,3 @@ class Cycle:
         """A₂ without its soft parts, which could make the matrix indefinite."""
         stiff = (self._scaling.body_diagonal > 0).astype(float)
         return linalg.scaled(self._system.A2, stiff, stiff)
-
-    def _make_regular(self, matrix: PETSc.Mat, unit: float) -> None:
-        """Fill empty rows, and shift a singular problem just clear of rounding."""
-        with linalg.Owner() as own:
-            diagonal = own(matrix.getDiagonal())
-            diagonal.array[diagonal.array == 0] = unit
-            diagonal.shift(1e-10 * unit if self._null_gram.size else 0)
-            matrix.setDiagonal(diagonal)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

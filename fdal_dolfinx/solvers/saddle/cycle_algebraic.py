@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.multigrid.amg import amg_defaults, attach_near_null_space
+from fdal_dolfinx.solvers.multigrid.amg import algebraic_multigrid
+from fdal_dolfinx.solvers.multigrid.levels import make_regular
 from fdal_dolfinx.solvers.saddle.cycle import PREFIX, Cycle
 from fdal_dolfinx.support import linalg
 
@@ -32,12 +33,11 @@ class AlgebraicCycle(Cycle):
         # PETSc's pivot tolerances are absolute.
         matrix.scale(1 / self._scaling.unit)
         matrix.setBlockSize(system.block_size)
-        self._make_regular(matrix, 1.0)
+        make_regular(matrix, 1.0, system.singular)
         modes = np.vstack([system.modes.background, system.modes.body])
-        attach_near_null_space(system.comm, matrix, modes)
-        defaults = amg_defaults(kind, system.dimension, system.block_size)
-        self.ksp = own(self._options.solver(PREFIX, matrix, {"ksp_type": "preonly", **defaults}))
-        self.ksp.setUp()
+        self.ksp = own(
+            algebraic_multigrid(matrix, modes, system.dimension, kind, self._options, PREFIX)
+        )
         self._b, self._x = (own(linalg.BlockVector([system.A, system.A2])) for _ in range(2))
 
     def _solve(self, residual: list[NDArray], correction: list[NDArray]) -> None:

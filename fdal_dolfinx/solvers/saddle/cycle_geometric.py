@@ -9,13 +9,18 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.factor import MUMPS
+from fdal_dolfinx.solvers.multigrid.levels import (
+    GAUSS_SEIDEL_CYCLE,
+    coarse_matrices,
+    make_regular,
+    multigrid_on,
+)
 from fdal_dolfinx.solvers.saddle.cycle import PREFIX, Cycle
 from fdal_dolfinx.support import linalg
 
 # Up to this jump a body hardly hinders smoothers or geometric multigrid.
 SMALL_JUMP = 30.0
-# Layers of cells around the body that geometric multigrid smooths again.
+# The rim is the layers of cells around the body that geometric multigrid smooths again.
 _RIM = 5
 _RIM_SWEEPS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 4, "pc_sor_omega": 1.3}
 
@@ -39,24 +44,15 @@ class GeometricCycle(Cycle):
         with linalg.Owner() as scratch:
             on_body = scratch(system.interpolation.matMult(transfers[0]))
             body = scratch(scratch(self._stiffening()).ptap(on_body))
-            matrices = [system.A, own(linalg.added(scratch(system.A.ptap(transfers[0])), body))]
-        self._make_regular(matrices[1], self._scaling.unit)
-        for transfer in transfers[1:]:
-            matrices.append(own(matrices[-1].ptap(transfer)))
-            self._make_regular(matrices[-1], self._scaling.unit)
+            first = own(linalg.added(scratch(system.A.ptap(transfers[0])), body))
+        unit = self._scaling.unit
+        make_regular(first, unit, system.singular)
+        coarser = coarse_matrices(first, transfers[1:], unit, system.singular, own)
 
-        self.ksp = own(PETSc.KSP().create(system.A.getComm()))
-        self.ksp.incrementTabLevel(1)
-        self.ksp.setOperators(system.A)
-        pc = self.ksp.getPC()
-        pc.setType("mg")
-        pc.setOptionsPrefix(self._options.prefix + PREFIX)
-        pc.setMGLevels(len(matrices))
-        for level, matrix in enumerate(reversed(matrices)):
-            pc.getMGSmoother(level).setOperators(matrix)
-            if level:
-                pc.setMGInterpolation(level, transfers[-level])
-        pc.getMGSmoother(len(transfers)).setOperators(system.A, own(self._outer_diagonal()))
+        matrices = [system.A, first, *coarser]
+        self.ksp = own(multigrid_on(matrices, transfers, self._options.prefix + PREFIX))
+        finest = self.ksp.getPC().getMGSmoother(len(transfers))
+        finest.setOperators(system.A, own(self._outer_diagonal()))
         self._options.configure(self.ksp, PREFIX, self._defaults(len(transfers)))
         self.ksp.setUp()
         self._set_up_rim()
@@ -84,28 +80,24 @@ class GeometricCycle(Cycle):
 
     def _defaults(self, finest: int) -> dict[str, object]:
         return {
-            "ksp_type": "preonly",
+            **GAUSS_SEIDEL_CYCLE,
             # Every level sees a stiff body larger than the one before, so V-cycles degrade.
             "pc_mg_cycle_type": "w" if self._scaling.jump > SMALL_JUMP else "v",
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor",
             f"mg_levels_{finest}_ksp_type": "chebyshev",
             f"mg_levels_{finest}_ksp_chebyshev_eigenvalues": "0.3,1.0",
             f"mg_levels_{finest}_ksp_max_it": 2,
             f"mg_levels_{finest}_pc_type": "jacobi",
-            **{f"mg_coarse_{name}": value for name, value in MUMPS.items()},
         }
 
     def _solve(self, residual: list[NDArray], correction: list[NDArray]) -> None:
         b, x, interpolation = self._b, self._x, self._system.interpolation
-        b.parts[0][:], b.parts[1][:] = residual[:2]
+        b.background[:], b.body[:] = residual[:2]
         interpolation.multTransposeAdd(b.blocks[1], b.blocks[0], b.blocks[0])
         x.mark_changed()
         self.ksp.solve(b.blocks[0], x.blocks[0])
         self._rim_rows.mult(x.blocks[0], self._rim_b)
-        self._rim_b.array[:] = b.parts[0][self._rim] - self._rim_b.array_r
+        self._rim_b.array[:] = b.background[self._rim] - self._rim_b.array_r
         self._rim_solver.solve(self._rim_b, self._rim_x)
-        x.parts[0][self._rim] += self._rim_x.array_r
+        x.background[self._rim] += self._rim_x.array_r
         interpolation.mult(x.blocks[0], x.blocks[1])
         correction[0][:], correction[1][:] = x.parts

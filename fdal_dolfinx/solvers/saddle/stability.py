@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import Factor
 from fdal_dolfinx.solvers.saddle.local import factor_saddle_point
 from fdal_dolfinx.support import linalg
-from fdal_dolfinx.support.parallel import global_min, global_sum
-from fdal_dolfinx.system.dlm.blocks import System
+from fdal_dolfinx.support.parallel import global_min
 
 # The problem must stay definite with A₂ this much larger; at the very limit u is unbounded.
 _MARGIN = 1.01
-# Quadrature leaves a balanced load unbalanced by less than this.
-_IMBALANCE = 1e-4
 _PREFIX = "stability_"
 _REMEDY = "A softer body is checked for stability by this factorisation; coarsen its mesh."
 
@@ -67,19 +63,3 @@ def _softens(context: Context) -> bool:
         return True
     # A tensor may be softer in one direction only, and then the diagonal can be positive.
     return linalg.jacobi_spectrum(system.A2, scaling.body**-2, 20)[0] < -1e-6
-
-
-def check_load(system: System, f: NDArray, g: NDArray) -> None:
-    """Raise `InputError` if the problem is singular and the load is not in balance."""
-    if not system.singular:
-        return
-    load = np.concatenate([f, g])
-    null = np.vstack([system.modes.background, system.modes.body]) @ system.null_modes
-    net, gross = global_sum(system.comm, np.array([load @ null, np.abs(load) @ np.abs(null)]))
-    if np.abs(net).max() > _IMBALANCE * gross.max():
-        kind = "total" if system.block_size == 1 else "net force and torque"
-        raise InputError(
-            f"No boundary condition or reaction term holds the field, so the load must have zero "
-            f"{kind}, but {np.abs(net).max() / gross.max():.2%} of it is unbalanced. Balance the "
-            "load, the body's included, or add a Dirichlet condition."
-        )

@@ -1,0 +1,157 @@
+"""A system in variables without units, where a small residual means a right field."""
+
+from __future__ import annotations
+
+from typing import Generic, TypeVar
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from fdal_dolfinx.support.linalg import BlockVector, Owner, shell_matrix, weakly
+from fdal_dolfinx.support.parallel import global_sum, orthonormalised
+from fdal_dolfinx.system.base import System
+
+SystemT = TypeVar("SystemT", bound=System)
+
+
+class ScaledSystem(Generic[SystemT]):
+    """The operator (ST)ᵀ K (ST), for the system's matrix K and the diagonal scaling S.
+
+    S shrinks the rows of a stiff body, and with them its balance of forces, which does not depend
+    on its stiffness. T stretches each body's rigid modes back to order one.
+    """
+
+    def __init__(self, system: SystemT, scale: NDArray, body_support: NDArray) -> None:
+        """Scale a system.
+
+        Args:
+            system: The system.
+            scale: The diagonal of S.
+            body_support: For each body unknown, about the stiffness with which it is held.
+        """
+        self.system, self._scale, self._own = system, scale, Owner()
+        self._x, self._y = self.block_vector(), self.block_vector()
+        self._body_scale = self._body_part(scale)
+        self._separate_rigid_modes(body_support)
+        sizes = self._x.sizes
+        self.operator = self._own(
+            shell_matrix((sizes, sizes), weakly(self._mult), system.A.getComm())
+        )
+
+        rigid, combinations = system.modes, system.null_modes
+        self._null = np.empty((len(scale), combinations.shape[1]))
+        for k, combination in enumerate(combinations.T):
+            self._x.array[:] = 0
+            self._x.background[:] = rigid.background @ combination
+            self._x.body[:] = rigid.body @ combination
+            self._null[:, k] = self.scale_solution(self._x.array)
+        self._null = orthonormalised(system.comm, self._null)
+
+    def _multiply_without_body(self, x: BlockVector, y: BlockVector) -> None:
+        """Set y to the system's matrix, less A₂, times x."""
+        raise NotImplementedError
+
+    def block_vector(self) -> BlockVector:
+        """Zeros for all the fields, destroyed with this object."""
+        return self._own(BlockVector(self.system.diagonal_blocks))
+
+    def _body_part(self, values: NDArray) -> NDArray:
+        return self._x.split(values)[1]
+
+    def _separate_rigid_modes(self, body_support: NDArray) -> None:
+        rigid, scale = self.system.modes, self._body_scale
+        rows, count = rigid.centred.shape
+        columns = np.add.outer(rigid.labels * count, np.arange(count)).ravel()
+
+        def by_body(values: NDArray) -> sp.csr_array:
+            starts = np.arange(rows + 1) * count
+            return sp.csr_array((values.ravel(), columns, starts), (rows, rigid.bodies * count))
+
+        def grams(left: NDArray, right: NDArray) -> NDArray:
+            return global_sum(self.system.comm, by_body(left).T @ right).reshape(-1, count, count)
+
+        modes = rigid.centred / scale[:, None]
+        inverse = np.linalg.inv(np.linalg.cholesky(grams(modes, modes)))
+        change = inverse.transpose(0, 2, 1).reshape(-1, count)
+        modes = by_body(modes) @ change
+        response = by_body(scale[:, None] * rigid.response) @ change
+        self._modes, self._response = by_body(modes), by_body(response)
+        self._mode_stiffness = grams(modes, response)
+        held = grams(modes, (body_support * scale**2)[:, None] * modes)
+        stiffness = np.einsum("bkk->bk", held + np.abs(self._mode_stiffness)).ravel()
+        self._stretch = np.maximum(stiffness**-0.5, 1)
+
+    def _amounts(self, body: NDArray) -> NDArray:
+        return global_sum(self.system.comm, self._modes.T @ body)
+
+    def _stretched(self, values: NDArray, power: int) -> NDArray:
+        """Apply T or its inverse in place."""
+        body = self._body_part(values)
+        amounts = self._amounts(body)
+        body -= self._modes @ amounts
+        # One pass leaves rounding errors of the large part, which may outweigh the small one.
+        body += self._modes @ (self._stretch**power * amounts - self._amounts(body))
+        return values
+
+    def scale_solution(self, x: NDArray, out: NDArray | None = None) -> NDArray:
+        """From physical unknowns to scaled ones."""
+        return self._stretched(np.divide(x, self._scale, out=out), -1)
+
+    def unscale_solution(self, y: NDArray) -> NDArray:
+        """From scaled unknowns to physical ones."""
+        return self._stretched(y.copy(), 1) * self._scale
+
+    def scale_residual(self, r: NDArray) -> NDArray:
+        """From a physical right-hand side to a scaled one."""
+        return self._stretched(r * self._scale, 1)
+
+    def unscale_residual(self, r: NDArray, out: NDArray) -> None:
+        """From a scaled right-hand side to a physical one."""
+        out[:] = r
+        np.divide(self._stretched(out, -1), self._scale, out=out)
+
+    def move_rigidly(self, residual: NDArray) -> NDArray:
+        """How the bodies give way to the net force of a residual, with the background held."""
+        amounts = self._stretch**2 * self._amounts(self._body_scale * residual)
+        return self._body_scale * (self._modes @ amounts)
+
+    def remove_null_space(self, values: NDArray) -> None:
+        """Project a scaled vector in place."""
+        if self._null.shape[1]:
+            values -= self._null @ global_sum(self.system.comm, self._null.T @ values)
+
+    def residual(self, b: PETSc.Vec, y: PETSc.Vec) -> float:
+        """The true residual of a scaled solution, relative to the scaled right-hand side."""
+        with Owner() as own:
+            difference = own(b.duplicate())
+            self.operator.mult(y, difference)
+            difference.axpy(-1, b)
+            return difference.norm() / (b.norm() or 1)
+
+    def _mult(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        system, x, y, scale = self.system, self._x, self._y, self._body_scale
+        np.multiply(source.array_r, self._scale, out=x.array)
+        body = self._body_part(source.array_r)
+        amounts = self._amounts(body)
+        deformation, motion = body - self._modes @ amounts, self._stretch * amounts
+        x.body[:] = scale * (deformation + self._modes @ motion)
+
+        self._multiply_without_body(x, y)
+        result = np.multiply(y.array, self._scale, out=target.array)
+
+        # A₂ never meets the rigid part, which would drown the deformation in rounding errors.
+        reaction = scale * y.body
+        force = scale * system.body_force(scale * deformation) + self._response @ motion + reaction
+        net = global_sum(system.comm, self._response.T @ deformation + self._modes.T @ reaction)
+        count = self._mode_stiffness.shape[1]
+        net += (self._mode_stiffness @ motion.reshape(-1, count, 1)).ravel()
+        self._body_part(result)[:] = force + self._modes @ (
+            self._stretch * net - self._amounts(force)
+        )
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self._own.destroy()
