@@ -153,6 +153,8 @@ class InterfaceProblem:
             with self._stopwatch.phase("solve"):
                 outcome = solver.solve(np.concatenate(load.forces))
         self._warn_of_unused_options()
+        for text in solver.system.warnings:
+            warnings.warn(text, stacklevel=2)
         with self._stopwatch.phase("assembly"):
             result = self._assembler.result(load.completed(outcome.x))
             fields = self._fields(result.values)
@@ -266,4 +268,5 @@ class InterfaceProblem:
             "body_measure": float(result.totals.measures.sum()),
             "mesh_ratio": system.mesh_ratio,
             "seconds": self._stopwatch.take(system.comm),
+            "warnings": list(system.warnings),
         }

@@ -26,6 +26,7 @@ class Report(SolverReport):
     body_measure: float
     mesh_ratio: float
     seconds: dict[str, float]
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False)

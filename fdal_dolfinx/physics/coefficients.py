@@ -15,10 +15,10 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_type
 
-from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes
 from fdal_dolfinx.support.parallel import fail_together
+from fdal_dolfinx.system.copies import Copies
 
 Value: TypeAlias = ArrayLike | ufl.core.expr.Expr | Callable[[Any], Any] | Mapping[Any, ArrayLike]
 """A number or array, a Constant, Function or UFL expression, a callable of x, or a dict by tag."""
@@ -29,12 +29,11 @@ class Coefficients:
 
     def __init__(self, mesh: Mesh, tags: MeshTags | None = None) -> None:
         self._mesh, self._tags = mesh, tags
-        self._updates: list[Callable[[], None]] = []
+        self._copies = Copies(mesh)
 
     def refresh(self) -> None:
         """Catch up with changed sources and with a moved mesh."""
-        for update in self._updates:
-            update()
+        self._copies.refresh()
 
     def expression(self, value: Value, name: str, shapes: list[tuple], degree: int = 0) -> Any:
         """A UFL expression on this mesh, of one of these shapes.
@@ -68,43 +67,10 @@ class Coefficients:
         cells = np.arange(len(owned_cell_nodes(self._mesh)), dtype=np.int32)
         return lambda: compiled.eval(self._mesh, cells).reshape(-1, *expression.ufl_shape)
 
-    def _follow(self, update: Callable[[], None]) -> None:
-        update()
-        self._updates.append(update)
-
     def _moved_here(self, expression: Any, name: str) -> Any:
-        """The same expression, with what belongs to another mesh replaced by copies on this one."""
         if not ufl.domain.extract_domains(expression):
             return fem.Constant(self._mesh, _numbers(_constant_value(expression), name))
-        domain, copies = self._mesh.ufl_domain(), {}
-        # Copying a Function is collective, so every rank must make them in the same order.
-        for kind in (ufl.Constant, ufl.Coefficient):
-            for source in sorted(extract_type(expression, kind), key=lambda item: item.count()):
-                if ufl.domain.extract_unique_domain(source) != domain:
-                    copies[source] = self._copy_of(source, name)
-        for source in extract_type(expression, ufl.geometry.GeometricQuantity):
-            copies[source] = type(source)(domain)
-        return ufl.replace(expression, copies)
-
-    def _copy_of(self, source: Any, name: str) -> Any:
-        if isinstance(source, fem.Constant):
-            constant = fem.Constant(self._mesh, source.value)
-            self._follow(lambda: np.copyto(constant.value, source.value))
-            return constant
-        degree = source.ufl_element().embedded_superdegree
-        copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
-
-        def update() -> None:
-            values = evaluate(source, dof_points(copy.function_space))
-            if self._mesh.comm.allreduce(bool(np.isnan(values).any()), MPI.LOR):
-                raise InputError(
-                    f"{name} holds a Function that is NaN, or whose mesh does not cover the mesh "
-                    "where it is needed. Background data must be defined on the background."
-                )
-            copy.x.array[:] = values.ravel()
-
-        self._follow(update)
-        return copy
+        return self._copies.moved_here(expression, name)
 
     def _from_callable(self, function: Callable, name: str, degree: int) -> Any:
         try:
@@ -131,7 +97,7 @@ class Coefficients:
         shape = sample(dof_points(fem.functionspace(self._mesh, ("DG", 0)))).shape[1:]
         field = fem.Function(fem.functionspace(self._mesh, ("DG", degree, shape)))
         space = field.function_space
-        self._follow(lambda: np.copyto(field.x.array, sample(dof_points(space)).ravel()))
+        self._copies.follow(lambda: np.copyto(field.x.array, sample(dof_points(space)).ravel()))
         return field
 
     def _by_tag(self, table: Mapping, name: str) -> fem.Function:

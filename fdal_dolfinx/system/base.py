@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from mpi4py import MPI
@@ -46,6 +46,8 @@ class System:
     """Body over background cell size, where the body is finest (the 5th percentile)."""
     prolongations: Callable[[], list[PETSc.Mat]] | None
     """On a box, gives the geometric multigrid transfers from fine to coarse; they are borrowed."""
+    warnings: list[str] = field(default_factory=list, kw_only=True)
+    """Why the field may be far from the true one, and what to change; the same on every rank."""
 
     @property
     def diagonal_blocks(self) -> list[PETSc.Mat]:
