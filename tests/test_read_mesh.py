@@ -538,7 +538,7 @@ def test_thin_cells_are_valid(write):
     ("cells", "cause"),
     [
         ([("quad", nodes_of("00 20 02 22", 4))], "tangled"),
-        ([("quad", nodes_of("00 20 22 22", 4))], "degenerate"),
+        ([("quad", nodes_of("00 20 20 00", 4))], "degenerate"),
         ([("tetra", nodes_of(HEX, 4))], "degenerate"),
         ([("triangle6", nodes_of("00 20 02 13 11 01", 6))], "tangled"),
         ([("triangle", nodes_of(t, 3)) for t in ("00 20 02", "00 20 22")], "folded"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from dolfinx.mesh import Mesh
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.clock import timed
 from fdal_dolfinx.meshes.reading.cleaning import clean
+from fdal_dolfinx.meshes.reading.collapsing import resolve_collapsed
 from fdal_dolfinx.meshes.reading.contents import Contents
 from fdal_dolfinx.meshes.reading.distributing import CellTags, distribute
 from fdal_dolfinx.meshes.reading.formats import parse
@@ -25,7 +27,7 @@ __all__ = ["CellTags", "read_mesh"]
 
 @timed
 def read_mesh(
-    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, merge_nodes: bool = True
 ) -> tuple[Mesh, CellTags | None]:
     """Read a planar or solid mesh on rank 0 and distribute it. Collective.
 
@@ -33,8 +35,10 @@ def read_mesh(
     cell types are split into triangles or tetrahedra.
 
     Args:
-        path: A Gmsh, XDMF, VTK, VTU, Abaqus or Medit file.
+        path: A Gmsh, VTK, XDMF, Abaqus, Medit, MED, Exodus, Nastran or UNV file.
         comm: The communicator of the new mesh.
+        merge_nodes: Whether nodes that coincide become one, which joins the cells that touch
+            there. A warning on every rank says how many were merged.
 
     Returns:
         The mesh and its cell tags, which are None if the file marks no cell. A cell in several
@@ -43,16 +47,23 @@ def read_mesh(
     Raises:
         InputError: On every rank, if the file is unreadable or holds no valid mesh.
     """
-    contents = None
+    contents, remarks = None, []
     with fail_together(comm):
         if comm.rank == 0:
-            contents = _load(Path(path))
-    return distribute(comm, contents)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                contents = _load(Path(path), merge_nodes)
+            remarks = [f"{path}: {w.message}" for w in caught if w.category is UserWarning]
+    mesh_and_tags = distribute(comm, contents)
+    # Last, so that a filter which makes a warning an error leaves no rank waiting.
+    for remark in comm.bcast(remarks):
+        warnings.warn(remark, stacklevel=3)
+    return mesh_and_tags
 
 
-def _load(path: Path) -> Contents:
+def _load(path: Path, merge_nodes: bool) -> Contents:
     try:
-        contents = split(raise_order(clean(parse(path))))
+        contents = clean(parse(path), merge_nodes)
+        contents = split(raise_order(resolve_collapsed(contents)))
         (block,) = contents.blocks
         orient(contents.points, block)
         check_no_overlap(contents.points, block)

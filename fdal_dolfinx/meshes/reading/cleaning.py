@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents, distinct_rows, merge
+from fdal_dolfinx.meshes.reading.merging import representatives
 
 # Relative to the mesh's width: the rounding of a file in single precision.
 _FLAT = 1e-7
 
 
-def clean(contents: Contents) -> Contents:
-    """Drop boundary cells, repeated cells, unused points, unused names and a constant z."""
+def clean(contents: Contents, merge_nodes: bool) -> Contents:
+    """Drop boundary cells, repeated cells, unused points, unused names and a constant z.
+
+    With `merge_nodes`, keep one of the points that coincide, and warn of how many went.
+    """
     blocks = [block for block in contents.blocks if len(block.nodes)]
     if not blocks:
         raise InputError("the file holds no 2D or 3D cells")
@@ -27,7 +33,12 @@ def clean(contents: Contents) -> Contents:
         used[block.nodes] = True
     points = _coordinates(np.asarray(contents.points, dtype=np.float64)[used], dim)
     renumber = np.cumsum(used) - 1
-    blocks = _without_repeats([Block(dim, renumber[b.nodes], b.tags) for b in blocks])
+    blocks = [Block(dim, renumber[b.nodes], b.tags) for b in blocks]
+    if merge_nodes:
+        is_single = contents.points.dtype.kind == "f" and contents.points.dtype.itemsize == 4
+        precision = float(np.finfo(np.float32 if is_single else np.float64).eps)
+        points, blocks = _without_coincident(points, blocks, precision)
+    blocks = _without_repeats(blocks)
 
     tags = set(np.unique(np.concatenate([block.tags for block in blocks])).tolist()) - {UNTAGGED}
     if any(not -(2**31) <= tag < 2**31 for tag in tags):
@@ -55,6 +66,24 @@ def _coordinates(points: NDArray, dim: int) -> NDArray:
     return np.ascontiguousarray(points[:, :dim])
 
 
+def _without_coincident(
+    points: NDArray, blocks: list[Block], precision: float
+) -> tuple[NDArray, list[Block]]:
+    lowest = representatives(points, blocks, precision)
+    kept = lowest == np.arange(len(points))
+    if kept.all():
+        return points, blocks
+    count = len(points) - kept.sum()
+    place = ", ".join(f"{x:.8g}" for x in points[kept.argmin()])
+    warnings.warn(
+        f"merged {count} coincident node{'s' if count > 1 else ''}, the first at ({place}), so "
+        "the cells that touch there are joined; merge_nodes=False keeps them apart",
+        stacklevel=1,
+    )
+    renumber = (np.cumsum(kept) - 1)[lowest]
+    return points[kept], [Block(b.dim, renumber[b.nodes], b.tags) for b in blocks]
+
+
 def _without_repeats(blocks: list[Block]) -> list[Block]:
     """Keep each cell once, with the tag of its smallest group."""
     memberships = []
@@ -69,6 +98,5 @@ def _without_repeats(blocks: list[Block]) -> list[Block]:
     for block, (rows, cell, tags) in zip(blocks, memberships, strict=True):
         order = np.lexsort((tags, sizes[np.searchsorted(groups, tags)], cell))
         winners = order[np.flatnonzero(np.diff(cell[order], prepend=-1))]
-        keep = np.sort(rows[winners])
-        result.append(Block(block.dim, block.nodes[keep], block.tags[keep]))
+        result.append(block.select(np.sort(rows[winners])))
     return result

@@ -27,6 +27,10 @@ class Block:
         values = np.broadcast_to(np.asarray(tags, dtype=np.int64), len(nodes))
         return cls(dim, np.asarray(nodes, dtype=np.int64), values)
 
+    def select(self, rows: NDArray) -> Block:
+        """Some of the cells, by index or by mask."""
+        return Block(self.dim, self.nodes[rows], self.tags[rows])
+
     @property
     def shape(self) -> Shape:
         """The reference cell."""

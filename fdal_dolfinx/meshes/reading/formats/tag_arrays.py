@@ -36,8 +36,8 @@ def choose_tags(arrays: dict[str, NDArray]) -> tuple[str, NDArray] | None:
     candidates = named[:1] or [name for name in whole if whole[name].dtype.kind in "iu"]
     if len(candidates) > 1:
         warnings.warn(
-            f"No cell tags were read, since any of {', '.join(candidates)} could hold them; "
-            "name one of these arrays 'cell_tags'.",
+            f"no cell tags were read, since any of {', '.join(candidates)} could hold them; "
+            "name one of these arrays 'cell_tags'",
             stacklevel=2,
         )
     if len(candidates) != 1:
