@@ -7,6 +7,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx.fem import FunctionSpace
+from dolfinx.mesh import Mesh
 
 from fdal_dolfinx.errors import InputError
 
@@ -34,8 +35,8 @@ def check_spaces(body: FunctionSpace, background: FunctionSpace) -> None:
         )
 
 
-def _check_space(space: FunctionSpace, name: str) -> None:
-    mesh, element = space.mesh, space.ufl_element()
+def check_mesh(mesh: Mesh, name: str) -> None:
+    """Raise an `InputError` on every rank unless points can be located in the mesh."""
     cell = mesh.topology.cell_type.name
     if cell not in _CELLS or mesh.topology.dim != mesh.geometry.dim:
         raise InputError(
@@ -48,13 +49,24 @@ def _check_space(space: FunctionSpace, name: str) -> None:
         raise InputError(f"The {name} mesh is in single precision. Create it with float64.")
     if not mesh.comm.allreduce(bool(np.isfinite(mesh.geometry.x).all()), MPI.LAND):
         raise InputError(f"The {name} mesh has coordinates that are not finite.")
-    if (
+
+
+def has_plain_basis(space: FunctionSpace) -> bool:
+    """Whether each component is a sum of the same scalar basis functions in every cell."""
+    element = space.ufl_element()
+    return not (
         element.is_mixed
         or element.is_quadrature
+        or element.is_symmetric
         or space.component()
         or element.map_type != basix.MapType.identity
         or space.element.needs_dof_transformations
-    ):
+    )
+
+
+def _check_space(space: FunctionSpace, name: str) -> None:
+    check_mesh(space.mesh, name)
+    if not has_plain_basis(space):
         raise InputError(
             f"The {name} space cannot be coupled. Use a scalar or blocked Lagrange space, "
             "continuous or not; collapse a subspace first."

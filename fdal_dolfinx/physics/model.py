@@ -18,7 +18,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from fdal_dolfinx.coupling.checks import check_spaces
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import is_simplex
-from fdal_dolfinx.physics.boundary import side_conditions
+from fdal_dolfinx.physics.boundary import SideConditions
 from fdal_dolfinx.physics.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.elements import spaces_for
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
@@ -161,7 +161,9 @@ class ModelProblem(InterfaceProblem):
         load = model.sides("f", f, f2, [tuple(space.value_shape)], degree)
         with model.stopwatch.phase("assembly"):
             if bcs is None or isinstance(bcs, Mapping):
-                bcs = side_conditions(space, {"all": 0.0} if bcs is None else bcs)
+                conditions = SideConditions(space, {"all": 0.0} if bcs is None else bcs)
+                model._checks.append(conditions.refresh)
+                bcs = conditions.bcs
             self._on_body = fem.Function(body_space)
             share = reaction.under * self._on_body - load.under if reaction else -load.under
             self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)

@@ -12,10 +12,14 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
+from ufl.classes import GeometricQuantity
+from ufl.domain import extract_unique_domain
 
+from fdal_dolfinx.coupling.checks import check_mesh, has_plain_basis
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points
+from fdal_dolfinx.system.expressions import check_expression, compile_at, interpolate_at_nodes
 
 
 class Copies:
@@ -37,22 +41,40 @@ class Copies:
 
     def moved_here(self, expression: Any, name: str) -> Any:
         """The same expression, with what belongs to another mesh replaced by copies on this one."""
+        check_expression(expression, name)
         domain, copies = self._mesh.ufl_domain(), {}
         # Copying a Function is collective, so every rank must make them in the same order.
-        for kind in (ufl.Constant, ufl.Coefficient):
-            for source in sorted(extract_type(expression, kind), key=lambda item: item.count()):
-                if ufl.domain.extract_unique_domain(source) != domain:
-                    copies[source] = self._copy_of(source, name)
-        for source in extract_type(expression, ufl.geometry.GeometricQuantity):
-            copies[source] = type(source)(domain)
+        for source in sorted(extract_type(expression, ufl.Constant), key=lambda c: c.count()):
+            if extract_unique_domain(source) != domain or source.dtype != np.float64:
+                copies[source] = self._copy_of_constant(source)
+        for source in sorted(extract_type(expression, ufl.Coefficient), key=lambda f: f.count()):
+            if source.function_space.mesh.ufl_domain() != domain:
+                copies[source] = self._copy_of_function(source, name)
+        for source in sorted(extract_type(expression, GeometricQuantity), key=repr):
+            if extract_unique_domain(source) != domain:
+                copies[source] = self._copy_of_geometry(source, name)
         return ufl.replace(expression, copies)
 
-    def _copy_of(self, source: Any, name: str) -> Any:
-        if isinstance(source, fem.Constant):
-            constant = fem.Constant(self._mesh, source.value)
-            self.follow(lambda: np.copyto(constant.value, source.value))
-            return constant
-        degree = source.ufl_element().embedded_superdegree
+    def _copy_of_constant(self, source: fem.Constant) -> fem.Constant:
+        constant = fem.Constant(self._mesh, np.array(source.value, float))
+        self.follow(lambda: np.copyto(constant.value, source.value))
+        return constant
+
+    def _copy_of_geometry(self, source: GeometricQuantity, name: str) -> Any:
+        domain = extract_unique_domain(source)
+        if isinstance(source, ufl.SpatialCoordinate):
+            self._check_dimension(source.ufl_shape[0], name)
+            return ufl.SpatialCoordinate(self._mesh)
+        # The size of the other mesh's cells, say, is not that of this one's.
+        mesh = Mesh(domain.ufl_cargo(), domain)
+        self._check_mesh(mesh, name)
+        return self._copy_of_function(self._as_lagrange(source, mesh, 0, name), name)
+
+    def _copy_of_function(self, source: fem.Function, name: str) -> fem.Function:
+        space, degree = source.function_space, source.ufl_element().embedded_superdegree
+        self._check_mesh(space.mesh, name)
+        if not has_plain_basis(space):
+            source = self._as_lagrange(source, space.mesh, degree, name)
         copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
 
         def update() -> None:
@@ -66,3 +88,25 @@ class Copies:
 
         self.follow(update)
         return copy
+
+    def _as_lagrange(self, source: Any, mesh: Mesh, degree: int, name: str) -> fem.Function:
+        """A function on the source's own mesh that follows it, and can be evaluated anywhere."""
+        space = fem.functionspace(mesh, ("DG", degree, source.ufl_shape))
+        compiled = compile_at(source, mesh, space.element.interpolation_points, name)
+        function = fem.Function(space)
+        self.follow(lambda: interpolate_at_nodes(compiled, function))
+        return function
+
+    def _check_mesh(self, mesh: Mesh, name: str) -> None:
+        self._check_dimension(mesh.geometry.dim, name)
+        try:
+            check_mesh(mesh, "source")
+        except InputError as error:
+            raise InputError(f"{name} cannot be carried over from its mesh. {error}") from None
+
+    def _check_dimension(self, dimension: int, name: str) -> None:
+        if dimension != self._mesh.geometry.dim:
+            raise InputError(
+                f"{name} is defined on a mesh of dimension {dimension}, but is needed in "
+                f"dimension {self._mesh.geometry.dim}. Define it on the problem's meshes."
+            )
