@@ -11,3 +11,7 @@ class InputError(FdalError, ValueError):
 
 class SolverError(FdalError, RuntimeError):
     """A solve that did not converge, or a factorisation that failed."""
+
+
+class SharpMethodError(InputError):
+    """Meshes or forms that FD-DLM takes, but the sharp method does not."""

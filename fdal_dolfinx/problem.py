@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypedDict
 
 from petsc4py import PETSc
@@ -18,18 +18,22 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.clock import seconds_to_make
 from fdal_dolfinx.solution import Report, Solution
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
-from fdal_dolfinx.solvers.registry import SOLVERS
-from fdal_dolfinx.solvers.saddle.scaling import ScaledSaddle
-from fdal_dolfinx.solvers.saddle.stability import check_operator
+from fdal_dolfinx.solvers.registry import METHODS
+from fdal_dolfinx.support.lifetime import free_when_dropped
 from fdal_dolfinx.support.linalg import Owner, weakly
 from fdal_dolfinx.support.machine import one_thread_per_rank
 from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.parallel import global_max
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system.balance import check_balance
-from fdal_dolfinx.system.base import Parts, Result, System
+from fdal_dolfinx.system.base import Assembler, Parts, Result, System
+from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
+from fdal_dolfinx.system.field import Field
 from fdal_dolfinx.system.forms import Forms
+from fdal_dolfinx.system.sharp.assembler import SharpAssembler
+from fdal_dolfinx.system.sharp.transfers import linear_space
+from fdal_dolfinx.system.sharp.whole_forms import whole_form
 from fdal_dolfinx.system.vectors import set_owned
 
 
@@ -46,6 +50,7 @@ class ProblemOptions(TypedDict, total=False):
     gamma2: float | None
     petsc_options: Mapping[str, Any] | None
     petsc_options_prefix: str
+    contact_resistance: Any
 
 
 class InterfaceProblem:
@@ -54,7 +59,8 @@ class InterfaceProblem:
         a(u, v) + (λ, v) = L(v),    a2(u₂, v₂) - (λ, v₂) = L2(v₂),    (μ, u - u₂) = 0.
 
     `a` and `L` describe the surrounding material, extended over the whole background. `a2` and
-    `L2` are what the body *adds*: for diffusion, β₂ - β and f₂ - f.
+    `L2` are what the body *adds*: for diffusion, β₂ - β and f₂ - f. The sharp method takes the
+    same forms, adds them up on the body, and joins the two fields on the interface alone.
     """
 
     def __init__(
@@ -76,6 +82,8 @@ class InterfaceProblem:
         gamma2: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "",
+        method: str = "dlm",
+        contact_resistance: Any = None,
     ) -> None:
         """Compile the forms; assembly waits for the first solve.
 
@@ -89,7 +97,8 @@ class InterfaceProblem:
             u: A function to write each solution into; by default each solve makes a new one.
             u2: The same for the body.
             preconditioner: "auto", "al-factor", "al-smooth", "direct", or the paper's "al-ideal",
-                "al", "mal-ideal", "mal" and "block-triangular".
+                "al", "mal-ideal", "mal" and "block-triangular". The sharp method has "auto" and
+                "direct".
             rtol: The relative residual to reach: 1e-8 by default, 1e-10 for the paper's methods.
             quadrature_degree: The degree of the coupling's Gauss rule; 3 is the paper's. By
                 default the rule follows the ratio of the cell sizes.
@@ -98,24 +107,36 @@ class InterfaceProblem:
             gamma2: The augmentation of the body in "mal" and "mal-ideal".
             petsc_options: Options for the outer and inner solvers, without the prefix.
             petsc_options_prefix: The prefix of this problem's PETSc options.
+            method: "dlm", the paper's, or "sharp", which is far more accurate.
+            contact_resistance: With the sharp method, the jump of u across the interface over the
+                flux through it: a number or a UFL expression.
         """
-        if preconditioner not in SOLVERS:
-            raise InputError(
-                f"Unknown preconditioner {preconditioner!r}. Choose one of: {', '.join(SOLVERS)}."
-            )
+        dlm_only = {
+            "multiplier_space": multiplier_space,
+            "quadrature_degree": quadrature_degree,
+            "gamma": gamma,
+            "gamma1": gamma1,
+            "gamma2": gamma2,
+        }
+        _check_method(method, preconditioner, dlm_only, contact_resistance)
         if rtol is not None and not 0 < rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1; got {rtol}.")
         gammas = {"fdal_gamma": gamma, "fdal_gamma1": gamma1, "fdal_gamma2": gamma2}
         given = {name: value for name, value in gammas.items() if value is not None}
         self._options = Options(petsc_options_prefix or "", {**given, **(petsc_options or {})})
-        self._preconditioner, self._rtol = preconditioner, rtol
+        self._method, self._preconditioner, self._rtol = method, preconditioner, rtol
 
         self._stopwatch = Stopwatch()
         with self._stopwatch.phase("assembly"):
             self._forms = forms = Forms(a, a2, L, L2, bcs or [], multiplier_space)
-            self._assembler = SaddleAssembler(
-                forms, quadrature_degree, self._stopwatch, weakly(self._background_share)
-            )
+            self._copies = Copies(forms.body_space.mesh)
+            self._assembler: Assembler
+            if method == "sharp":
+                forms.multiplier_space = linear_space(forms.body_space)
+                self._assembler = self._sharp_assembler(contact_resistance)
+            else:
+                share = weakly(self._background_share)
+                self._assembler = SaddleAssembler(forms, quadrature_degree, self._stopwatch, share)
         for space in (forms.space, forms.body_space):
             self._stopwatch.add("mesh", seconds_to_make(space.mesh))
         for name, target, space in (("u", u, forms.space), ("u2", u2, forms.body_space)):
@@ -127,10 +148,7 @@ class InterfaceProblem:
         self._solver: Solver | None = None
         self._own = Owner()
         self._destroyed = False
-        if forms.comm.size == 1:
-            # The paper's solvers form cycles that Python cannot collect. In parallel, destruction
-            # is collective and cannot be left to the collector.
-            weakref.finalize(self, self._own.destroy).atexit = False
+        free_when_dropped(self, forms.space.mesh, self._own, self._assembler)
 
     def solve(self, reuse_operator: bool = False) -> Solution:
         """Solve with the current constants, functions, boundary values and mesh positions.
@@ -150,16 +168,19 @@ class InterfaceProblem:
             with self._stopwatch.phase("assembly"):
                 load = self._assembler.load()
                 check_balance(solver.system, load)
-            with self._stopwatch.phase("solve"):
+            with self._stopwatch.phase("solve"), self._dropping_solver_on(KeyboardInterrupt):
                 outcome = solver.solve(np.concatenate(load.forces))
         self._warn_of_unused_options()
         for text in solver.system.warnings:
             warnings.warn(text, stacklevel=2)
         with self._stopwatch.phase("assembly"):
             result = self._assembler.result(load.completed(outcome.x))
-            fields = self._fields(result.values)
+            fields, forms = self._fields(result.values), self._forms
+            physical = Field(
+                fields.background, fields.body, result.solid, lambda: forms.sides, forms.snapshot()
+            )
         report = self._report(solver.system, outcome, result)
-        return Solution(*fields, report, result.totals.flux, result.totals.centres)
+        return Solution(*fields, report, result.totals.flux, result.totals.centres, physical)
 
     @property
     def blocks(self) -> Any:
@@ -187,15 +208,36 @@ class InterfaceProblem:
 
     def _refresh(self) -> None:
         """Bring the forms' data up to date."""
+        self._copies.refresh()
+
+    def _sharp_assembler(self, resistance: Any) -> SharpAssembler:
+        """The user's forms hold what the body adds; the sharp method needs its whole material."""
+        forms, copies = self._forms, self._copies
+        forms.a2 = whole_form(forms.a, forms.a2, forms.body_space, copies, "The form a")
+        forms.L2 = whole_form(forms.L, forms.L2, forms.body_space, copies, "The form L")
+        if resistance is not None:
+            if not isinstance(resistance, ufl.core.expr.Expr):
+                resistance = fem.Constant(forms.body_space.mesh, _number(resistance))
+            forms.resistance = copies.moved_here(resistance, "contact_resistance")
+        return SharpAssembler(forms, self._stopwatch, summed=True)
 
     def _background_share(self, u2: NDArray) -> NDArray | float:
         """The nodal forces of `a` less `L` on the body, where they are known."""
         return 0.0
 
     def _drop_solver(self) -> None:
-        self._own.destroy()
         self._context = self._solver = None
+        self._own.destroy()
         self._options.forget_defaults()
+
+    @contextmanager
+    def _dropping_solver_on(self, kind: type[BaseException]) -> Iterator[None]:
+        """What was half done when a block failed must not serve the next solve."""
+        try:
+            yield
+        except kind:
+            self._drop_solver()
+            raise
 
     def _prepared_context(self, reuse: bool) -> Context:
         if self._destroyed:
@@ -204,31 +246,24 @@ class InterfaceProblem:
             self._refresh()
             if self._context and reuse:
                 return self._context
-            changes = self._forms.changes()
-            if self._context and not any(changes):
-                return self._context
-            self._drop_solver()
-            try:
+            with self._forms.changes() as changes:
+                if self._context and not any(changes):
+                    return self._context
+                self._drop_solver()
                 system = self._assembler.assemble(changes)
-            except Exception:
-                self._forms.forget()
-                raise
         with self._stopwatch.phase("setup"):
-            scaled = self._own(ScaledSaddle(system))
-            self._context = Context(scaled, self._options, self._stopwatch, self._rtol)
+            scaled = METHODS[self._method].scale(system)
+            self._context = Context(self._own(scaled), self._options, self._stopwatch, self._rtol)
         return self._context
 
     def _prepared_solver(self, reuse: bool) -> Solver:
         context = self._prepared_context(reuse)
         if self._solver is None:
-            with self._stopwatch.phase("setup"):
-                solver = self._own(SOLVERS[self._preconditioner](context))
-                try:
-                    check_operator(context)
-                    solver.set_up()
-                except Exception:
-                    self._drop_solver()
-                    raise
+            method = METHODS[self._method]
+            with self._stopwatch.phase("setup"), self._dropping_solver_on(BaseException):
+                solver = self._own(method.solvers[self._preconditioner](context))
+                method.check(context)
+                solver.set_up()
                 self._solver = solver
         return self._solver
 
@@ -254,9 +289,11 @@ class InterfaceProblem:
         return fields
 
     def _report(self, system: System, outcome: Outcome, result: Result) -> Report:
-        values = result.values.background.reshape(-1, system.block_size)
+        values = result.values.background if result.physical is None else result.physical
+        values = values.reshape(-1, system.block_size)
         magnitudes = values if system.block_size == 1 else np.linalg.norm(values, axis=1)
         return {
+            "method": self._method,
             "dofs": system.sizes,
             "ranks": system.comm.size,
             **outcome.details,
@@ -270,3 +307,33 @@ class InterfaceProblem:
             "seconds": self._stopwatch.take(system.comm),
             "warnings": list(system.warnings),
         }
+
+
+def _check_method(
+    method: str, preconditioner: str, dlm_only: Mapping[str, Any], contact_resistance: Any
+) -> None:
+    """Raise unless the method is known, and the other arguments belong to it."""
+    if method not in METHODS:
+        raise InputError(f"Unknown method {method!r}. Choose 'sharp' or 'dlm'.")
+    if preconditioner not in METHODS[method].solvers:
+        known = any(preconditioner in other.solvers for other in METHODS.values())
+        fault = f"The method {method!r} has no" if known else "Unknown"
+        raise InputError(
+            f"{fault} preconditioner {preconditioner!r}. Choose one of: "
+            f"{', '.join(METHODS[method].solvers)}."
+        )
+    given = [name for name, value in dlm_only.items() if value is not None]
+    if method == "sharp" and given:
+        raise InputError(f"{given[0]} belongs to method='dlm'. Leave it out with the sharp method.")
+    if method == "dlm" and contact_resistance is not None:
+        raise InputError("A contact resistance needs method='sharp'.")
+
+
+def _number(resistance: Any) -> float:
+    try:
+        return float(resistance)
+    except (TypeError, ValueError):
+        raise InputError(
+            "With forms of your own, contact_resistance must be a number or a UFL expression; "
+            f"got {resistance!r}."
+        ) from None

@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import SolverReport
+from fdal_dolfinx.support.parallel import fail_together, first_row
+from fdal_dolfinx.system.field import Field
 
 
 class Report(SolverReport):
     """What a solve reports, the same on every rank; docs/results.md explains each key."""
 
+    method: str
     dofs: list[int]
     ranks: int
     iterations: int
@@ -34,12 +37,15 @@ class Solution:
     """The result of `InterfaceProblem.solve`.
 
     Attributes:
-        u: The field on the whole background, inside the body too.
+        u: The field on the whole background, inside the body too. With the sharp method, a cell
+            that the interface cuts holds the outer field throughout, and a hole holds zeros.
         u2: The field on the body.
-        multiplier: The Lagrange multiplier on the body.
+        multiplier: The Lagrange multiplier on the body. With the sharp method it is the flux or
+            traction into the body, on its boundary.
         report: Sizes, iterations, residual and timings; the same on every rank.
         body_flux: For each body, the total flux or force that it takes from its surroundings.
         body_centres: For each body, its centroid; bodies are ordered by x, then y, then z.
+        physical: Evaluates the fields; internal.
     """
 
     u: Function
@@ -48,6 +54,7 @@ class Solution:
     report: Report
     body_flux: NDArray = field(repr=False)
     body_centres: NDArray = field(repr=False)
+    physical: Field | None = field(default=None, repr=False)
 
     @property
     def iterations(self) -> int:
@@ -55,12 +62,56 @@ class Solution:
         return self.report["iterations"]
 
     def at(self, points: ArrayLike) -> NDArray:
-        """The values of u at points, one to a row. Call it on every rank, with any points."""
-        values = evaluate(self.u, points)
-        outside = np.isnan(values).any(axis=tuple(range(1, values.ndim)))
-        examples = np.atleast_2d(points)[outside][:1].tolist() if outside.any() else []
-        comm = self.u.function_space.mesh.comm
-        if comm.allreduce(len(examples)):
-            first = next(found for found in comm.allgather(examples) if found)[0]
-            raise InputError(f"The point {first} lies outside the background.")
-        return values
+        """The values of u at points, one to a row; NaN in a hole.
+
+        Call it on every rank, with any points.
+        """
+        x = self._checked(points)
+        if self.physical is None or self.physical.solid is None:
+            values = evaluate(self.u, x)
+            self._refuse_outside(x, np.isnan(values).any(axis=tuple(range(1, values.ndim))))
+            return values
+        found = self.physical.values(x)
+        self._refuse_outside(x, found.outside)
+        return found.values.reshape(len(x), *self.u.ufl_shape)
+
+    def flux_at(self, points: ArrayLike) -> NDArray:
+        """The flux -β∇u at points, a row for each; NaN in a hole. Call it on every rank."""
+        if self.u.ufl_shape:
+            raise InputError("flux_at is for a scalar field. Use stress_at in elasticity.")
+        return -self._fluxes(points)[:, 0]
+
+    def stress_at(self, points: ArrayLike) -> NDArray:
+        """The stress at points, a d×d matrix for each; NaN in a hole. Call it on every rank."""
+        if not self.u.ufl_shape:
+            raise InputError("stress_at is for a vector field. Use flux_at in diffusion.")
+        return self._fluxes(points)
+
+    def _fluxes(self, points: ArrayLike) -> NDArray:
+        if self.physical is None:
+            raise InputError("This Solution knows no materials. Take one from a problem's solve().")
+        x = self._checked(points)
+        found = self.physical.fluxes(x)
+        self._refuse_outside(x, found.outside)
+        return found.values
+
+    def _checked(self, points: ArrayLike) -> NDArray:
+        mesh = self.u.function_space.mesh
+        dim = mesh.geometry.dim
+        with fail_together(mesh.comm):
+            x = np.atleast_2d(np.asarray(points, float))
+            x = x.reshape(0, dim) if x.size == 0 else x
+            if (
+                x.ndim != 2
+                or x.shape[1] not in (dim, 3)
+                or x[:, dim:].any()
+                or not np.isfinite(x).all()
+            ):
+                raise InputError(
+                    f"Points must be rows of {dim} finite coordinates; got {points!r}."
+                )
+        return x[:, :dim]
+
+    def _refuse_outside(self, points: NDArray, outside: NDArray) -> None:
+        if (point := first_row(self.u.function_space.mesh.comm, points[outside])) is not None:
+            raise InputError(f"The point {point.tolist()} lies outside the background.")

@@ -95,6 +95,16 @@ def simplex_split(dim: int) -> NDArray:
     return np.array([np.cumsum((0, *step)) for step in steps])
 
 
+def subcells(dim: int, simplex: bool, parts: int) -> NDArray:
+    """The reference cell with each edge cut in equal parts, as (subcell, vertex, axis)."""
+    boxes = np.indices((parts,) * dim).reshape(dim, -1).T[:, None] + tensor_corners(dim)
+    if not simplex:
+        return boxes / parts
+    # The simplices of the cube with x ≥ y ≥ z tile one large simplex, which is then sheared.
+    sheared = -np.diff(boxes[:, simplex_split(dim)].reshape(-1, dim + 1, dim), append=0)
+    return sheared[(sheared >= 0).all(axis=(1, 2))] / parts
+
+
 def cell_type_of(dim: int, simplex: bool) -> CellType:
     """The simplex or the tensor-product cell of this dimension."""
     if simplex:

@@ -53,7 +53,8 @@ def determinant(matrices: NDArray) -> NDArray:
     return np.einsum("...i,...i->...", m[..., 0], np.cross(m[..., 1], m[..., 2]))
 
 
-def _inverse(matrices: NDArray) -> NDArray:
+def inverse(matrices: NDArray) -> NDArray:
+    """Inverses of a list of 2×2 or 3×3 matrices."""
     m = matrices
     if m.shape[-1] == 2:
         adjugate = np.stack([m[:, 1, 1], -m[:, 0, 1], -m[:, 1, 0], m[:, 0, 0]], 1).reshape(m.shape)
@@ -92,7 +93,7 @@ class CellMaps:
         target = points - origin
         centre = np.tensordot(x, self._element.tabulate(1, self.midpoint)[:, 0, :, 0], (1, 1))
         with np.errstate(all="ignore"):
-            step = np.einsum("pij,pj->pi", _inverse(centre[..., 1:]), target - centre[..., 0])
+            step = np.einsum("pij,pj->pi", inverse(centre[..., 1:]), target - centre[..., 0])
             reference = self.midpoint + step
             if self.simplex and self._element.degree == 1:
                 return reference
@@ -107,7 +108,7 @@ class CellMaps:
                 table = self._element.tabulate(1, reference[active])[..., 0]
                 mapped = x[active].transpose(0, 2, 1) @ table.transpose(1, 2, 0)
                 miss = target[active] - mapped[..., 0]
-                step = np.einsum("pij,pj->pi", _inverse(mapped[..., 1:]), miss)
+                step = np.einsum("pij,pj->pi", inverse(mapped[..., 1:]), miss)
                 reference[active] += step
                 active = active[~(np.abs(step) < 1e-9).all(axis=1)]
             reference[active] = np.nan
@@ -127,7 +128,7 @@ class CellMaps:
 
     def widths(self, cells: NDArray) -> NDArray:
         """The least height of each cell, taken at its centre."""
-        gradients = _inverse(self.push_forward(cells, self.midpoint)[1][:, 0])
+        gradients = inverse(self.push_forward(cells, self.midpoint)[1][:, 0])
         if self.simplex:
             gradients = np.concatenate([gradients, gradients.sum(axis=1, keepdims=True)], axis=1)
         return 1 / np.linalg.norm(gradients, axis=2).max(axis=1)

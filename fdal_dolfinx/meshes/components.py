@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem import FunctionSpace
@@ -30,16 +32,10 @@ def label_bodies(space: FunctionSpace) -> Bodies:
     comm, index_map, dofs = space.mesh.comm, space.dofmap.index_map, space.dofmap.list
     owned = index_map.size_local
     first = np.repeat(dofs[:, 0], dofs.shape[1])
-    pieces, piece = _components(owned + index_map.num_ghosts, first, dofs.ravel())
-    counts = np.array(comm.allgather(pieces))
-    piece = piece + counts[: comm.rank].sum()
-
-    # Only the links between the pieces of different ranks are gathered.
-    exchange = Exchange(comm, index_map.owners)
-    asked = exchange.send(index_map.ghosts) - index_map.local_range[0]
-    links = np.unique(np.column_stack([piece[owned:], exchange.reply(piece[asked])]), axis=0)
-    count, body = _components(counts.sum(), *np.vstack(comm.allgather(links)).T)
-    labels = body[piece]
+    used = np.ones(owned + index_map.num_ghosts, bool)
+    starts = np.array(comm.allgather(index_map.local_range[0]))
+    at_owner = index_map.ghosts - starts[index_map.owners]
+    count, labels = connected_pieces(comm, (first, dofs.ravel()), used, index_map.owners, at_owner)
 
     x = dof_points(space)[:owned]
     sums = [np.bincount(labels[:owned], w, count).astype(float) for w in (None, *x.T)]
@@ -49,6 +45,36 @@ def label_bodies(space: FunctionSpace) -> Bodies:
     # Rounding must not decide between bodies in a row.
     order = np.lexsort(np.round(centres / (centres.max() or 1), 7)[::-1])
     return Bodies(int(count), np.argsort(order)[labels])
+
+
+def connected_pieces(
+    comm: MPI.Comm,
+    edges: tuple[NDArray, NDArray],
+    used: NDArray,
+    owners: NDArray,
+    at_owner: NDArray,
+) -> tuple[int, NDArray]:
+    """The number of connected pieces of a distributed graph, and the piece of each local node.
+
+    Args:
+        comm: The ranks.
+        edges: The two ends of this rank's edges, among its owned nodes and then its ghosts.
+        used: Which of those nodes count. The others have no edges, and get no valid piece.
+        owners: The rank that owns each ghost.
+        at_owner: Each ghost's number there.
+    """
+    _, local = _components(len(used), *edges)
+    counts_here = np.zeros(local.max(initial=-1) + 1, bool)
+    counts_here[local[used]] = True
+    counts = np.array(comm.allgather(int(counts_here.sum())))
+    piece = (np.cumsum(counts_here) - 1)[local] + counts[: comm.rank].sum()
+
+    # Only the links between the pieces of different ranks are gathered.
+    exchange = Exchange(comm, owners)
+    theirs = exchange.reply(piece[exchange.send(at_owner)])
+    links = np.unique(np.column_stack([piece[len(used) - len(owners) :], theirs]), axis=0)
+    count, whole = _components(counts.sum(), *np.vstack(comm.allgather(links)).T)
+    return count, whole[piece]
 
 
 def _components(size: int, ends: NDArray, other_ends: NDArray) -> tuple[int, NDArray]:

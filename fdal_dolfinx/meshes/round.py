@@ -23,6 +23,7 @@ def disk_mesh(
     refinements: int = 3,
     *,
     simplex: bool = False,
+    order: int = 1,
 ) -> Mesh:
     """Mesh a disk as the paper does: five quadrilaterals, refined uniformly.
 
@@ -32,8 +33,9 @@ def disk_mesh(
         radius: The radius, or one for each disk.
         refinements: Each one splits a cell in four: 8, 25, 89, 337, ... vertices a disk.
         simplex: Split each cell into two triangles.
+        order: 1 for straight cells, or 2 for curved ones.
     """
-    return _round_mesh(comm, 2, centre, radius, refinements, simplex)
+    return _round_mesh(comm, 2, centre, radius, refinements, simplex, order)
 
 
 def ball_mesh(
@@ -43,26 +45,47 @@ def ball_mesh(
     refinements: int = 2,
     *,
     simplex: bool = False,
+    order: int = 1,
 ) -> Mesh:
     """Mesh a ball: seven hexahedra, refined uniformly. The arguments are those of `disk_mesh`."""
-    return _round_mesh(comm, 3, centre, radius, refinements, simplex)
+    return _round_mesh(comm, 3, centre, radius, refinements, simplex, order)
 
 
 @timed
 def _round_mesh(
-    comm: MPI.Comm, dim: int, centre: ArrayLike, radius: ArrayLike, refinements: int, simplex: bool
+    comm: MPI.Comm,
+    dim: int,
+    centre: ArrayLike,
+    radius: ArrayLike,
+    refinements: int,
+    simplex: bool,
+    order: int,
 ) -> Mesh:
     centres, radii = _checked(dim, centre, radius, refinements)
-    cell_type = cell_type_of(dim, simplex)
-    x, cells = np.empty((0, dim)), np.empty((0, dim + 1 if simplex else 2**dim), np.int64)
+    if order not in (1, 2):
+        raise InputError(f"order must be 1 or 2; got {order!r}.")
+    cell_name = cell_type_of(dim, simplex).name
+    element = basix.ufl.element("Lagrange", cell_name, int(order), shape=(dim,))
+    x, cells = np.empty((0, dim)), np.empty((0, element.basix_element.dim), np.int64)
     if comm.rank == 0:
-        x, cells = _unit_ball(dim, refinements)
-        if simplex:
-            cells = cells[:, simplex_split(dim)].reshape(-1, dim + 1)
+        x, cells = _unit_ball(dim, refinements + order - 1)
+        cells = _cells_of_element(cells, element.basix_element.points, simplex, order)
         cells = np.add.outer(np.arange(len(centres)) * len(x), cells).reshape(-1, cells.shape[1])
         x = (radii[:, None, None] * x + centres[:, None]).reshape(-1, dim)
-    element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(dim,))
     return dolfinx.mesh.create_mesh(comm, cells, element, x, _partitioner(comm, len(cells)))
+
+
+def _cells_of_element(cells: NDArray, nodes: NDArray, simplex: bool, order: int) -> NDArray:
+    """Cells with an element's reference nodes; for order 2, each joins the children of a cell."""
+    dim = nodes.shape[1]
+    corners = tensor_corners(dim)
+    spans = corners[simplex_split(dim)] if simplex else corners[None, [0, *2 ** np.arange(dim)]]
+    lattice = np.rint(order * nodes @ (spans[:, 1:] - spans[:, :1])).astype(int)
+    # A node of the parent's lattice is the corner `lattice - child` of the child `lattice // 2`.
+    child = lattice // 2
+    strides = 2 ** np.arange(dim)
+    columns = (child @ strides) * 2**dim + (lattice - child) @ strides
+    return cells.reshape(-1, (2 * order) ** dim)[:, columns].reshape(-1, len(nodes))
 
 
 def _partitioner(comm: MPI.Comm, cells: int) -> object:

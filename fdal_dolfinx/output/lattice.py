@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.locate import tabulate
-from fdal_dolfinx.meshes.box import simplex_split, tensor_corners
+from fdal_dolfinx.meshes.box import subcells
 from fdal_dolfinx.meshes.cells import (
     determinant,
     geometry_element,
@@ -31,16 +31,6 @@ class Piece:
     cells: NDArray
     point_data: dict[str, NDArray]
     cell_data: dict[str, NDArray]
-
-
-def subcells(dim: int, simplex: bool, parts: int) -> NDArray:
-    """The reference cell with each edge cut in equal parts, as (subcell, vertex, axis)."""
-    boxes = np.indices((parts,) * dim).reshape(dim, -1).T[:, None] + tensor_corners(dim)
-    if not simplex:
-        return boxes / parts
-    # The simplices of the cube with x ≥ y ≥ z tile one large simplex, which is then sheared.
-    sheared = -np.diff(boxes[:, simplex_split(dim)].reshape(-1, dim + 1, dim), append=0)
-    return sheared[(sheared >= 0).all(axis=(1, 2))] / parts
 
 
 def mapped(mesh: Mesh, cell_nodes: NDArray, reference: NDArray) -> NDArray:

@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.box import simplex_split
+from fdal_dolfinx.meshes.box import simplex_split, subcells
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, is_simplex, points_of
-from fdal_dolfinx.output.lattice import mapped, subcells
+from fdal_dolfinx.output.lattice import mapped
 from fdal_dolfinx.support.parallel import bounds, global_min, global_sum
 
 # Straight parts that stand for a curved edge.

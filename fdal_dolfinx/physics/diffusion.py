@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.model import (
     Conditions,
+    Discretisation,
     Expression,
     Integrands,
     Model,
@@ -31,6 +32,8 @@ def diffusion(
     bcs: Conditions = None,
     tags: MeshTags | None = None,
     element: str = "Q1-Q1-Q1",
+    method: str = "dlm",
+    degree: int | None = None,
     **options: Unpack[ProblemOptions],
 ) -> InterfaceProblem:
     """The problem -∇·(β∇u) + c u = f, with β₂, c₂ and f₂ in the body.
@@ -42,7 +45,7 @@ def diffusion(
         background: A mesh of the whole domain.
         body: A mesh of one or more bodies inside it.
         beta: The conductivity outside the body: positive, or a positive definite tensor.
-        beta2: The conductivity in the body.
+        beta2: The conductivity in the body. With the sharp method, 0 makes a hole.
         f: The source outside the body.
         f2: The source in the body.
         reaction: The coefficient c outside the body, not negative.
@@ -50,10 +53,13 @@ def diffusion(
         bcs: Dirichlet conditions, or {side: value} with sides "xmin", "xmax", ... and "all".
             By default u = 0 on the whole boundary; with `[]` no flux crosses it.
         tags: The body's cell tags, for values given by tag.
-        element: "Q1-Q1-Q1", "Q1-Q1B-Q0" or "Q2-Q2-Q0"; on simplices, their counterparts.
-        **options: The solver's arguments of `InterfaceProblem`.
+        element: FD-DLM's "Q1-Q1-Q1", "Q1-Q1B-Q0" or "Q2-Q2-Q0", or their likes on simplices.
+        method: "dlm", the paper's, or "sharp", which is far more accurate.
+        degree: The sharp method's elements: 1, the default, or 2.
+        **options: The solver's arguments of `InterfaceProblem`, and `contact_resistance`, which
+            may here be given in any of the ways above.
     """
-    model = Model(background, body, (), tags, element)
+    model = Model(background, body, (), tags, Discretisation(method, element, degree))
     dim = background.geometry.dim
     conductivity = model.sides("beta", beta, beta2, [(), (dim, dim)])
     model.require_positive(conductivity, "beta", "beta2")

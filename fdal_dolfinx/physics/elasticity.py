@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.model import (
     Conditions,
+    Discretisation,
     Expression,
     Integrands,
     Model,
@@ -33,15 +34,19 @@ def elasticity(
     bcs: Conditions = None,
     tags: MeshTags | None = None,
     element: str = "Q1-Q1-Q1",
+    method: str = "dlm",
+    degree: int | None = None,
     **options: Unpack[ProblemOptions],
 ) -> InterfaceProblem:
     """The problem -∇·(2μ ε(u) + λ ∇·u I) = f, with μ₂, λ₂ and f₂ in the body; plane strain in 2D.
 
     The shear and bulk moduli must be positive, and f is zero by default. In {side: value}, None
-    leaves a component free. Everything else is as in `diffusion`.
+    leaves a component free. With the sharp method, μ₂ = λ₂ = 0 makes a hole, and
+    `contact_resistance` is a compliance: the jump of u over the traction.
+    Everything else is as in `diffusion`.
     """
     dim = background.geometry.dim
-    model = Model(background, body, (dim,), tags, element)
+    model = Model(background, body, (dim,), tags, Discretisation(method, element, degree))
     shear = model.sides("mu", mu, mu2, [()])
     lame = model.sides("lmbda", lmbda, lmbda2, [()])
     bulk = Sides(*(k + 2 / dim * m for k, m in zip(lame, shear, strict=True)))
@@ -49,6 +54,12 @@ def elasticity(
     model.require_positive(
         bulk, f"The bulk modulus lmbda + 2 mu / {dim}", f"The bulk modulus lmbda2 + 2 mu2 / {dim}"
     )
+    if model.sharp:
+        model.require_holes_together(
+            shear,
+            bulk,
+            "A hole needs both mu2=0 and lmbda2=0, and a solid two positive moduli.",
+        )
     integrands = Integrands(
         background=_work(shear.outside, lame.outside, model.u, model.v),
         body=_work(model.modulus_in_body(shear), model.modulus_in_body(lame), model.u2, model.v2),

@@ -1,8 +1,9 @@
-"""The paper's stable triples of finite elements."""
+"""The finite elements: the paper's stable triples, and the sharp method's pairs."""
 
 from __future__ import annotations
 
 import basix.ufl
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -31,3 +32,15 @@ def spaces_for(
     inner = fem.functionspace(body, basix.ufl.blocked_element(scalar, shape) if shape else scalar)
     multiplier = inner if multiplier_degree else fem.functionspace(body, ("DG", 0, shape))
     return Parts(fem.functionspace(background, ("Lagrange", degree, shape)), inner, multiplier)
+
+
+def sharp_spaces(
+    degree: int, background: Mesh, body: Mesh, shape: tuple[int, ...]
+) -> Parts[fem.FunctionSpace]:
+    """Lagrange spaces of a degree; a curved body's has at least that of its cells."""
+    if not isinstance(degree, int | np.integer) or degree not in (1, 2):
+        raise InputError(f"degree must be 1 or 2; got {degree!r}.")
+    # A lower degree would hold no linear field there, and no rigid rotation.
+    body_degree = max(int(degree), body.geometry.cmaps[0].degree)
+    inner = fem.functionspace(body, ("Lagrange", body_degree, shape))
+    return Parts(fem.functionspace(background, ("Lagrange", int(degree), shape)), inner, inner)

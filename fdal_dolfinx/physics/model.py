@@ -20,10 +20,12 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import is_simplex
 from fdal_dolfinx.physics.boundary import SideConditions
 from fdal_dolfinx.physics.coefficients import Coefficients, Value
-from fdal_dolfinx.physics.elements import spaces_for
+from fdal_dolfinx.physics.elements import sharp_spaces, spaces_for
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.support.timing import Stopwatch
+from fdal_dolfinx.system.base import Parts
+from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
 Conditions = Sequence[fem.DirichletBC] | Mapping[str, Any] | None
@@ -40,7 +42,7 @@ class Sides(NamedTuple):
     outside: Expression
     """The surrounding material's value, on the background."""
     under: Expression
-    """The surrounding material's value, on the body's mesh."""
+    """The surrounding material's value, on the body's mesh; only FD-DLM has a use for it."""
     inside: Expression
     """The body's own value."""
 
@@ -52,11 +54,34 @@ class Integrands(NamedTuple):
     body: Expression
 
 
+class Discretisation(NamedTuple):
+    """The user's choice of method and elements."""
+
+    method: str
+    element: str
+    degree: int | None
+
+    def spaces(self, background: Mesh, body: Mesh, shape: tuple) -> Parts[fem.FunctionSpace]:
+        """The spaces of the method, for fields of this shape."""
+        if self.method == "sharp":
+            if self.element != "Q1-Q1-Q1":
+                raise InputError("element belongs to method='dlm'. The sharp method takes degree.")
+            return sharp_spaces(1 if self.degree is None else self.degree, background, body, shape)
+        if self.method == "dlm" and self.degree not in (None, 1):
+            raise InputError("degree belongs to method='sharp'. FD-DLM takes element='Q2-Q2-Q0'.")
+        return spaces_for(self.element, background, body, shape)
+
+
 class Model:
     """The spaces and the coefficients on the two meshes."""
 
     def __init__(
-        self, background: Mesh, body: Mesh, shape: tuple, tags: MeshTags | None, element: str
+        self,
+        background: Mesh,
+        body: Mesh,
+        shape: tuple,
+        tags: MeshTags | None,
+        choice: Discretisation,
     ) -> None:
         for name, mesh in (("background", background), ("body", body)):
             if not isinstance(mesh, Mesh):
@@ -64,9 +89,10 @@ class Model:
                     f"The {name} must be a DOLFINx mesh, not a {type(mesh).__name__}. "
                     "read_mesh returns a pair: body, tags = read_mesh(...)."
                 )
+        self.method, self.sharp = choice.method, choice.method == "sharp"
         self.stopwatch = Stopwatch()
         with self.stopwatch.phase("assembly"):
-            self.spaces = spaces = spaces_for(element, background, body, shape)
+            self.spaces = spaces = choice.spaces(background, body, shape)
             check_spaces(spaces.body, spaces.background)
         self.u, self.v = ufl.TrialFunction(spaces.background), ufl.TestFunction(spaces.background)
         self.u2, self.v2 = ufl.TrialFunction(spaces.body), ufl.TestFunction(spaces.body)
@@ -79,15 +105,21 @@ class Model:
         """A coefficient from the user's two values; the body's defaults to the outer one."""
         with self.stopwatch.phase("assembly"):
             outside = self._on_background.expression(outer, name, shapes, degree)
-            under = self._on_body.expression(outer, name, shapes, degree)
             if inner is None:
+                under = self._on_body.expression(outer, name, shapes, degree)
                 return Sides(outside, under, under)
             inside = self._on_body.expression(inner, f"{name}2", shapes, degree)
-            return Sides(outside, under, inside)
+            if self.sharp:
+                return Sides(outside, inside, inside)
+            return Sides(outside, self._on_body.expression(outer, name, shapes, degree), inside)
+
+    def on_body(self, name: str, value: Value) -> Expression:
+        """A scalar that only the body has."""
+        return self._on_body.expression(value, name, [()])
 
     def in_body(self, coefficient: Sides) -> Expression:
-        """What the body's forms carry of a reaction or a load: what the body adds."""
-        return coefficient.inside - coefficient.under
+        """What the body's forms carry of a reaction or a load: all, or what the body adds."""
+        return coefficient.inside if self.sharp else coefficient.inside - coefficient.under
 
     def modulus_in_body(self, modulus: Sides) -> Expression:
         """What the body's forms carry of a conductivity or an elastic modulus."""
@@ -101,13 +133,28 @@ class Model:
         """Check a coefficient on both sides, now and before every solve."""
         comm = self.spaces.background.mesh.comm
         with self.stopwatch.phase("assembly"):
-            for sample, name in (
-                (self._on_background.sampler(coefficient.outside), outer_name),
-                (self._on_body.sampler(coefficient.inside), inner_name),
+            outside = self._on_background.sampler(coefficient.outside)
+            inside = self._on_body.sampler(coefficient.inside)
+            self.follow(partial(_check, comm, outside, outer_name, or_zero, False))
+            self.follow(partial(_check, comm, inside, inner_name, or_zero, self.sharp))
+
+    def require_holes_together(self, first: Sides, second: Sides, remedy: str) -> None:
+        """Check that two moduli vanish in the same places, if they vanish anywhere."""
+        sample = self._on_body.sampler(ufl.as_vector([first.inside, second.inside]))
+
+        def check() -> None:
+            vanishing = sample() == 0
+            if self.spaces.body.mesh.comm.allreduce(
+                int((vanishing[:, 0] != vanishing[:, 1]).sum())
             ):
-                check = partial(_check, comm, sample, name, or_zero)
-                check()
-                self._checks.append(check)
+                raise InputError(remedy)
+
+        self.follow(check)
+
+    def follow(self, step: Callable[[], None]) -> None:
+        """Run a check or an update now, and before every solve."""
+        step()
+        self._checks.append(step)
 
     def refresh(self) -> None:
         """Follow changed data, and check it again."""
@@ -117,30 +164,42 @@ class Model:
             check()
 
 
-def _check(comm: MPI.Comm, sample: Callable[[], NDArray], name: str, or_zero: bool) -> None:
+def _check(
+    comm: MPI.Comm, sample: Callable[[], NDArray], name: str, or_zero: bool, or_hole: bool
+) -> None:
     values = sample()
     if not comm.allreduce(bool(np.isfinite(values).all()), MPI.LAND):
         raise InputError(f"{name} must be finite everywhere.")
-    kind = "zero or positive" if or_zero else "positive"
+    kind = "zero or positive" if or_zero or or_hole else "positive"
+    if or_hole:
+        values = values[values.any(axis=tuple(range(1, values.ndim)))]
     if values.ndim == 3:
         skew = np.abs(values - values.transpose(0, 2, 1)).max(initial=0)
         if comm.allreduce(bool(skew > 1e-12 * np.abs(values).max(initial=0)), MPI.LOR):
             raise InputError(f"{name} must be a symmetric tensor.")
-        values, kind = np.linalg.eigvalsh(values), "positive definite"
+        values, kind = np.linalg.eigvalsh(values), f"{kind} definite"
     least = global_min(comm, values)
     if least < 0 or (least == 0 and not or_zero):
-        raise InputError(f"{name} must be {kind} everywhere, but it falls to {least:g}.")
+        hint = (
+            " A hole needs method='sharp'."
+            if least == 0 and "2" in name.split()[-1] and not or_hole
+            else ""
+        )
+        raise InputError(f"{name} must be {kind} everywhere, but it falls to {least:g}.{hint}")
 
 
-def _integral(integrand: Expression, space: fem.FunctionSpace) -> ufl.Form:
-    """UFL overestimates degrees on quadrilaterals and hexahedra, which triples the assembly."""
-    mesh = space.mesh
+def _integral(integrand: Expression, space: fem.FunctionSpace, sharp: bool) -> ufl.Form:
+    """UFL overestimates degrees on all but straight simplices, which triples the assembly."""
+    mesh, degree = space.mesh, space.ufl_element().embedded_superdegree
     plain = not extract_type(integrand, ufl.SpatialCoordinate) and all(
         c.ufl_element().embedded_superdegree == 0 for c in extract_coefficients(integrand)
     )
-    if plain and not is_simplex(mesh) and mesh.geometry.cmaps[0].degree == 1:
-        return integrand * ufl.dx(mesh, degree=2 * space.ufl_element().embedded_superdegree)
-    return integrand * ufl.dx(mesh)
+    straight = mesh.geometry.cmaps[0].degree == 1
+    if straight and is_simplex(mesh):
+        return integrand * ufl.dx(mesh)
+    if plain and (straight or sharp):
+        return integrand * ufl.dx(mesh, degree=2 * degree)
+    return integrand * (ufl.dx(mesh, degree=2 * degree + 2) if sharp else ufl.dx(mesh))
 
 
 class ModelProblem(InterfaceProblem):
@@ -162,22 +221,32 @@ class ModelProblem(InterfaceProblem):
         with model.stopwatch.phase("assembly"):
             if bcs is None or isinstance(bcs, Mapping):
                 conditions = SideConditions(space, {"all": 0.0} if bcs is None else bcs)
-                model._checks.append(conditions.refresh)
+                model.follow(conditions.refresh)
                 bcs = conditions.bcs
-            self._on_body = fem.Function(body_space)
-            share = reaction.under * self._on_body - load.under if reaction else -load.under
-            self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
+            if model.sharp:
+                body_load = _integral(ufl.inner(load.inside, model.v2), body_space, True)
+            else:
+                body_load = ufl.inner(model.in_body(load), model.v2) * ufl.dx
+                self._on_body = fem.Function(body_space)
+                share = reaction.under * self._on_body - load.under if reaction else -load.under
+                self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
+        self._model = model
         super().__init__(
-            _integral(integrands.background, space),
-            _integral(integrands.body, body_space),
-            _integral(ufl.inner(load.outside, model.v), space),
-            ufl.inner(model.in_body(load), model.v2) * ufl.dx,
+            _integral(integrands.background, space, model.sharp),
+            _integral(integrands.body, body_space, model.sharp),
+            _integral(ufl.inner(load.outside, model.v), space, model.sharp),
+            body_load,
             bcs=bcs,
-            multiplier_space=model.spaces.multiplier,
+            multiplier_space=None if model.sharp else model.spaces.multiplier,
+            method=model.method,
             **options,
         )
-        self._model = model
         self._stopwatch.add("assembly", model.stopwatch.take(space.mesh.comm)["assembly"])
+
+    def _sharp_assembler(self, resistance: Value | None) -> SharpAssembler:
+        if resistance is not None:
+            self._forms.resistance = self._model.on_body("contact_resistance", resistance)
+        return SharpAssembler(self._forms, self._stopwatch, summed=False)
 
     def _refresh(self) -> None:
         self._model.refresh()

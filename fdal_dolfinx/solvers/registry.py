@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 from fdal_dolfinx.solvers.base import Context, Solver
 from fdal_dolfinx.solvers.published.al import Augmented, IdealAugmented
@@ -11,6 +12,11 @@ from fdal_dolfinx.solvers.published.block_triangular import BlockTriangular
 from fdal_dolfinx.solvers.published.mal import IdealModified, Modified
 from fdal_dolfinx.solvers.saddle.auto import Auto
 from fdal_dolfinx.solvers.saddle.direct import Direct
+from fdal_dolfinx.solvers.saddle.scaling import ScaledSaddle
+from fdal_dolfinx.solvers.saddle.stability import check_operator
+from fdal_dolfinx.solvers.scaled import ScaledSystem
+from fdal_dolfinx.solvers.sharp import auto as sharp
+from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
 
 SOLVERS: dict[str, Callable[[Context], Solver]] = {
     "auto": Auto,
@@ -22,4 +28,24 @@ SOLVERS: dict[str, Callable[[Context], Solver]] = {
     "mal": Modified,
     "block-triangular": BlockTriangular,
     "direct": Direct,
+}
+"""FD-DLM's."""
+
+
+class MethodSolvers(NamedTuple):
+    """How the system of one method is solved."""
+
+    scale: Callable[[Any], ScaledSystem]
+    check: Callable[[Context], None]
+    """Refuses an operator that has no meaningful solution."""
+    solvers: dict[str, Callable[[Context], Solver]]
+
+
+METHODS = {
+    "dlm": MethodSolvers(ScaledSaddle, check_operator, SOLVERS),
+    "sharp": MethodSolvers(
+        ScaledSharp,
+        lambda _: None,
+        {"auto": sharp.Auto, "band": sharp.Auto, "direct": sharp.Direct},
+    ),
 }

@@ -24,13 +24,16 @@ class ScaledSystem(Generic[SystemT]):
     on its stiffness. T stretches each body's rigid modes back to order one.
     """
 
-    def __init__(self, system: SystemT, scale: NDArray, body_support: NDArray) -> None:
+    def __init__(
+        self, system: SystemT, scale: NDArray, body_support: NDArray, free: NDArray | float = 1.0
+    ) -> None:
         """Scale a system.
 
         Args:
             system: The system.
             scale: The diagonal of S.
             body_support: For each body unknown, about the stiffness with which it is held.
+            free: Which unknowns take part.
         """
         self.system, self._scale, self._own = system, scale, Owner()
         self._x, self._y = self.block_vector(), self.block_vector()
@@ -47,7 +50,7 @@ class ScaledSystem(Generic[SystemT]):
             self._x.array[:] = 0
             self._x.background[:] = rigid.background @ combination
             self._x.body[:] = rigid.body @ combination
-            self._null[:, k] = self.scale_solution(self._x.array)
+            self._null[:, k] = self.scale_solution(free * self._x.array)
         self._null = orthonormalised(system.comm, self._null)
 
     def _multiply_without_body(self, x: BlockVector, y: BlockVector) -> None:
@@ -74,15 +77,14 @@ class ScaledSystem(Generic[SystemT]):
             return global_sum(self.system.comm, by_body(left).T @ right).reshape(-1, count, count)
 
         modes = rigid.centred / scale[:, None]
-        inverse = np.linalg.inv(np.linalg.cholesky(grams(modes, modes)))
-        change = inverse.transpose(0, 2, 1).reshape(-1, count)
-        modes = by_body(modes) @ change
-        response = by_body(scale[:, None] * rigid.response) @ change
+        response = scale[:, None] * rigid.response
+        held = grams(modes, (body_support * scale**2)[:, None] * modes)
+        change = _orthonormal_change(grams(modes, modes), grams(modes, response), held)
+        modes, response = (by_body(v) @ change.reshape(-1, count) for v in (modes, response))
         self._modes, self._response = by_body(modes), by_body(response)
         self._mode_stiffness = grams(modes, response)
-        held = grams(modes, (body_support * scale**2)[:, None] * modes)
-        stiffness = np.einsum("bkk->bk", held + np.abs(self._mode_stiffness)).ravel()
-        self._stretch = np.maximum(stiffness**-0.5, 1)
+        stiffness = np.einsum("bkk->bk", change.mT @ held @ change + np.abs(self._mode_stiffness))
+        self._stretch = np.where(stiffness > 0, np.minimum(stiffness, 1), 1).ravel() ** -0.5
 
     def _amounts(self, body: NDArray) -> NDArray:
         return global_sum(self.system.comm, self._modes.T @ body)
@@ -155,3 +157,18 @@ class ScaledSystem(Generic[SystemT]):
     def destroy(self) -> None:
         """Free the PETSc objects."""
         self._own.destroy()
+
+
+def _orthonormal_change(grams: NDArray, stiffness: NDArray, held: NDArray) -> NDArray:
+    """For each body, the combinations of its modes that are orthonormal, and uncoupled.
+
+    A hole has no modes, and a body that is held at a wall may have few; the others become zero.
+    """
+    sizes, directions = np.linalg.eigh(grams)
+    present = sizes > 1e-12 * sizes[:, -1:]
+    change = directions * (present / np.sqrt(np.where(present, sizes, 1)))[:, None]
+    coupled = change.mT @ (stiffness + held) @ change
+    # The missing modes get an eigenvalue of their own, so that they mix with no other.
+    apart = 2 * np.abs(coupled).sum(axis=(1, 2))[:, None] + 1e-300
+    np.einsum("bkk->bk", coupled)[...] += apart * ~present
+    return change @ np.linalg.eigh(coupled)[1]

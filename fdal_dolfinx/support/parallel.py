@@ -47,6 +47,13 @@ def global_sum(comm: MPI.Comm, values: NDArray) -> NDArray:
     return total
 
 
+def first_row(comm: MPI.Comm, rows: NDArray) -> NDArray | None:
+    """The first row of the first rank that has any, on every rank; None if none has."""
+    if not comm.allreduce(len(rows)):
+        return None
+    return next(found for found in comm.allgather(rows[:1]) if len(found))[0]
+
+
 def low_percentile(comm: MPI.Comm, ratios: NDArray) -> float:
     """The 5th percentile of positive numbers on all ranks, to 2%."""
     edges = np.geomspace(2.0**-12, 2.0**12, 769)

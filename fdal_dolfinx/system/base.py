@@ -95,6 +95,10 @@ class Result:
     values: Parts[NDArray]
     """The owned coefficients of each field."""
     totals: BodyTotals
+    physical: NDArray | None = None
+    """The values at the nodes that lie in their own mesh's material, if not all of u's do."""
+    solid: NDArray | None = None
+    """Which of the body's owned cells are no hole, if the body's field replaces u."""
 
 
 class Assembler(Protocol):

@@ -20,7 +20,9 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import diagonal, times
-from fdal_dolfinx.support.parallel import global_min
+from fdal_dolfinx.support.parallel import global_min, global_sum
+from fdal_dolfinx.support.snapshot import Snapshot
+from fdal_dolfinx.system.forms import data_of
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
 Force = Callable[[NDArray], NDArray]
@@ -57,6 +59,8 @@ class BodyForces:
         # Stiff parts of one body, joined by soft ones, have rigid motions of their own.
         contrast_within = (stiffest * most_yielding).max()
         by_matrix = partial(times, A2)
+        # The form must stay the matrix's twin, even if its data change and the matrix is kept.
+        self._data = Snapshot([*data_of(self._a2), self._space.mesh.geometry.x])
         return Forces(
             on_modes=self._by_form if stiffest.max() > HUGE else by_matrix,
             on_deformations=self._by_form if contrast_within > HUGE else by_matrix,
@@ -70,4 +74,27 @@ class BodyForces:
     def _by_form(self, values: NDArray) -> NDArray:
         function, form = self._action
         set_owned(function, values)
-        return assemble_vector(self._space, form)
+        with self._data.restored():
+            return assemble_vector(self._space, form)
+
+
+def unresisted_by_body(
+    loose: NDArray, modes: NDArray, A2: PETSc.Mat, force: Force, unit: float
+) -> NDArray:
+    """Of some combinations of modes, those that A₂ does not resist either.
+
+    Args:
+        loose: The combinations, as columns.
+        modes: The modes on the body.
+        A2: The body's stiffness.
+        force: Applies it.
+        unit: A small diagonal entry of the background's matrix.
+    """
+    if not loose.shape[1]:
+        return loose
+    on_body = modes @ loose
+    # Energies, because the errors of `force` cancel in them.
+    forces = np.column_stack([force(mode) for mode in on_body.T])
+    energies, directions = np.linalg.eigh(global_sum(A2.getComm().tompi4py(), on_body.T @ forces))
+    exact_to = min(A2.norm(PETSc.NormType.INFINITY), HUGE * unit)
+    return loose @ directions[:, np.abs(energies) <= 1e-15 * A2.getSize()[0] * exact_to]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -14,9 +16,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import DirichletBC, FunctionSpace
 from numpy.typing import NDArray
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fdal_dolfinx.coupling.checks import check_spaces
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.support.snapshot import Snapshot
+from fdal_dolfinx.system.side import Side, SidePair
 
 
 class Changes(NamedTuple):
@@ -38,7 +43,10 @@ class CompiledForms(NamedTuple):
 
 
 class Forms:
-    """a(u, v) = L(v) on the background, and what the body adds to each side."""
+    """a(u, v) = L(v) on the background, and a2 and L2 on the body.
+
+    In FD-DLM those two are what the body adds, and in the sharp method its whole material.
+    """
 
     def __init__(
         self,
@@ -74,28 +82,42 @@ class Forms:
         self.comm = self.space.mesh.comm
         self.a, self.a2 = a, a2
         self.L, self.L2 = (None if _is_zero(load) else load for load in (L, L2))
+        self.resistance: Any = None
+        """The contact resistance, as an expression on the body."""
         self._digests: list[bytes] = []
 
     def compile(self) -> CompiledForms:
         """The forms as DOLFINx assembles them."""
         return CompiledForms(*map(fem.form, (self.a, self.a2, self.L, self.L2)))
 
-    def changes(self) -> Changes:
-        """What has changed, on any rank, since the last call."""
+    @cached_property
+    def sides(self) -> SidePair:
+        """What the forms do at a point. Collective."""
+        outer, inner = (s.ufl_element().embedded_superdegree for s in (self.space, self.body_space))
+        return SidePair(
+            Side(self.space, self.a, self.L, 2 * outer),
+            Side(self.body_space, self.a2, self.L2, inner + 1),
+        )
+
+    def snapshot(self) -> Snapshot:
+        """The forms' data and the meshes' coordinates, as they are now."""
+        coordinates = [space.mesh.geometry.x for space in (self.space, self.body_space)]
+        return Snapshot([*data_of(self.a, self.a2, self.L, self.L2), *coordinates])
+
+    @contextmanager
+    def changes(self) -> Iterator[Changes]:
+        """What has changed on any rank since the last such block; all, if that one failed."""
         digests = [
-            _digest(_data_of(self.a)),
-            _digest(_data_of(self.a2)),
+            _digest(data_of(self.a)),
+            _digest(data_of(self.a2, self.resistance)),
             _digest([self.space.mesh.geometry.x]),
             _digest([self.body_space.mesh.geometry.x]),
         ]
         changed = np.array([new != old for new, old in zip_longest(digests, self._digests)])
-        self._digests = digests
-        self.comm.Allreduce(MPI.IN_PLACE, changed, MPI.LOR)
-        return Changes(*changed.tolist())
-
-    def forget(self) -> None:
-        """Make everything count as changed."""
         self._digests = []
+        self.comm.Allreduce(MPI.IN_PLACE, changed, MPI.LOR)
+        yield Changes(*changed.tolist())
+        self._digests = digests
 
 
 def _fits(bc: DirichletBC, space: FunctionSpace) -> bool:
@@ -126,8 +148,11 @@ def _space_of(form: ufl.Form, name: str, rank: int) -> FunctionSpace:
     return spaces[0]
 
 
-def _data_of(form: ufl.Form) -> list[NDArray]:
-    return [f.x.array for f in form.coefficients()] + [c.value for c in form.constants()]
+def data_of(*forms: Any) -> list[NDArray]:
+    """The arrays of the functions and the constants in some forms or expressions, or Nones."""
+    given = [form for form in forms if form is not None]
+    functions = [f.x.array for form in given for f in extract_coefficients(form)]
+    return functions + [c.value for form in given for c in extract_constants(form)]
 
 
 def _digest(arrays: list[NDArray]) -> bytes:

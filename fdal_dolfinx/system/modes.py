@@ -65,19 +65,23 @@ def rigid_modes(
     frame: Frame,
     on_background: NDArray,
     force: Callable[[NDArray], NDArray],
+    free: NDArray | float = 1.0,
 ) -> RigidModes:
-    """Extend the background's modes to the bodies, whose stiffness `force` applies."""
+    """Extend the background's modes to the bodies, whose stiffness `force` applies.
+
+    Each body's own modes move only its `free` unknowns.
+    """
     points, size = owned_points(body_space), body_space.dofmap.index_map_bs
     labels = bodies.labels[: len(points)]
     offsets = _offsets_in_bodies(body_space.mesh.comm, points, labels, bodies.total)
-    centred = rigid_motions(offsets, size)
+    centred = (rigid_motions(offsets, size).T * free).T
     return RigidModes(
         background=on_background,
         body=frame.modes(points, size),
         bodies=bodies.total,
         labels=np.repeat(labels, size),
         centred=centred,
-        response=np.column_stack([force(mode) for mode in centred.T]),
+        response=np.column_stack([free * force(mode) for mode in centred.T]),
     )
 
 

@@ -40,6 +40,23 @@ def assemble_vector(space: fem.FunctionSpace, form: fem.Form | None) -> NDArray:
     return vector.array[: owned_size(space)].copy()
 
 
+def summed_at_nodes(space: fem.FunctionSpace, nodes: NDArray, values: NDArray) -> NDArray:
+    """Add up a row of values for each entry of `nodes`, over all ranks, at the owned nodes."""
+    index_map, width = space.dofmap.index_map, values.shape[-1]
+    vector = la.vector(index_map, width)
+    sums = vector.array.reshape(-1, width)
+    for column, added in zip(sums.T, values.reshape(-1, width).T, strict=True):
+        column[:] = np.bincount(nodes.ravel(), added, len(sums))
+    vector.scatter_reverse(la.InsertMode.add)
+    return sums[: index_map.size_local].copy()
+
+
+def nodes_of(space: fem.FunctionSpace, cells: NDArray) -> NDArray:
+    """Which owned nodes belong to one of these cells, or to those of another rank."""
+    nodes = space.dofmap.list[cells]
+    return summed_at_nodes(space, nodes, np.ones((*nodes.shape, 1)))[:, 0] > 0
+
+
 def mass_times(space: fem.FunctionSpace, columns: NDArray) -> NDArray:
     """The mass matrix of a space times some columns."""
     function = fem.Function(space)

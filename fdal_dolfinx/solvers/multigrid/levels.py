@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
+
+import numpy as np
 
 from fdal_dolfinx.solvers.factor import MUMPS
 from fdal_dolfinx.support.linalg import Owner
@@ -30,13 +32,16 @@ def make_regular(matrix: PETSc.Mat, unit: float, singular: bool) -> None:
 
 
 def coarse_matrices(
-    matrix: PETSc.Mat, transfers: Sequence[PETSc.Mat], unit: float, singular: bool, own: Owner
+    matrix: PETSc.Mat,
+    transfers: Sequence[PETSc.Mat],
+    regularise: Callable[[PETSc.Mat], None],
+    own: Owner,
 ) -> list[PETSc.Mat]:
     """The regular Galerkin matrix below each prolongation, from fine to coarse."""
     matrices = []
     for transfer in transfers:
         matrix = own(matrix.ptap(transfer))
-        make_regular(matrix, unit, singular)
+        regularise(matrix)
         matrices.append(matrix)
     return matrices
 
@@ -57,3 +62,13 @@ def multigrid_on(
         if level:
             pc.setMGInterpolation(level, transfers[-level])
     return ksp
+
+
+def shift_clear_of_rounding(matrix: PETSc.Mat) -> None:
+    """Make regular a matrix whose entries are of order one, but for stiff or soft parts."""
+    with Owner() as own:
+        diagonal = own(matrix.getDiagonal())
+        entries = diagonal.array
+        entries += np.where(entries > 0, 1e-11 * np.minimum(entries, 1) + 1e-15 * entries, 1)
+        matrix.setDiagonal(diagonal)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -45,9 +47,9 @@ class GeometricCycle(Cycle):
             on_body = scratch(system.interpolation.matMult(transfers[0]))
             body = scratch(scratch(self._stiffening()).ptap(on_body))
             first = own(linalg.added(scratch(system.A.ptap(transfers[0])), body))
-        unit = self._scaling.unit
-        make_regular(first, unit, system.singular)
-        coarser = coarse_matrices(first, transfers[1:], unit, system.singular, own)
+        regularise = partial(make_regular, unit=self._scaling.unit, singular=system.singular)
+        regularise(first)
+        coarser = coarse_matrices(first, transfers[1:], regularise, own)
 
         matrices = [system.A, first, *coarser]
         self.ksp = own(multigrid_on(matrices, transfers, self._options.prefix + PREFIX))

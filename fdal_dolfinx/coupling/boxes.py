@@ -1,0 +1,54 @@
+"""Which axis-parallel boxes meet: those of ranks, of cells, or any others."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx import geometry
+from numpy.typing import NDArray
+
+from fdal_dolfinx.support.parallel import Exchange
+
+
+def to_overlapping_ranks(
+    comm: MPI.Comm, region: NDArray, lower: NDArray, upper: NDArray
+) -> tuple[NDArray, Exchange]:
+    """Address each box to every rank whose region, given by its points, it may meet.
+
+    Returns:
+        The box of each message, and the exchange that carries the messages.
+    """
+    if comm.size == 1:
+        return np.arange(len(lower)), Exchange(comm, np.zeros(len(lower), np.int64))
+    corners = region.min(axis=0, initial=np.inf), region.max(axis=0, initial=-np.inf)
+    met = [
+        np.flatnonzero(((lower <= high) & (upper >= low)).all(axis=1))
+        for low, high in comm.allgather(corners)
+    ]
+    ranks = np.repeat(np.arange(comm.size), [len(boxes) for boxes in met])
+    return np.concatenate(met), Exchange(comm, ranks)
+
+
+class BoxTree:
+    """DOLFINx's bounding-box tree of some boxes on this rank."""
+
+    def __init__(self, lower: NDArray, upper: NDArray) -> None:
+        count, dim = lower.shape
+        self._tree = None
+        if count:
+            # DOLFINx makes trees of mesh entities only, so each box becomes its diagonal.
+            element = basix.ufl.element("Lagrange", "interval", 1, shape=(dim,))
+            ends = np.arange(2 * count).reshape(2, count).T.copy()
+            mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, ends, element, np.vstack([lower, upper]))
+            self._tree = geometry.bb_tree(mesh, 1, padding=0.0)
+            self._box_of = mesh.topology.original_cell_index
+
+    def collisions(self, other: BoxTree) -> tuple[NDArray, NDArray]:
+        """The pairs of a box of this tree and one of the other that meet."""
+        if self._tree is None or other._tree is None:
+            return np.arange(0), np.arange(0)
+        ours, theirs = geometry.compute_collisions_trees(self._tree, other._tree).T
+        return self._box_of[ours], other._box_of[theirs]

@@ -1,0 +1,1 @@
+"""Cuts the background along the body's boundary, for the sharp method."""

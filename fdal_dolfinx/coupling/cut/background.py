@@ -1,0 +1,149 @@
+"""The background, cut by a body: the interface's patches, and what is left of each cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.boxes import to_overlapping_ranks
+from fdal_dolfinx.coupling.cut.cutter import Cutter, Inside
+from fdal_dolfinx.coupling.cut.in_boxes import BoxCutter
+from fdal_dolfinx.coupling.cut.in_simplices import SimplexCutter
+from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
+from fdal_dolfinx.coupling.cut.tiles import Tiles, parts_needed
+from fdal_dolfinx.coupling.facets import Facets
+from fdal_dolfinx.errors import InputError, SharpMethodError
+from fdal_dolfinx.meshes.affine import AffineCells
+from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
+from fdal_dolfinx.meshes.cells import is_simplex, points_of
+from fdal_dolfinx.meshes.lines import find_lines
+from fdal_dolfinx.support.parallel import Exchange, bounds
+from fdal_dolfinx.support.records import mapped, rows, sum_by
+
+_R = TypeVar("_R")
+
+
+def cutter_for(mesh: Mesh) -> Cutter:
+    """The cutter that suits a background. Collective."""
+    order = mesh.geometry.cmaps[0].degree
+    if order == 1 and is_simplex(mesh):
+        return SimplexCutter(mesh)
+    if lines := find_lines(mesh):
+        return BoxCutter(mesh, lines)
+    cells = f"{mesh.topology.cell_type.name} cells"
+    kind = f"curved {cells}" if order > 1 else f"{cells} that are not the boxes of a grid"
+    raise SharpMethodError(
+        f"The sharp method cannot cut a background of {kind}. Use straight triangles or "
+        "tetrahedra, or a box of grid lines along the axes, uniform or graded, or method='dlm'."
+    )
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Carries data of the body's facets to the ranks whose cells they may meet, and back."""
+
+    count: int
+    facets: NDArray
+    exchange: Exchange
+
+    def send(self, data: _R) -> _R:
+        """From a row for each of this rank's facets to one for each facet that it has received."""
+        return mapped(lambda array: self.exchange.send(array[self.facets]), data)
+
+    def collect(self, values: NDArray) -> NDArray:
+        """For each of this rank's facets, the sum of the receivers' values."""
+        return np.bincount(self.facets, self.exchange.reply(values), self.count).astype(float)
+
+
+@dataclass
+class Cut:
+    """One rank's part of a cut background."""
+
+    delivery: Delivery
+    interface: Patches
+    boundary: Patches
+    """The body's facets in the background's own boundary."""
+    cells: NDArray
+    """The cells that the interface meets, in ascending order."""
+    maps: AffineCells
+    weights: NDArray
+    """For each cut cell, a rule on `inner_nodes` for its part outside the body, in the units of
+    the reference cell."""
+    uncut: NDArray
+    """Which owned cells lie wholly outside the body."""
+    widths: NDArray
+    """The size of the background's cells at each of the facets that this rank has sent."""
+
+
+def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) -> Cut:
+    """Cut along this rank's facets of the body, with rules exact to this degree. Collective."""
+    mesh, comm = cutter.mesh, cutter.mesh.comm
+    widths = cutter.widths(facets.positions(facets.in_cell(facets.shape.centre))[:, :, 0])
+    parts = parts_needed(comm, facets, widths, cutter.extent)
+    sent = Tiles.of(facets, max(parts, 1))
+    delivery = _deliver(cutter, facets, sent)
+    received = delivery.send(facets)
+    tiles = sent if comm.size == 1 else Tiles.of(received, max(parts, 1))
+
+    both = cutter.split(tiles)
+    _refuse_strays(cutter, delivery, sent, tiles, both)
+    local_widths = delivery.send(widths)[tiles.facets]
+    interface, boundary = (Patches(received, tiles, p, local_widths[p.tiles]) for p in both)
+    cells = np.unique(interface.cells)
+    cover = cutter.cover(interface, boundary, cells, degree, inside)
+    uncut = ~cover.covered
+    uncut[cells] = False
+    weights = inner_weights(mesh.basix_cell(), degree) - cover.moments
+    cut = Cut(
+        delivery, interface, boundary, cells, AffineCells.of(mesh, cells), weights, uncut, widths
+    )
+    if parts:
+        _follow_curved_facets(mesh, cut, degree)
+    return cut
+
+
+def _deliver(cutter: Cutter, facets: Facets, tiles: Tiles) -> Delivery:
+    dim, margin = len(cutter.lower), 4 * cutter.touching
+    corners = tiles.corners.mT.reshape(len(facets), len(tiles) * dim // max(len(facets), 1), dim)
+    lower = corners.min(axis=1, initial=np.inf) - margin
+    upper = corners.max(axis=1, initial=-np.inf) + margin
+    region = points_of(cutter.mesh)
+    return Delivery(len(facets), *to_overlapping_ranks(cutter.mesh.comm, region, lower, upper))
+
+
+def _refuse_strays(
+    cutter: Cutter, delivery: Delivery, sent: Tiles, received: Tiles, both: tuple[Pieces, Pieces]
+) -> None:
+    """Every facet must have been found again in the cells of all ranks."""
+    comm, count = cutter.mesh.comm, int(received.facets.max(initial=-1)) + 1
+    found = sum(np.bincount(received.facets[p.tiles], p.areas(received), count) for p in both)
+    found = delivery.collect(np.asarray(found, float))
+    areas = np.bincount(sent.facets, np.linalg.norm(sent.area, axis=1), delivery.count)
+    lengths = np.zeros(delivery.count)
+    np.maximum.at(lengths, sent.facets, np.ptp(sent.corners, axis=2).max(axis=1))
+    slack = 16 * cutter.touching * lengths ** (len(cutter.lower) - 2)
+    lost = found < areas * (1 - 1e-6) - slack
+    if comm.allreduce(int(lost.sum())):
+        strays = sent.corners[lost[sent.facets]].mT.reshape(-1, len(cutter.lower))
+        lower, upper = (", ".join(f"{v:.6g}" for v in corner) for corner in bounds(comm, strays))
+        raise InputError(
+            f"The body leaves the background, between ({lower}) and ({upper}). Enlarge the "
+            "background, move the body, or check that both use the same unit of length."
+        )
+
+
+def _follow_curved_facets(mesh: Mesh, cut: Cut, degree: int) -> None:
+    """Take the thin shell between the tiles and the true facets out of the cells' rules."""
+    basis = inner_basis(mesh.basix_cell(), degree)
+    for points in cut.interface.points(degree + mesh.geometry.dim, work=2 * basis.size):
+        among_cut = np.searchsorted(cut.cells, points.cells)
+        maps, offset = rows(cut.maps, among_cut), points.true.x - points.flat
+        volumes = np.einsum("paq,paq->pq", offset, points.flat_area + points.true.area) / 2
+        values = basis.values(maps.pull_back(points.flat + offset / 2))
+        sum_by(
+            among_cut, -(values @ volumes[:, :, None])[..., 0] / maps.scales[:, None], cut.weights
+        )

@@ -1,0 +1,149 @@
+"""Cuts a background of straight triangles or tetrahedra."""
+
+from __future__ import annotations
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.boxes import BoxTree
+from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter, Inside
+from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
+from fdal_dolfinx.coupling.cut.polygons import Polygons
+from fdal_dolfinx.coupling.cut.tiles import Tiles
+from fdal_dolfinx.coupling.facets import exterior_facets
+from fdal_dolfinx.coupling.finder import Finder
+from fdal_dolfinx.meshes.affine import AffineCells
+from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
+from fdal_dolfinx.meshes.cells import determinant, owned_cell_nodes, points_of
+from fdal_dolfinx.support.parallel import bounds, global_min
+from fdal_dolfinx.support.records import batches, joined, rows, sum_by
+
+# Barycentric coordinates, near the centre, that no round number puts on an interface.
+_LAMP = {2: np.sqrt([1.13, 0.97, 1.07]), 3: np.sqrt([1.13, 0.97, 1.07, 0.89])}
+# Below this share of a cell, the sign of its shadows says too little.
+_FAINT = 1e-6
+
+
+class SimplexCutter(Cutter):
+    """Clips tiles against the cells that DOLFINx's tree finds, and measures their shadows.
+
+    A lamp shines from near the centre of each cut cell. Behind each piece, what is in the body
+    and what is not changes places, so the pieces' shadows and the lamp's own side give the cover.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        nodes, dim = owned_cell_nodes(mesh), mesh.geometry.dim
+        self._finder, self._cells = Finder(mesh), AffineCells.of(mesh, np.arange(len(nodes)))
+        super().__init__(mesh, global_min(mesh.comm, self._cells.widths))
+        cells = mesh.topology.index_map(dim).size_global
+        self._typical_width = mesh.comm.allreduce(self._cells.widths.sum()) / cells
+        x = points_of(mesh)[nodes]
+        self._lower, self._upper = x.min(axis=1), x.max(axis=1)
+        self._exterior = np.zeros((len(nodes), dim + 1), bool)
+        self._exterior[tuple(exterior_facets(mesh).T)] = True
+        self._lamp = _LAMP[dim] / _LAMP[dim].sum()
+
+    def widths(self, points: NDArray) -> NDArray:
+        return np.fmin(self._finder.widths(points), self._typical_width)
+
+    def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
+        lower = tiles.corners.min(axis=2) - 4 * self.touching
+        upper = tiles.corners.max(axis=2) + 4 * self.touching
+        near = self._cells_within(
+            lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)
+        )
+        tile, cell = BoxTree(lower, upper).collisions(BoxTree(self._lower[near], self._upper[near]))
+        cell = near[cell]
+        outer = self._clip(tiles.displaced(self.nudge), tile, cell)
+        at_boundary = self._exterior[cell].any(axis=1)
+        inner = self._clip(
+            tiles.displaced(-2 * self.touching), tile[at_boundary], cell[at_boundary]
+        )
+        return rows(outer, ~self._in_boundary(tiles, outer)), rows(
+            inner, self._in_boundary(tiles, inner)
+        )
+
+    def _cells_within(self, lower: NDArray, upper: NDArray) -> NDArray:
+        return np.flatnonzero(((self._lower <= upper) & (self._upper >= lower)).all(axis=1))
+
+    def _barycentric(self, cells: NDArray, points: NDArray) -> NDArray:
+        reference = rows(self._cells, cells).pull_back(points)
+        return np.concatenate([1 - reference.sum(axis=1, keepdims=True), reference], axis=1)
+
+    def _clip(self, corners: NDArray, tiles: NDArray, cells: NDArray) -> Pieces:
+        """The parts of these tiles that lie in these cells."""
+        dim = corners.shape[1]
+        found = [Pieces.of(Polygons.whole(tiles[:0], dim), cells[:0])]
+        for batch in batches(len(tiles), 20):
+            levels = self._barycentric(cells[batch], corners[tiles[batch]])
+            pairs = np.flatnonzero((levels > 0).any(axis=2).all(axis=1))
+            polygons = Polygons.whole(tiles[batch][pairs], dim)
+            for side in range(dim + 1):
+                polygons, kept = polygons.clipped(levels[pairs, side])
+                pairs = pairs[kept]
+            found.append(Pieces.of(polygons, cells[batch][pairs]))
+        return joined(found)
+
+    def _in_boundary(self, tiles: Tiles, pieces: Pieces) -> NDArray:
+        """Which pieces belong to a tile in the plane of an exterior side of their cell."""
+        gradients = self._cells.inverse[pieces.cells]
+        gradients = np.concatenate([gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+        levels = np.abs(self._barycentric(pieces.cells, tiles.corners[pieces.tiles])).max(axis=2)
+        distances = levels / np.linalg.norm(gradients, axis=2)
+        return (self._exterior[pieces.cells] & (distances < self.touching)).any(axis=1)
+
+    def cover(
+        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, inside: Inside
+    ) -> Cover:
+        whole = inner_weights(self.mesh.basix_cell(), degree)
+        shadows = np.zeros((len(cut), len(whole)))
+        for batch in batches(len(interface.pieces.cells), 20 * len(whole)):
+            self._add_shadows(interface.tiles, rows(interface.pieces, batch), cut, degree, shadows)
+        net = shadows.sum(axis=1) / whole.sum()
+
+        corners = interface.tiles.corners.mT.reshape(-1, len(self.lower))
+        asking = np.setdiff1d(
+            self._cells_within(*bounds(self.mesh.comm, corners)), cut[np.abs(net) > _FAINT]
+        )
+        covered = np.zeros(len(self._lower), bool)
+        covered[cut] = net < 0
+        covered[asking] = inside(
+            rows(self._cells, asking).push_forward(self._lamp[1:, None])[..., 0]
+        )
+        return Cover(shadows + covered[cut, None] * whole, covered)
+
+    def _add_shadows(
+        self, tiles: Tiles, pieces: Pieces, cut: NDArray, degree: int, totals: NDArray
+    ) -> None:
+        """Add the moments of the shadows that begin the body, less those that end it."""
+        dim, lamp = len(self.lower), self._lamp
+        corners = tiles.corners[pieces.tiles] @ pieces.corners.mT
+        barycentric = self._barycentric(pieces.cells, corners)
+        to_lamp = rows(self._cells, pieces.cells).push_forward(lamp[1:, None]) - corners[:, :, :1]
+        signs = np.sign(np.einsum("pa,pa->p", to_lamp[..., 0], tiles.area[pieces.tiles]))
+        # A ray leaves through the side whose coordinate falls fastest, relative to the lamp's.
+        fallen = barycentric / lamp[:, None]
+        for side in range(dim + 1):
+            polygons = Polygons.whole(np.arange(len(signs)), dim)
+            for other in set(range(dim + 1)) - {side}:
+                polygons, _ = polygons.clipped(
+                    (fallen[:, other] - fallen[:, side])[polygons.parents]
+                )
+            parts, _, polygon = polygons.simplices()
+            piece = polygons.parents[polygon]
+            rays = barycentric[piece, 1:] @ parts.mT - lamp[1:, None]
+            to_side = rays / (1 - fallen[piece, side, None] @ parts.mT)
+            moments = self._cone_moments(to_side, degree) - self._cone_moments(rays, degree)
+            if len(piece):
+                sum_by(
+                    np.searchsorted(cut, pieces.cells[piece]), signs[piece, None] * moments, totals
+                )
+
+    def _cone_moments(self, rays: NDArray, degree: int) -> NDArray:
+        """The moments of the simplices that rays from the lamp span."""
+        cell = self.mesh.basix_cell()
+        points, weights = basix.make_quadrature(cell, degree)
+        values = inner_basis(cell, degree).values(self._lamp[1:, None] + rays @ points.T)
+        return np.abs(determinant(rays))[:, None] * (values @ weights)

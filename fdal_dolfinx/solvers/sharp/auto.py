@@ -1,0 +1,83 @@
+"""`auto` and `direct` for the sharp method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fdal_dolfinx.solvers.base import Context
+from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
+from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
+from fdal_dolfinx.solvers.sharp.band import Band, factor_region
+from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
+from fdal_dolfinx.support.linalg import BlockVector, Owner
+
+# Below this size set-up time does not matter, so the more robust multigrid is better.
+_SMALL_BACKGROUND = 10_000
+# Up to this contrast, in either direction, materials hardly hinder geometric multigrid.
+_SMALL_JUMP = 30.0
+# Coarse grids leave the errors between their cells and those of a finer body to the smoother.
+_FINEST_BODY = 0.45
+
+
+class Auto(ScaledSolver[ScaledSharp]):
+    """Takes geometric multigrid where it should work, and falls back on AMG."""
+
+    def attempts(self) -> list[Attempt]:
+        multigrid, why = self._choose_multigrid()
+        attempts = [Attempt("band", multigrid, why)]
+        amg = amg_kind(self.options)
+        if multigrid != amg and requested_multigrid(self.options) == "auto":
+            attempts.append(Attempt("band", amg, f"went on with {amg}"))
+        return attempts
+
+    def build(self, attempt: Attempt, own: Owner) -> Method:
+        return Band(self.context, str(attempt.multigrid), own)
+
+    def _choose_multigrid(self) -> tuple[str, str]:
+        system = self.scaled.system
+        requested, amg = requested_multigrid(self.options), amg_kind(self.options)
+        _, stiffest = system.jumps
+        if requested != "auto":
+            return requested, f"{requested} multigrid was requested"
+        if system.prolongations is None:
+            return amg, "the background is not a uniform box"
+        if system.sizes[0] < _SMALL_BACKGROUND:
+            return amg, "the background is small"
+        if system.outer_contrast > _SMALL_JUMP:
+            return amg, "the background's material varies strongly"
+        if system.modes.bodies > 1 and stiffest > _SMALL_JUMP:
+            return amg, f"coarse grids would merge the {system.modes.bodies} stiff bodies"
+        if stiffest > 0 and system.mesh_ratio < _FINEST_BODY:
+            return (
+                amg,
+                f"the body is finer than the background (mesh ratio {system.mesh_ratio:.2f})",
+            )
+        return "geometric", "the background is a uniform box"
+
+
+class Direct(ScaledSolver[ScaledSharp]):
+    """The outer iteration removes the factors' rounding errors, which grow with the jump."""
+
+    default_rtol = 1e-12
+
+    def attempts(self) -> list[Attempt]:
+        return [Attempt("direct", None, "requested")]
+
+    def build(self, attempt: Attempt, own: Owner) -> Method:
+        return _WholeFactor(self.context, own)
+
+
+class _WholeFactor:
+    cycle = None
+
+    def __init__(self, context: Context[ScaledSharp], own: Owner) -> None:
+        free = context.scaled.system.free
+        self._free, self._unit = np.flatnonzero(free), context.scaled.system.unit
+        self._factor = own(
+            factor_region(context, free, "direct_", "Use the preconditioner 'auto'.")
+        )
+        self.solvers = [self._factor.ksp]
+
+    def apply(self, residual: BlockVector, correction: BlockVector) -> None:
+        correction.array[:] = 0
+        correction.array[self._free] = self._factor.solve(residual.array[self._free] / self._unit)

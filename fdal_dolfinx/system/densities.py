@@ -1,0 +1,157 @@
+"""Reads from a UFL form what it does at a point: its material law, or its load.
+
+The *jet* of a field is its value and its gradient, in 1 + d slots. A bilinear form's density has
+the axes (test component, trial component, test slot, trial slot), and a linear form's (component,
+slot). On facets only the value counts, and there is one slot.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from fdal_dolfinx.coupling.facets import reference_facets
+from fdal_dolfinx.errors import SharpMethodError
+from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes
+from fdal_dolfinx.system.expressions import compile_at
+from fdal_dolfinx.system.regions import Region, integrands_by_region
+
+CELLS, FACETS = "cell", "exterior_facet"
+
+
+class Sampled:
+    """A sum of expressions, each on its own region, as a polynomial on each cell or facet.
+
+    Samples have the shape (entity, node, *value shape), with one node if nothing varies.
+    """
+
+    def __init__(
+        self, mesh: Mesh, terms: Sequence[tuple[Region, Any]], shape: tuple, kind: str, degree: int
+    ) -> None:
+        self._mesh, self._shape = mesh, shape
+        self._cell = (
+            mesh.basix_cell() if kind == CELLS else reference_facets(mesh.basix_cell()).cell
+        )
+        self._degree = degree if any(_varies(term) for _, term in terms) else 0
+        nodes = inner_nodes(self._cell, self._degree)
+        # The factor gives a mesh to an expression of plain numbers.
+        one = fem.Constant(mesh, 1.0)
+        self._terms = [
+            (region, compile_at(one * term, mesh, nodes, "A form's data")) for region, term in terms
+        ]
+
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
+    def sample(self, entities: NDArray) -> NDArray:
+        """The current values on some cells, or on pairs of a cell and a side."""
+        nodes = len(inner_nodes(self._cell, self._degree))
+        samples = np.zeros((len(entities), nodes, *self._shape))
+        for region, expression in self._terms:
+            inside = region.holds(entities)
+            if inside.any():
+                chosen = np.ascontiguousarray(entities[inside], np.int32)
+                samples[inside] += expression.eval(self._mesh, chosen)
+        return samples
+
+    def at(self, samples: NDArray, reference: NDArray) -> NDArray:
+        """Samples at points (..., axis, point), as (entity, *value shape, point or 1)."""
+        by_node = np.moveaxis(samples, 1, -1)
+        if not self._degree:
+            return by_node
+        flat = by_node.reshape(len(samples), int(np.prod(self._shape)), samples.shape[1])
+        values = flat @ inner_basis(self._cell, self._degree).values(reference)
+        return values.reshape(len(samples), *self._shape, reference.shape[-1])
+
+
+class Density(Sampled):
+    """The density of a form's integrals over cells, or over boundary facets."""
+
+    def __init__(
+        self, form: ufl.Form | None, space: fem.FunctionSpace, rank: int, kind: str, degree: int
+    ) -> None:
+        """Differentiate the integrands of a form of this rank; None stands for zero."""
+        slots = 1 + space.mesh.geometry.dim if kind == CELLS else 1
+        size = space.dofmap.index_map_bs
+        terms, self.uses_gradients = [], False
+        for region, integrand in integrands_by_region(form, kind):
+            plain = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
+            self.uses_gradients |= _refuse_higher_derivatives(plain, most=int(kind == CELLS))
+            terms.append((region, _derivative_by_jets(plain, space.mesh, size, slots)))
+        super().__init__(space.mesh, terms, (size,) * rank + (slots,) * rank, kind, degree)
+
+
+def moduli(law: NDArray) -> NDArray:
+    """One stiffness for each of some samples of a bilinear density: its mean diagonal entry."""
+    size, dim = law.shape[-3], law.shape[-1] - 1
+    return np.einsum("...ccaa->...", law[..., 1:, 1:]) / (size * dim)
+
+
+def applied(law: NDArray, jets: NDArray) -> NDArray:
+    """What a law (cell, ..., trial slot, point or 1) makes of jets (cell, slot, function, point).
+
+    The result is (cell, ..., function, point).
+    """
+    cells, slots, functions, points = jets.shape
+    rows = int(np.prod(law.shape[1:-2]))
+    if law.shape[-1] == 1:
+        flat = law.reshape(cells, rows, slots) @ jets.reshape(cells, slots, functions * points)
+    else:
+        flat = np.einsum("crsq,csnq->crnq", law.reshape(cells, rows, slots, points), jets)
+    return flat.reshape(*law.shape[:-2], functions, points)
+
+
+def _varies(expression: Any) -> bool:
+    return bool(extract_type(expression, ufl.geometry.GeometricQuantity)) or any(
+        function.ufl_element().embedded_superdegree for function in extract_coefficients(expression)
+    )
+
+
+def _refuse_higher_derivatives(integrand: Any, most: int) -> bool:
+    """Whether an integrand has derivatives of its arguments, of which it may have so many."""
+    orders = [0]
+    for gradient in extract_type(integrand, ufl.classes.Grad):
+        order = 0
+        while isinstance(gradient, ufl.classes.Grad):
+            gradient, order = gradient.ufl_operands[0], order + 1
+        orders.append(order * isinstance(gradient, ufl.Argument))
+    if max(orders) > most:
+        raise SharpMethodError(
+            "The sharp method takes first derivatives of the trial and test functions in cells, "
+            "and none on facets. Use method='dlm' for this form."
+        )
+    return max(orders) > 0
+
+
+def _derivative_by_jets(integrand: Any, mesh: Mesh, size: int, slots: int) -> Any:
+    """Put a variable in the place of each argument's jet, and differentiate by them."""
+    arguments = sorted(extract_type(integrand, ufl.Argument), key=lambda a: a.number())
+    jets = [ufl.variable(fem.Constant(mesh, np.zeros((size, slots)))) for _ in arguments]
+    mapping = {}
+    for argument, jet in zip(arguments, jets, strict=True):
+        by_slot = np.array([[jet[c, s] for s in range(slots)] for c in range(size)], object)
+        mapping[argument] = _tensor(by_slot[:, 0].reshape(argument.ufl_shape))
+        if slots > 1:
+            gradient = by_slot[:, 1:].reshape(*argument.ufl_shape, slots - 1)
+            mapping[ufl.classes.Grad(argument)] = _tensor(gradient)
+    density = ufl.replace(integrand, mapping)
+    for jet in jets:
+        density = ufl.diff(density, jet)
+    if len(jets) == 2:
+        c, a, e, b = ufl.indices(4)
+        density = ufl.as_tensor(density[c, a, e, b], (c, e, a, b))
+    return apply_derivatives(density)
+
+
+def _tensor(entries: NDArray) -> Any:
+    return ufl.as_tensor(entries.tolist()) if entries.ndim else entries.item()

@@ -1,0 +1,159 @@
+"""The physical field of a solution at any point: the body's inside it, and none in a hole."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.finder import Finder
+from fdal_dolfinx.meshes.basis import Basis, cofactors, physical_jets
+from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
+from fdal_dolfinx.support.records import batches
+from fdal_dolfinx.support.snapshot import Snapshot
+from fdal_dolfinx.system.side import Side, SidePair
+
+# A point this share of a cell inside a hole still counts as lying on its wall.
+_RIM = 1e-4
+
+
+class Located(NamedTuple):
+    """Numbers at some points, a row for each."""
+
+    values: NDArray
+    """NaN in a hole, and outside the background."""
+    in_body: NDArray
+    outside: NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Evaluates a solution with the meshes and the materials as they were when it was found."""
+
+    u: fem.Function
+    u2: fem.Function
+    solid: NDArray | None
+    """Which of the body's owned cells are no hole; None if the body only adds to the background."""
+    sides: Callable[[], SidePair]
+    snapshot: Snapshot
+
+    def values(self, points: NDArray, rims: bool = True) -> Located:
+        """u, as (point, component); `rims` takes the time to include the walls of holes."""
+        with self.snapshot.restored():
+            jets, steps = self._physical(
+                points, partial(_jets, self.u), partial(_jets, self.u2), rims
+            )
+        back = np.insert(-steps, 0, 1, axis=1)
+        return jets._replace(values=np.einsum("pcs,ps->pc", jets.values, back))
+
+    def fluxes(self, points: NDArray, rims: bool = True) -> Located:
+        """β∇u, or the stress, as (point, component, axis)."""
+        outer, inner = self.sides()
+        with self.snapshot.restored():
+            if self.solid is None:
+                return self._added_fluxes(points)
+            answers = partial(_fluxes, outer, self.u), partial(_fluxes, inner, self.u2)
+            return self._physical(points, *answers, rims)[0]
+
+    @cached_property
+    def _finders(self) -> tuple[Finder, Finder]:
+        return Finder(self.u.function_space.mesh), Finder(self.u2.function_space.mesh)
+
+    def _physical(
+        self, points: NDArray, outer: Callable, inner: Callable, rims: bool
+    ) -> tuple[Located, NDArray]:
+        """The answers, and how far each point was moved to get it out of a hole's wall."""
+        found, widths = self._on_either_mesh(points, outer, inner)
+        steps, dim = np.zeros_like(points), points.shape[1]
+        for direction in np.vstack([np.eye(dim), -np.eye(dim)]) if rims else ():
+            void = np.flatnonzero(found.in_body & np.isnan(found.values[:, 0, 0]))
+            if not self.u.function_space.mesh.comm.allreduce(len(void)):
+                break
+            steps[void] = _RIM * widths[void, None] * direction
+            found.values[void] = self._on_either_mesh(points[void] + steps[void], outer, inner)[
+                0
+            ].values
+        return found, steps
+
+    def _on_either_mesh(
+        self, points: NDArray, outer: Callable, inner: Callable
+    ) -> tuple[Located, NDArray]:
+        """The answers, and the size of the body's cell at each point."""
+        on_background, on_body = self._finders
+        size, solid = self.u.function_space.dofmap.index_map_bs, self.solid
+
+        def in_body(cells: NDArray, reference: NDArray) -> NDArray:
+            answers = inner(cells, reference)
+            if solid is not None:
+                answers[~solid[cells]] = np.nan
+            widths = CellMaps(self.u2.function_space.mesh).widths(cells)
+            return np.insert(answers, answers.shape[2], widths[:, None], axis=2)
+
+        answers = on_body.ask(points, in_body)
+        values, widths = answers[:, :, :-1], answers[:, size - 1, -1]
+        inside = np.isfinite(widths)
+        values[~inside] = on_background.ask(points[~inside], outer)
+        return Located(values, inside, ~inside & np.isnan(values[:, 0, 0])), widths
+
+    def _added_fluxes(self, points: NDArray) -> Located:
+        """In FD-DLM the outer material lies under the body too, and acts on the body's field."""
+        (outer, inner), (on_background, on_body) = self.sides(), self._finders
+        jets = self._on_either_mesh(points, partial(_jets, self.u), partial(_jets, self.u2))[0]
+        response = on_background.ask(points, partial(_response, outer))
+        response[jets.in_body] += on_body.ask(points[jets.in_body], partial(_response, inner))
+        return jets._replace(values=_respond(response, jets.values))
+
+
+def _jets(function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray:
+    """A function's value and gradient at a point in each cell, as (cell, component, slot)."""
+    space, mesh = function.function_space, function.function_space.mesh
+    basis, geometry = Basis(space.element.basix_element), Basis(geometry_element(mesh))
+    coefficients = function.x.array.reshape(-1, space.dofmap.index_map_bs)
+    jets = np.empty((len(cells), 1 + basis.dim, coefficients.shape[1]))
+    for batch in batches(len(cells), 4 * basis.size):
+        x = points_of(mesh)[mesh.geometry.dofmaps[0][cells[batch]]]
+        own = coefficients[space.dofmap.list[cells[batch]]]
+        # Differences keep the digits of a small gradient on a large value.
+        at = reference[batch].T
+        inverse, determinant = cofactors(
+            (geometry.jets(at)[1:].transpose(2, 0, 1) @ (x - x[:, :1]))[..., None]
+        )
+        table = basis.jets(at).transpose(2, 0, 1)
+        first = own[:, :1] * basis.sums_to_one
+        local = table @ (own - first)
+        local[:, :1] += first
+        jets[batch] = physical_jets(local[..., None], inverse[..., 0] / determinant[:, :, None])[
+            ..., 0
+        ]
+    return jets.mT
+
+
+def _response(side: Side, cells: NDArray, reference: NDArray) -> NDArray:
+    """The matrix that takes a jet, and then a one, to the flux: (cell, component, axis, ...)."""
+    size, dim = side.space.dofmap.index_map_bs, side.basis.dim
+    response = np.empty((len(cells), size, dim, size * (1 + dim) + 1))
+    for batch in batches(len(cells), 30 * size**2):
+        distinct, position = np.unique(cells[batch], return_inverse=True)
+        law, load = (
+            density.at(density.sample(distinct)[position], reference[batch, :, None])[..., 0]
+            for density in (side.law, side.load)
+        )
+        response[batch, ..., :-1] = (
+            law[:, :, :, 1:].transpose(0, 1, 3, 2, 4).reshape(len(law), size, dim, -1)
+        )
+        response[batch, ..., -1] = -load[:, :, 1:]
+    return response
+
+
+def _respond(response: NDArray, jets: NDArray) -> NDArray:
+    flat = jets.reshape(len(jets), response.shape[-1] - 1)
+    return np.einsum("pcaj,pj->pca", response[..., :-1], flat) + response[..., -1]
+
+
+def _fluxes(side: Side, function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray:
+    return _respond(_response(side, cells, reference), _jets(function, cells, reference))

@@ -1,0 +1,1 @@
+"""The symmetric, positive system of the sharp method."""

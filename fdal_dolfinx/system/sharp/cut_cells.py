@@ -1,0 +1,163 @@
+"""The cut cells' matrices and loads, the ghost penalty, and each cell's trace constant."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.cut.anchors import Anchors, cells_around, find_anchors
+from fdal_dolfinx.coupling.cut.background import Cut
+from fdal_dolfinx.meshes.affine import AffineCells
+from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights, physical_jets
+from fdal_dolfinx.support.records import batches, rows, sum_by
+from fdal_dolfinx.system.densities import applied, moduli
+from fdal_dolfinx.system.sharp.numbering import Numbering, add_matrices, add_vectors
+from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
+
+# A sliver's field may differ from its anchor's at this share of a whole cell's energy.
+GHOST_PENALTY = 0.1
+# Every field keeps this share of the energy that it has in the whole cell.
+_LEAST_ENERGY = 1e-8
+
+
+class CutCells:
+    """The outer material in the cells that the interface meets.
+
+    A cell with little material left is tied to a fuller neighbour by a ghost penalty. One in a
+    narrow gap has no such neighbour, and is left alone. Either way its trace constant comes from
+    its own eigenproblem, so Nitsche's penalty is as large as that cell needs, and no larger.
+    """
+
+    def __init__(self, side: Side, cut: Cut, numbering: Numbering) -> None:
+        self._side, self._cut = side, cut
+        cell, degree = side.mesh.basix_cell(), 2 * side.basis.degree
+        self._points, self._whole = inner_nodes(cell, degree).T, inner_weights(cell, degree)
+        self._jets = side.basis.jets(self._points)
+        around = cells_around(side.mesh, cut)
+        nodes, laws = numbering.of_background(around), side.law.sample(around)
+        stiffness = moduli(laws).mean(axis=1)
+        self._anchors = find_anchors(side.mesh, cut, around, nodes, stiffness, self._whole)
+        count = len(cut.cells)
+        self.nodes, self.laws, self.moduli = nodes[:count], laws[:count], stiffness[:count]
+
+    def add_matrices(self, matrix: PETSc.Mat) -> NDArray:
+        """Add the cells' matrices and the ghost penalty, and return each cell's trace constant.
+
+        That constant bounds the squared flux on the interface by the energy in the cell.
+        """
+        cut, anchors = self._cut, self._anchors
+        fluxes, constants = self._flux_matrices(), np.empty(len(cut.cells))
+        for batch in batches(len(cut.cells), self._jets.size * self.laws.shape[2] ** 2):
+            maps, laws = rows(cut.maps, batch), self.laws[batch]
+            jets = physical_jets(self._jets, maps.inverse)
+            own = _stiffness(self._side.law.at(laws, self._points), jets, cut.weights[batch], maps)
+            mean = laws.mean(axis=1)[..., None]
+            whole = _stiffness(mean, jets, self._whole, maps)
+            energies = _Energies(whole, own)
+            leaning = rows(
+                anchors, slice(*np.searchsorted(anchors.leaning, [batch.start, batch.stop]))
+            )
+            if len(leaning.leaning):
+                chosen = leaning.leaning - batch.start
+                penalties = GHOST_PENALTY * leaning.strengths
+                support = self._tie(matrix, leaning, mean[chosen], whole[chosen], penalties)
+                energies.add_in_series(chosen, penalties, support)
+            added, constants[batch] = energies.bound(fluxes[batch])
+            add_matrices(matrix, self.nodes[batch], own + added[:, None, None, None, None] * whole)
+        return constants
+
+    def add_loads(self, vector: PETSc.Vec, load: NDArray) -> None:
+        """Add the loads whose density has these samples on the cut cells."""
+        cut = self._cut
+        for batch in batches(len(cut.cells), self._jets.size):
+            maps = rows(cut.maps, batch)
+            weights = cut.weights[batch] * maps.scales[:, None]
+            density = np.moveaxis(load[batch], 1, -1) * weights[:, None, None]
+            local = np.einsum("cksq,csnq->ckn", density, physical_jets(self._jets, maps.inverse))
+            add_vectors(vector, self.nodes[batch], local)
+
+    def _flux_matrices(self) -> NDArray:
+        """For each cell, the integrals over the interface of the products of the fluxes."""
+        cut, side = self._cut, self._side
+        size, functions, dim = self.laws.shape[2], side.basis.size, side.basis.dim
+        totals = np.zeros((len(cut.cells), size, size, functions, functions))
+        degree = 2 * side.basis.degree + dim - 1
+        for points in cut.interface.points(degree, work=(1 + dim) * size**2 * functions):
+            among_cut = np.searchsorted(cut.cells, points.cells)
+            maps = rows(cut.maps, among_cut)
+            reference = maps.pull_back(points.flat)
+            jets = physical_jets(side.basis.jets(reference), maps.inverse)
+            fluxes = normal_fluxes(
+                side.law.at(self.laws[among_cut], reference), jets, points.flat_area
+            )
+            areas = np.linalg.norm(points.flat_area, axis=1)
+            sum_by(among_cut, flux_products(fluxes, 1 / np.where(areas > 0, areas, np.inf)), totals)
+        return totals
+
+    def _tie(
+        self, matrix: PETSc.Mat, anchors: Anchors, laws: NDArray, whole: NDArray, penalties: NDArray
+    ) -> NDArray:
+        """Penalise the energy of the difference between each cell's polynomial and its anchor's.
+
+        Returns:
+            The matrices of the energy that the cells' polynomials would have in their anchors.
+        """
+        basis, maps, other = (
+            self._side.basis,
+            rows(self._cut.maps, anchors.leaning),
+            anchors.neighbours,
+        )
+        extended = basis.values(other.maps.pull_back(maps.push_forward(self._points)))
+        extension = (extended @ np.linalg.pinv(basis.values(self._points))).mT
+        identity = np.broadcast_to(np.eye(basis.size), extension.shape)
+        difference = np.concatenate([identity, -extension], axis=2)[:, None, None]
+        ghost = difference.mT @ (penalties[:, None, None, None, None] * whole) @ difference
+        add_matrices(matrix, np.hstack([self.nodes[anchors.leaning], other.nodes]), ghost)
+
+        reference = maps.pull_back(other.maps.push_forward(self._points))
+        jets = physical_jets(basis.jets(reference), maps.inverse)
+        softer = np.minimum(other.moduli / self.moduli[anchors.leaning], 1)
+        # Several cells may lean on one anchor, so each counts on half of it.
+        return _stiffness(laws, jets, other.weights * softer[:, None] / 2, other.maps)
+
+
+def _stiffness(law: NDArray, jets: NDArray, weights: NDArray, maps: AffineCells) -> NDArray:
+    """Local matrices from a rule with these weights on the reference cell."""
+    weighted = jets * (weights * maps.scales[:, None])[:, None, None]
+    return (weighted[:, None, None] @ applied(law, jets).mT).sum(axis=3)
+
+
+class _Energies:
+    """What holds each cut cell's polynomials, in a basis that is orthonormal on the whole cell."""
+
+    def __init__(self, whole: NDArray, own: NDArray) -> None:
+        whole = _square(whole)
+        # This gives constants and rigid motions, which have no flux either, an energy of one.
+        self._floor = 1e-13 * np.einsum("cii->c", whole)[:, None, None] * np.eye(whole.shape[1])
+        self._whitening = np.linalg.inv(np.linalg.cholesky(whole + self._floor))
+        self._held = self._whitened(_square(own) + self._floor)
+
+    def _whitened(self, matrices: NDArray, chosen: NDArray | slice = slice(None)) -> NDArray:
+        return self._whitening[chosen] @ matrices @ self._whitening[chosen].mT
+
+    def add_in_series(self, chosen: NDArray, penalties: NDArray, support: NDArray) -> None:
+        """Add the hold of anchors, which reaches a cell through the ghost penalty."""
+        anchor = self._whitened(_square(support) + self._floor[chosen], chosen)
+        springs = penalties[:, None, None] * np.eye(anchor.shape[1])
+        self._held[chosen] += springs @ np.linalg.solve(springs + anchor, anchor)
+
+    def bound(self, fluxes: NDArray) -> tuple[NDArray, NDArray]:
+        """The share of the whole cell that each cell must be given, and its trace constant."""
+        energies, fields = np.linalg.eigh(self._held)
+        # Curved facets and varying materials can leave a sliver's rule slightly negative.
+        added = np.maximum(_LEAST_ENERGY - energies[:, 0], 0) - np.minimum(energies[:, 0], 0)
+        fields /= np.sqrt(energies + added[:, None])[:, None, :]
+        ratios = np.linalg.eigvalsh(fields.mT @ self._whitened(_square(fluxes)) @ fields)
+        return added, ratios[:, -1]
+
+
+def _square(local: NDArray) -> NDArray:
+    cells, size, _, functions, _ = local.shape
+    return local.transpose(0, 1, 3, 2, 4).reshape(cells, size * functions, size * functions)

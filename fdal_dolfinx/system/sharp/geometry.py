@@ -1,0 +1,118 @@
+"""All that the sharp method knows from where the two meshes lie, whatever their materials."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.fem import FunctionSpace
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.cut.background import cut_background
+from fdal_dolfinx.coupling.cut.cutter import Cutter
+from fdal_dolfinx.coupling.facets import Facets, exterior_facets
+from fdal_dolfinx.coupling.finder import Finder
+from fdal_dolfinx.coupling.locate import Locator
+from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
+from fdal_dolfinx.coupling.overlap import find_contact, place, refuse_overlap
+from fdal_dolfinx.errors import SharpMethodError
+from fdal_dolfinx.meshes.basis import Basis, inner_nodes, inner_weights
+from fdal_dolfinx.meshes.cells import CellMaps, is_simplex
+from fdal_dolfinx.meshes.components import Bodies
+from fdal_dolfinx.meshes.grid import find_grid
+from fdal_dolfinx.support.linalg import Owner, times
+from fdal_dolfinx.support.parallel import global_sum, low_percentile
+from fdal_dolfinx.system.sharp.transfers import linear_space
+from fdal_dolfinx.system.vectors import (
+    mass_times,
+    nodes_of,
+    owned_points,
+    owned_size,
+    summed_at_nodes,
+)
+
+# A body is compact if its surface is at most this many times that of a ball of its volume.
+_COMPACT = 1.4
+
+
+class Geometry:
+    """The cut background, and the body's boundary."""
+
+    def __init__(
+        self, space: FunctionSpace, body_space: FunctionSpace, bodies: Bodies, cutter: Cutter
+    ) -> None:
+        self._space, self._body_space, self._bodies = space, body_space, bodies
+        self._own, body = Owner(), body_space.mesh
+        self.pairs = exterior_facets(body)
+        """The cell and the side of each of the body's boundary facets on this rank."""
+        self.facets = Facets.of(body, self.pairs)
+        refuse_overlap(body_space, bodies)
+        if (point := find_contact(body_space, bodies, self.pairs)) is not None:
+            raise SharpMethodError(
+                f"Parts of the body touch near {place(point)} without sharing nodes, and the "
+                "sharp method would put a false resistance between them. Mesh them together "
+                "(Gmsh: BooleanFragments), move them apart, or use method='dlm'."
+            )
+        degree = space.ufl_element().embedded_superdegree
+        self.cut = cut_background(cutter, self.facets, 2 * degree, lambda x: Finder(body).holds(x))
+        ratios = CellMaps(body).spacings(self.pairs[:, 0]) / self.cut.widths
+        self.mesh_ratio = low_percentile(
+            body.comm, ratios / (math.sqrt(2) if is_simplex(space.mesh) else 1)
+        )
+        ones = np.ones((owned_size(body_space), 1))
+        self.nodal_measures = mass_times(body_space, ones)[:: body_space.dofmap.index_map_bs, 0]
+
+    @cached_property
+    def compact(self) -> NDArray:
+        """For each body, whether it is about as thick as it is long."""
+        count, labels = self._bodies
+        of_facets = labels[self._body_space.dofmap.list[self.pairs[:, 0], 0]]
+        sums = [
+            np.bincount(of_facets, self._facet_rule[1].sum(axis=1), count),
+            np.bincount(labels[: len(self.nodal_measures)], self.nodal_measures, count),
+        ]
+        areas, volumes = global_sum(self._space.mesh.comm, np.array(sums, float))
+        flat = self._space.mesh.geometry.dim == 2
+        least = np.sqrt(4 * np.pi * volumes) if flat else np.cbrt(36 * np.pi * volumes**2)
+        return areas < _COMPACT * least
+
+    @cached_property
+    def vertex_areas(self) -> NDArray:
+        """The integral over the body's boundary of each owned linear basis function."""
+        space, (reference, weights) = linear_space(self._body_space), self._facet_rule
+        local = Basis(space.element.basix_element).values(reference) @ weights[:, :, None]
+        return summed_at_nodes(space, space.dofmap.list[self.pairs[:, 0]], local)[:, 0]
+
+    @cached_property
+    def _facet_rule(self) -> tuple[NDArray, NDArray]:
+        shape = self.facets.shape.cell
+        reference = self.facets.in_cell(inner_nodes(shape, 2).T)
+        areas = np.linalg.norm(self.facets.map(reference).area, axis=1)
+        return reference, areas * inner_weights(shape, 2)
+
+    @cached_property
+    def _under_body(self) -> tuple[NDArray, PETSc.Mat]:
+        space, body_space = self._space, self._body_space
+        near = np.flatnonzero(nodes_of(space, np.flatnonzero(~self.cut.uncut)))
+        samples = Locator(body_space, find_grid(body_space.mesh)).sample(owned_points(space)[near])
+        inside = np.zeros(space.dofmap.index_map.size_local, bool)
+        inside[near] = ~samples.missing
+        found = point_rows(samples.nodes, samples.values, body_space.dofmap.index_map.size_global)
+        spread = point_rows(near[:, None], np.ones((len(near), 1)), len(inside)).T
+        return inside, self._own(to_petsc((spread @ found).tocsr(), space, body_space))
+
+    @property
+    def in_body(self) -> NDArray:
+        """Which of the background's owned nodes lie in the body. Collective."""
+        return self._under_body[0]
+
+    def body_values(self, values: NDArray) -> NDArray:
+        """A field of the body at the background's owned unknowns; zero outside it. Collective."""
+        return times(self._under_body[1], values)
+
+    def destroy(self) -> None:
+        """Free the matrices."""
+        self._own.destroy()

@@ -1,0 +1,119 @@
+"""The sharp method's matrices for one cut and one set of materials."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.cut.leaks import Walls, check_leaks
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.components import Bodies
+from fdal_dolfinx.support.linalg import Owner, added, diagonal, diagonal_matrix, selection, stacked
+from fdal_dolfinx.support.parallel import global_max, global_min
+from fdal_dolfinx.support.records import rows
+from fdal_dolfinx.system.densities import Sampled
+from fdal_dolfinx.system.sharp.cut_cells import CutCells
+from fdal_dolfinx.system.sharp.geometry import Geometry
+from fdal_dolfinx.system.sharp.nitsche import InterfaceLoads, Nitsche
+from fdal_dolfinx.system.sharp.numbering import Numbering
+from fdal_dolfinx.system.sharp.surface import body_surface
+from fdal_dolfinx.system.sharp.walls import WallTerms
+from fdal_dolfinx.system.side import SidePair
+
+
+class InterfaceTerms:
+    """All that DOLFINx does not assemble: the cut cells, the interface, and bodies at a wall."""
+
+    def __init__(
+        self,
+        sides: SidePair,
+        resistance: Sampled,
+        geometry: Geometry,
+        numbering: Numbering,
+        bodies: Bodies,
+        moduli: NDArray,
+    ) -> None:
+        """Assemble the matrix, for a body whose cells have these stiffnesses."""
+        self._sides, self._geometry, self._numbering = sides, geometry, numbering
+        outer, inner = sides
+        cut, pairs = geometry.cut, geometry.pairs
+        self._hollow = moduli[pairs[:, 0]] == 0
+        own = body_surface(
+            inner, pairs, geometry.facets, numbering, bodies.labels, moduli, resistance
+        )
+        if not (
+            global_min(numbering.comm, own.resistances) >= 0
+            and global_max(numbering.comm, own.resistances) < np.inf
+        ):
+            raise InputError("contact_resistance must be zero or positive, and finite.")
+        self._surface = surface = cut.delivery.send(own)
+        self._cells = CutCells(outer, cut, numbering)
+        self.warnings = self._check_leaks()
+
+        self.matrix = numbering.matrix()
+        constants = self._cells.add_matrices(self.matrix)
+        self._nitsche = Nitsche(outer, inner, resistance, cut, self._cells, constants, surface)
+        self._nitsche.add_matrices(self.matrix)
+        self._walls = WallTerms(outer, inner, cut, numbering, surface)
+        self._walls.add_matrices(self.matrix)
+        self.matrix.assemble()
+
+    def load(self) -> NDArray:
+        """The current loads, on the rank's unknowns of both meshes."""
+        (outer, inner), cut, pairs = self._sides, self._geometry.cut, self._geometry.pairs
+        in_cells = inner.load.sample(pairs[:, 0])
+        in_cells[self._hollow] = 0
+        loads = InterfaceLoads(
+            outer=outer.load.sample(cut.cells),
+            inner=cut.delivery.send(in_cells),
+            surface=cut.delivery.send(inner.surface_load.sample(pairs)),
+        )
+        with Owner() as own:
+            vector = own(self._numbering.vector())
+            self._cells.add_loads(vector, loads.outer)
+            self._nitsche.add_loads(vector, loads)
+            self._walls.add_loads(vector, loads.surface)
+            vector.assemble()
+            return vector.array.copy()
+
+    def _check_leaks(self) -> list[str]:
+        cut = self._geometry.cut
+        behind = rows(self._surface, cut.interface.facet_numbers)
+        outside = self._cells.moduli[np.searchsorted(cut.cells, cut.interface.cells)]
+        with np.errstate(divide="ignore"):
+            resistivities = np.maximum(outside / behind.moduli - 1, 0)
+        walls = Walls(behind.bodies, resistivities, behind.resistances.mean(axis=1) * outside)
+        return check_leaks(self._sides.outer.mesh, cut, walls, self._geometry.compact)
+
+    def destroy(self) -> None:
+        """Free the matrix."""
+        self.matrix.destroy()
+
+
+def whole_matrix(
+    A: PETSc.Mat, A2: PETSc.Mat, interface: PETSc.Mat, given: NDArray, unit: float
+) -> tuple[PETSc.Mat, NDArray]:
+    """The sum over `unit`, and its free unknowns: those that have material and no given value."""
+    comm = A.getComm().tompi4py()
+    entries = np.append(diagonal(A), diagonal(A2)) + diagonal(interface)
+    free = ~given & (entries != 0)
+    if not comm.allreduce(int(free.sum())):
+        raise InputError(
+            "No unknown is left: all have Dirichlet values, or lie in holes. Refine the meshes."
+        )
+    if not global_min(comm, entries[free]) > 0:
+        raise InputError(
+            "The forms are not positive definite: their matrix has a diagonal entry that is not "
+            "positive. Check the signs of the forms and of their coefficients."
+        )
+    with Owner() as own:
+        matrix = stacked([[A, None], [None, A2]])
+        matrix.setBlockSize(A.getBlockSize())
+        rest = own(added(interface, own(diagonal_matrix(interface, 0.0))))
+        matrix.axpy(1.0, rest, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        matrix.zeroRowsColumns(own(selection(matrix, ~free)), unit)
+    matrix.scale(1 / unit)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix, free

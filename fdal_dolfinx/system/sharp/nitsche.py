@@ -1,0 +1,189 @@
+"""Nitsche's terms, which join the two fields on the interface.
+
+With the jump [u] = u - u₂, a mean {q} of the two fluxes β∇u·n out of the body, a penalty γ and a
+contact resistance R, they are, after Juntunen and Stenberg (2009),
+
+    ∫ (γ [u] [v] + {q(u)} [v] + {q(v)} [u] - R {q(u)} {q(v)}) / (1 + γR).
+
+The mean leans toward the side with the smaller trace constant, which also sets γ. So a stiff body
+leaves both to the background, and on a hole they vanish.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.cut.background import Cut
+from fdal_dolfinx.coupling.cut.patches import Points
+from fdal_dolfinx.meshes.basis import physical_jets
+from fdal_dolfinx.support.records import rows
+from fdal_dolfinx.system.densities import Sampled
+from fdal_dolfinx.system.sharp.cut_cells import CutCells
+from fdal_dolfinx.system.sharp.numbering import add_matrices, add_vectors
+from fdal_dolfinx.system.sharp.surface import Surface
+from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
+
+# The penalty over the least one that keeps the matrix definite.
+SAFETY = 4.0
+
+
+@dataclass
+class InterfaceLoads:
+    """Samples of the loads that enter the interface's terms."""
+
+    outer: NDArray
+    """On the cut cells. The gradient's slots hold a flux that is there without any field."""
+    inner: NDArray
+    """The same on the cells of the facets."""
+    surface: NDArray
+    """A source on the facets themselves."""
+
+
+@dataclass
+class _Traces:
+    """Both bases on some patches, the background's functions first: (patch, ..., point)."""
+
+    points: Points
+    among_cut: NDArray
+    nodes: NDArray
+    weights: NDArray
+    normals: NDArray
+    outer_reference: NDArray
+    jumps: NDArray
+    fluxes: NDArray
+    """The mean fluxes."""
+    outer_share: NDArray
+    """The background's weight in that mean."""
+    penalty: NDArray
+    resistance: NDArray
+
+    @property
+    def softening(self) -> NDArray:
+        return 1 / (1 + self.penalty * self.resistance)
+
+
+class Nitsche:
+    """The terms on the interface of one cut."""
+
+    def __init__(
+        self,
+        outer: Side,
+        inner: Side,
+        resistance: Sampled,
+        cut: Cut,
+        cells: CutCells,
+        outer_constants: NDArray,
+        surface: Surface,
+    ) -> None:
+        """`outer_constants` go by cut cell, and `surface` by the facets that the rank received."""
+        self._outer, self._inner, self._resistance = outer, inner, resistance
+        self._cut, self._cells, self._surface = cut, cells, surface
+        self._outer_constants = np.maximum(outer_constants, np.finfo(float).tiny)
+
+    def add_matrices(self, matrix: PETSc.Mat) -> None:
+        """Add the terms, and those of the body's own integrals over its boundary."""
+        law = self._inner.surface_law
+        for traces in self._traces(with_holes=bool(law)):
+            weights = traces.weights * traces.softening
+            weighted = traces.jumps * weights[:, None]
+            local = weighted[:, None, None] @ traces.fluxes.mT
+            local = local + local.transpose(0, 2, 1, 4, 3)
+            penalty = traces.penalty[:, None] * (weighted @ traces.jumps.mT)
+            np.einsum("pccij->pcij", local)[...] += penalty[:, None]
+            if traces.resistance.any():
+                local -= flux_products(traces.fluxes, weights * traces.resistance)
+            if law:
+                samples = self._surface.surface_laws[traces.points.facets]
+                transfer = law.at(samples, self._on_facet(traces.points))[:, :, :, 0, 0]
+                values = self._surface_values(traces)
+                pulled = np.einsum(
+                    "pklq,plejq->pkejq", transfer * traces.weights[:, None, None], values
+                )
+                local += np.einsum("pkciq,pkejq->pceij", values, pulled, optimize=True)
+            add_matrices(matrix, traces.nodes, local)
+
+    def add_loads(self, vector: PETSc.Vec, loads: InterfaceLoads) -> None:
+        """Add the parts of the mean flux that do not depend on the field, and surface sources."""
+        outer, inner = self._outer, self._inner
+        if not (outer.load.uses_gradients or inner.load.uses_gradients or inner.surface_load):
+            return
+        for traces in self._traces(with_holes=True):
+            points, share = traces.points, traces.outer_share[:, :, None, None]
+            given = share * outer.load.at(loads.outer[traces.among_cut], traces.outer_reference)
+            given = given + (1 - share) * inner.load.at(
+                loads.inner[points.facets], points.reference
+            )
+            flux = (given[:, :, 1:] * traces.normals[:, None]).sum(axis=2) * traces.weights[:, None]
+            local = np.einsum("pkq,pkejq->pej", flux, self._softened_jumps(traces))
+            source = inner.surface_load.at(loads.surface[points.facets], self._on_facet(points))
+            source = source[:, :, 0] * traces.weights[:, None]
+            local += np.einsum("pkq,pkejq->pej", source, self._surface_values(traces))
+            add_vectors(vector, traces.nodes, local)
+
+    def _on_facet(self, points: Points) -> NDArray:
+        facets = self._cut.interface.facets
+        return facets.shape.onto_facet(facets.sides[points.facets], points.reference)
+
+    def _softened_jumps(self, traces: _Traces) -> NDArray:
+        """([v] - R {q(v)}) / (1 + γR), in the shape of the fluxes."""
+        jumps = -traces.resistance[:, None, None, None] * traces.fluxes
+        np.einsum("pccjq->pcjq", jumps)[...] += traces.jumps[:, None]
+        return jumps * traces.softening[:, None, None, None]
+
+    def _surface_values(self, traces: _Traces) -> NDArray:
+        """The values that the body's surface terms act on: those of the stiffer side."""
+        values = (1 - traces.outer_share)[:, None, None, None] * self._softened_jumps(traces)
+        inner = slice(self._outer.basis.size, None)
+        np.einsum("pccjq->pcjq", values)[:, :, inner] -= traces.jumps[:, None, inner]
+        return values
+
+    def _traces(self, with_holes: bool) -> Iterator[_Traces]:
+        outer, inner, cut = self._outer, self._inner, self._cut
+        dim, size = outer.basis.dim, outer.space.dofmap.index_map_bs
+        # The body's integrands are not polynomials if it is curved, and in 2D points are cheap.
+        degree = 2 * max(outer.basis.degree, inner.basis.degree) + (4 if dim == 2 else 2)
+        among = with_holes | (self._surface.moduli[cut.interface.facet_numbers] > 0)
+        work = (1 + dim) * size**2 * max(outer.basis.size, inner.basis.size)
+        for points in cut.interface.points(degree, work, among):
+            among_cut, body = (
+                np.searchsorted(cut.cells, points.cells),
+                rows(self._surface, points.facets),
+            )
+            weights = np.linalg.norm(points.true.area, axis=1)
+            normals = points.true.area / np.where(weights > 0, weights, 1)[:, None]
+            maps = rows(cut.maps, among_cut)
+            reference = maps.pull_back(points.true.x)
+            jets = physical_jets(outer.basis.jets(reference), maps.inverse)
+            inner_jets = physical_jets(inner.basis.jets(points.reference), points.true.inverse)
+
+            outer_constant, inner_constant = self._outer_constants[among_cut], body.trace_constants
+            total = outer_constant + inner_constant
+            # Each share is a quotient of its own, because one may be 1e-10 of the other.
+            share, inner_share = (
+                c[:, None] / total[:, None] for c in (inner_constant, outer_constant)
+            )
+            law = outer.law.at(self._cells.laws[among_cut], reference)
+            inner_law = inner.law.at(body.laws, points.reference)
+            fluxes = [
+                normal_fluxes(law, jets, share[:, None] * normals),
+                normal_fluxes(inner_law, inner_jets, inner_share[:, None] * normals),
+            ]
+            yield _Traces(
+                points=points,
+                among_cut=among_cut,
+                nodes=np.hstack([self._cells.nodes[among_cut], body.nodes]),
+                weights=weights,
+                normals=normals,
+                outer_reference=reference,
+                jumps=np.concatenate([jets[:, 0], -inner_jets[:, 0]], axis=1),
+                fluxes=np.concatenate(fluxes, axis=3),
+                outer_share=share,
+                penalty=SAFETY * share * outer_constant[:, None],
+                resistance=np.maximum(self._resistance.at(body.resistances, points.reference), 0),
+            )

@@ -1,0 +1,49 @@
+"""Turns what a body adds to users' own forms into the body's whole material."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fdal_dolfinx.system.copies import Copies
+from fdal_dolfinx.system.regions import Region
+
+
+def whole_form(
+    outer: ufl.Form | None,
+    added: ufl.Form | None,
+    space: fem.FunctionSpace,
+    copies: Copies,
+    name: str,
+) -> ufl.Form | None:
+    """A form on the body: the cell integrals of the background's, plus what the body adds."""
+    if outer is None or not outer.integrals_by_type("cell"):
+        return added
+    stand_ins = {argument: fem.Function(space) for argument in outer.arguments()}
+    arguments = {
+        function: ufl.Argument(space, argument.number()) for argument, function in stand_ins.items()
+    }
+    # One rule for both parts lets them cancel in a hole.
+    own = added.integrals_by_type("cell") if added is not None else ()
+    measure = ufl.dx(space.mesh, metadata=own[0].metadata() if own else None)
+    whole = added
+    for integral in outer.integrals_by_type("cell"):
+        integrand = ufl.replace(integral.integrand(), stand_ins) * _indicator(integral, outer)
+        term = ufl.replace(copies.moved_here(integrand, name), arguments) * measure
+        whole = term if whole is None else whole + term
+    return whole
+
+
+def _indicator(integral: ufl.Integral, form: ufl.Form) -> Any:
+    """One in the subdomain of an integral, and zero elsewhere."""
+    region = Region.of(integral)
+    if region.entities is None:
+        return 1
+    mesh = form.arguments()[0].ufl_function_space().mesh
+    indicator = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    indicator.x.array[np.ravel(indicator.function_space.dofmap.list[region.entities])] = 1
+    indicator.x.scatter_forward()
+    return indicator
