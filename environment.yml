@@ -16,6 +16,8 @@ dependencies:
   - matplotlib-base
   - psutil
   - threadpoolctl
+  - python-gmsh
+  - vtk-base>=9.4
   - pytest
   - pip
   - pip:

@@ -1,19 +1,22 @@
 """Supply the dependencies that an environment with DOLFINx lacks, without writing to it.
 
 Usage: add_missing.py EXTRA. They go into a folder under .deps/, which is printed for PYTHONPATH.
-Nothing is installed or printed if none is missing.
+Nothing is installed or printed if none is missing. The tests also get the libraries for mesh
+files, where pip has them, unless FDAL_MESH_EXTRAS=0.
 """
 
 import hashlib
 import json
+import os
 import re
 import subprocess
 import sys
 import tomllib
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+MESH_EXTRAS = ("gmsh", "vtk")
 
 
 def is_installed(requirement: str) -> bool:
@@ -43,25 +46,39 @@ def install(requirements: list[str], folder: Path) -> None:
     pip_install("--no-deps", "--upgrade", "--target", str(folder), *pins)
 
 
-def main(extra: str) -> None:
-    """Print the folder that completes the environment for the library and one of its extras."""
-    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
-    wanted = project["dependencies"] + project["optional-dependencies"].get(extra, [])
-    missing = [requirement for requirement in wanted if not is_installed(requirement)]
-    if not missing:
-        return
+def supply(missing: list[str]) -> Path:
+    """The folder that holds these requirements; it is filled the first time."""
     key = hashlib.sha256(repr((sys.prefix, sys.version, missing)).encode()).hexdigest()
     folder = CHECKOUT / ".deps" / key[:12]
     if not (folder / ".complete").exists():
+        install(missing, folder)
+        (folder / ".complete").touch()
+    return folder
+
+
+def main(extra: str) -> None:
+    """Print the folders that complete the environment for the library and one of its extras."""
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    wanted = project["dependencies"] + extras.get(extra, [])
+    folders = []
+    if missing := [requirement for requirement in wanted if not is_installed(requirement)]:
         try:
-            install(missing, folder)
+            folders.append(supply(missing))
         except RuntimeError as error:
             sys.exit(
                 f"{sys.executable} lacks {', '.join(missing)}, and pip cannot add them: {error}.\n"
                 "Install them with the package manager that installed DOLFINx."
             )
-        (folder / ".complete").touch()
-    print(folder)
+    if extra == "test" and os.environ.get("FDAL_MESH_EXTRAS") != "0":
+        # By import name, since system packages of these two may have no metadata.
+        for library in (name for name in MESH_EXTRAS if not util.find_spec(name)):
+            try:
+                folders.append(supply(extras[library]))
+            except RuntimeError as error:
+                print(f"pip cannot add {library}: {error}. Its tests will skip.", file=sys.stderr)
+    if folders:
+        print(*folders, sep=os.pathsep)
 
 
 if __name__ == "__main__":
