@@ -1,6 +1,7 @@
 """read_mesh, on small files that the tests write."""
 
 import itertools
+import sys
 
 from mpi4py import MPI
 
@@ -562,11 +563,10 @@ def test_bad_cells_are_refused(write, cells, cause):
         ("v22.msh", "2 3 60", "2 3 59", "does not define"),
         ("deck.inp", "60, 5", "61, 5", "does not define"),
         ("v22.msh", "$Elements\n6", "$Elements\n5", "wrong number"),
-        ("v41.msh", "4.1 0", "4 0", "format 4 is not supported"),
+        ("v41.msh", "$EndNodes", "", r"add \$EndNodes"),
         ("deck.inp", "CPE3", "U1", "U1 are not supported"),
         ("deck.inp", "*NODE", "*NGEN", "NGEN is not supported"),
-        ("grid.vtu", "69 69 69 69", "69 69 69 6", "only 3 of 4 cells"),
-        ("grid.vtu", "</Piece>", '</Piece><Piece NumberOfCells="1"/>', "2 pieces"),
+        ("grid.vtu", "</VTKFile>", "", "truncated"),
         ("bare.xmf", '"6 2">0 0 1 0 2 0 0 1 1 1 2 1', '"6 2" Format="HDF">x.h5:/x', "x.h5 is miss"),
     ],
 )
@@ -585,7 +585,9 @@ def test_files_without_a_mesh_are_refused(write, shared_path):
 
 
 @pytest.mark.parametrize("name", TEXTS)
-def test_a_truncated_file_never_loses_cells_silently(write, capfd, name):
+def test_a_truncated_file_never_loses_cells_silently(write, capfd, monkeypatch, name):
+    # A process for each cut would be slow; test_read_vtk.py gives VTK a few.
+    monkeypatch.setitem(sys.modules, "vtk", None)
     data = TEXTS[name].encode()
     for length in range(0, len(data), 5):
         try:

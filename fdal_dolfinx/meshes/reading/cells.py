@@ -98,17 +98,6 @@ SHAPES = {
 }
 
 
-def vtk_order(shape: Shape, supports: str) -> list[int]:
-    """The columns that put a format's nodes in VTK's order.
-
-    Args:
-        shape: The reference cell.
-        supports: For each of the format's nodes after the corners, the corners it lies amid.
-    """
-    theirs = [{i} for i in range(len(shape.corners))] + [set(s) for s in _lists(supports)]
-    return [theirs.index(set(support)) for support in shape.supports[: len(theirs)]]
-
-
 def match(wanted: NDArray, nodes: NDArray) -> NDArray:
     """The index in `nodes` of each wanted reference point."""
     return np.linalg.norm(wanted[..., None, :] - nodes, axis=-1).argmin(axis=-1)

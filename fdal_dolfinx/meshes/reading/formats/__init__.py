@@ -6,20 +6,39 @@ from pathlib import Path
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import Contents
-from fdal_dolfinx.meshes.reading.formats import abaqus, gmsh, medit, vtk, xdmf
-from fdal_dolfinx.meshes.reading.formats.text import load
+from fdal_dolfinx.meshes.reading.formats import (
+    abaqus,
+    exodus,
+    gmsh,
+    med,
+    medit,
+    nastran,
+    unv,
+    vtk,
+    xdmf,
+)
+from fdal_dolfinx.meshes.reading.formats.text import describe, load
 
+_FORMATS = [
+    ("Gmsh", ".msh .msh1 .msh2 .msh22 .msh3 .msh4 .msh40 .msh41", gmsh.parse),
+    ("XDMF", ".xdmf .xmf", xdmf.parse),
+    ("VTK", ".vtk", vtk.parse_legacy),
+    ("VTU", ".vtu", vtk.parse_unstructured),
+    ("VTK", ".vts .vtr .vti .vtp .pvtu .pvts .pvtr .pvti .pvtp", vtk.parse_xml),
+    ("VTK", ".vtm .vtmb .vtpd .vtpc .pvd", vtk.parse_xml),
+    ("VTKHDF", ".vtkhdf .hdf", vtk.parse_hdf),
+    ("Abaqus", ".inp", abaqus.parse),
+    ("Medit", ".mesh", medit.parse_text),
+    ("Medit", ".meshb", medit.parse_binary),
+    ("MED", ".med .rmed .mmed", med.parse),
+    ("Exodus", ".e .exo .ex2 .exii .g .gen", exodus.parse),
+    ("Nastran", ".bdf .nas .fem .blk", nastran.parse),
+    ("UNV", ".unv", unv.parse),
+]
 _PARSERS = {
-    ".msh": ("Gmsh", gmsh.parse),
-    ".xdmf": ("XDMF", xdmf.parse),
-    ".xmf": ("XDMF", xdmf.parse),
-    ".vtk": ("VTK", vtk.parse_legacy),
-    ".vtu": ("VTU", vtk.parse_xml),
-    ".inp": ("Abaqus", abaqus.parse),
-    ".mesh": ("Medit", medit.parse_text),
-    ".meshb": ("Medit", medit.parse_binary),
+    suffix: (name, parser) for name, suffixes, parser in _FORMATS for suffix in suffixes.split()
 }
-_SURFACES = {".stl", ".obj", ".ply", ".off", ".vtp"}
+_SURFACES = {".stl", ".obj", ".ply", ".off"}
 _GEOMETRIES = {".geo", ".step", ".stp", ".iges", ".igs", ".brep"}
 
 
@@ -42,5 +61,6 @@ def parse(path: Path) -> Contents:
         raise
     except (Exception, SystemExit) as error:
         # On bad input meshio raises anything, and some of its paths exit.
-        detail = f"{type(error).__name__}: {error}".removesuffix(": ")[:120]
-        raise InputError(f"truncated or malformed {name} file ({detail})") from error
+        raise InputError(
+            f"cannot read this {name} file ({describe(error)}); export it again"
+        ) from error

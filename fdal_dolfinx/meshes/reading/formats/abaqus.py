@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import re
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,11 +17,14 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import Block, Contents
+from fdal_dolfinx.meshes.reading.formats import node_orders
 from fdal_dolfinx.meshes.reading.formats.abaqus_deck import Card, cards
+from fdal_dolfinx.meshes.reading.formats.abaqus_keywords import GENERATORS, LATER_CHANGES
+from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
 
 # By dimension: element names, which hold the number of nodes.
 _TYPES = {
-    3: re.compile(r"(?:(?:D?C|DCC|AC|EMC|Q|COH)3D|C?SC|CSS)(4|5|6|8|10|15|20)(?![\dV])"),
+    3: re.compile(r"(?:(?:D?C|DCC|AC|EMC|Q|COH)3D|C?SC|CSS)(4|5|6|8|10|15|20|27)(?![\dV])"),
     2: re.compile(
         r"(?:CPEG?|CPS|D?CG?AX|(?:DCC?|AC|EMC|COH)2D|(?:SF)?M3D|R3D|D?S|STRI)([34689])",
     ),
@@ -29,7 +33,6 @@ _POINTS_AND_LINES = re.compile(
     r"T[23]D|B[23]|PIPE|FRAME|ELBOW|R2D|RB[23]D|RAX|[SM]AX|DC1D|CONN|SPRING|DASHPOT|GAP|DCOUP"
     r"|MASS|ROTARYI|HEATCAP"
 )
-_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 
 
 @dataclass
@@ -65,7 +68,10 @@ def parse(data: bytes, path: Path) -> Contents:
     if deck and deck[-1].keyword == "ELEMENT" and not data.rstrip(b" \t").endswith((b"\n", b"\r")):
         used = np.unique(np.concatenate([[], *(block.nodes.ravel() for block in contents.blocks)]))
         if len(used) < len(contents.points):
-            raise InputError("the file looks truncated: it ends mid-line, with nodes left unused")
+            raise InputError(
+                "the file ends mid-line with nodes left unused, as if cut short; if it is whole, "
+                "end it with a line break"
+            )
     return contents
 
 
@@ -80,35 +86,61 @@ def _scopes(deck: list[Card]) -> dict[str, _Part]:
         if keyword in ("PART", "ASSEMBLY", "INSTANCE"):
             unclosed.append(keyword)
         if keyword == "PART":
-            scope = parts[options["NAME"].upper()] = _Part(options["NAME"])
+            scope = parts[card.require("NAME").upper()] = _Part(options["NAME"])
         elif keyword == "INSTANCE":
-            scope = copy.deepcopy(parts[options["PART"].upper()])
-            scope.name, scope.placement = options["NAME"], card.rows(7)
-            instances[scope.name.upper()] = scope
+            scope = _instance(card, parts)
+            if instances.setdefault(scope.name.upper(), scope) is not scope:
+                raise InputError(f"two instances are named {scope.name}; rename one")
         elif keyword in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE"):
             unclosed.pop()
             scope = model
-        elif keyword in _GENERATORS or (keyword == "SYSTEM" and card.data.strip()):
+        elif keyword in GENERATORS or (keyword == "SYSTEM" and card.data.strip()):
             raise InputError(f"*{keyword} is not supported; list every node and element")
+        elif keyword in LATER_CHANGES:
+            warnings.warn(f"*{keyword} is not applied: this is the mesh as listed", stacklevel=1)
         elif keyword == "NODE":
-            if options.get("SYSTEM", "R").upper() != "R":
-                raise InputError("only Cartesian node coordinates are supported")
-            if re.search(r"(?m)^[^,\n]+(,[^,\n]*)?$", card.data):
-                raise InputError("truncated or malformed: a node has fewer than two coordinates")
-            scope.nodes.append(card.rows(4))
+            _add_nodes(scope, card)
         elif keyword == "ELEMENT":
             _add_elements(scope, card)
         elif keyword == "ELSET":
             _add_set(scope, card, instances)
         elif keyword in ("SOLIDSECTION", "SHELLSECTION") and "ELSET" in options:
-            scope.set(options["ELSET"]).has_section = True
+            where, name = _qualified(options["ELSET"], instances)
+            is_own = not where or options["ELSET"].upper() in scope.sets
+            group = scope.set(options["ELSET"]) if is_own else instances[where].set(name)
+            group.has_section = True
     if unclosed:
-        raise InputError(f"the file is truncated: *{unclosed[-1]} is never closed")
+        raise InputError(
+            f"*{unclosed[-1]} is never closed: the file is cut short, or lacks *END {unclosed[-1]}"
+        )
     return {"": model, **(instances or parts)}
 
 
+def _instance(card: Card, parts: dict[str, _Part]) -> _Part:
+    if card.options.keys() & {"INSTANCE", "LIBRARY"}:
+        raise InputError("imported instances are not supported; list every node and element")
+    if card.require("PART").upper() not in parts:
+        raise InputError(f"an instance refers to the unknown part {card.options['PART']}")
+    instance = copy.deepcopy(parts[card.options["PART"].upper()])
+    instance.name, instance.placement = card.require("NAME"), card.rows(7)
+    if instance.placement[:1, 3:].any():
+        raise InputError(
+            f"the instance {instance.name} has a rotation but no translation; put the line "
+            "0, 0, 0 before it"
+        )
+    return instance
+
+
+def _add_nodes(scope: _Part, card: Card) -> None:
+    if card.options.get("SYSTEM", "R").upper() != "R":
+        raise InputError("only Cartesian node coordinates are supported; leave out SYSTEM")
+    if re.search(r"(?m)^[^,\n]+(,[^,\n]*)?$", card.data):
+        raise InputError("a node has fewer than two coordinates; complete it")
+    scope.nodes.append(card.rows(4))
+
+
 def _add_elements(scope: _Part, card: Card) -> None:
-    kind = card.options["TYPE"].upper()
+    kind = card.require("TYPE").upper()
     if _POINTS_AND_LINES.match(kind):
         if "ELSET" in card.options:
             scope.set(card.options["ELSET"])
@@ -117,16 +149,23 @@ def _add_elements(scope: _Part, card: Card) -> None:
     if not found:
         raise InputError(f"elements of type {kind} are not supported")
     dim, match = found[0]
-    rows = card.integers().reshape(-1, 1 + int(match[1]))
+    if unknown := card.options.keys() & {"FILE", "OFFSET"}:
+        raise InputError(f"*ELEMENT with {min(unknown)} is not supported; list every node")
+    numbers, width = card.integers(), 1 + int(match[1])
+    if len(numbers) % width:
+        raise InputError(f"an element of type {kind} does not list {width - 1} nodes; complete it")
+    rows = numbers.reshape(-1, width)
     scope.elements.append((dim, rows))
     if "ELSET" in card.options:
         scope.set(card.options["ELSET"]).members.append(("", rows[:, 0]))
 
 
 def _add_set(scope: _Part, card: Card, instances: dict[str, _Part]) -> None:
-    group = scope.set(card.options["ELSET"])
+    group = scope.set(card.require("ELSET"))
     group.internal |= "INTERNAL" in card.options
     owner = card.options.get("INSTANCE", "").upper()
+    if owner and owner not in instances:
+        raise InputError(f"the set {group.name} refers to the unknown instance {owner}")
     if "GENERATE" in card.options:
         for first, last, step in card.rows(3).astype(np.int64):
             group.members.append((owner, np.arange(first, last + 1, step or 1)))
@@ -134,8 +173,8 @@ def _add_set(scope: _Part, card: Card, instances: dict[str, _Part]) -> None:
         group.members.append((owner, card.integers()))
     else:
         for word in map(str.upper, card.words()):
-            prefix, _, rest = word.partition(".")
-            where, word = (prefix, rest) if rest and prefix in instances else (owner, word)
+            where, word = _qualified(word, instances)
+            where = where or owner
             source = instances[where] if where else scope
             if word.isdigit():
                 group.members.append((where, np.array([int(word)])))
@@ -143,6 +182,15 @@ def _add_set(scope: _Part, card: Card, instances: dict[str, _Part]) -> None:
                 group.members += [(w or where, ids) for w, ids in source.sets[word].members]
             else:
                 raise InputError(f"the set {group.name} refers to the unknown set {word}")
+
+
+def _qualified(label: str, instances: dict[str, _Part]) -> tuple[str, str]:
+    """The instance that a label such as Assembly.Instance.Set names, or "", and the rest of it."""
+    words = label.replace('"', "").split(".")
+    for index, word in enumerate(words[:-1][:2]):
+        if word.upper() in instances:
+            return word.upper(), ".".join(words[index + 1 :])
+    return "", label
 
 
 def _placed(points: NDArray, placement: NDArray) -> NDArray:
@@ -164,31 +212,36 @@ def _assemble(scopes: dict[str, _Part]) -> Contents:
     numbered: dict[str, list[tuple[NDArray, Block]]] = {key: [] for key in scopes}
     for key, scope in scopes.items():
         nodes = np.vstack([np.empty((0, 4)), *scope.nodes])
-        # Reversed, because the last definition of a node holds.
-        numbers, rows = np.unique(nodes[::-1, 0], return_index=True)
+        numbers = NodeNumbers(nodes[:, 0])
         for dim, elements in scope.elements:
-            if not np.isin(elements[:, 1:], numbers).all():
-                raise InputError("a cell refers to a node that the file does not define")
-            block = Block.of(dim, len(contents.points) + np.searchsorted(numbers, elements[:, 1:]))
+            rows = node_orders.to_vtk(dim, numbers.rows(elements[:, 1:]), node_orders.ABAQUS)
+            block = Block.of(dim, len(contents.points) + rows)
             numbered[key].append((elements[:, 0], block))
             contents.blocks.append(block)
-        points = _placed(nodes[::-1][rows, 1:], scope.placement)
+        points = _placed(nodes[:, 1:], scope.placement)
         contents.points = np.vstack([contents.points, points])
 
     dim = max((block.dim for block in contents.blocks), default=0)
-    groups = []
-    for key, scope in scopes.items():
-        prefix = f"{scope.name}." if key and len(scopes) > 2 else ""
-        for group in scope.sets.values():
-            if cells := _cells_of(group, key, numbered, dim):
-                groups.append((prefix + group.name, group, cells))
+    groups = [
+        (scope, group, cells)
+        for key, scope in scopes.items()
+        for group in scope.sets.values()
+        if (cells := _cells_of(group, key, numbered, dim))
+    ]
     # Sections assign the materials; other sets mostly serve loads and output.
     sections = [entry for entry in groups if entry[1].has_section]
     public = [entry for entry in groups if not entry[1].internal]
     # Gmsh adds a set for every entity, which would hide the groups that the user named.
-    named = [entry for entry in public if not re.fullmatch(r"(Surface|Volume)\d+", entry[0])]
-    for name, _, cells in sections if len(sections) > 1 else named or public:
-        tag = contents.names.setdefault(name, len(contents.names) + 1)
+    named = [
+        (scope, group, cells)
+        for scope, group, cells in public
+        if (scope.name and len(scopes) > 2) or not re.fullmatch(r"(Surface|Volume)\d+", group.name)
+    ]
+    chosen = sections if len(sections) > 1 else named or public
+    in_model = {group.name.upper() for scope, group, _ in chosen if not scope.name}
+    for tag, (scope, group, cells) in enumerate(chosen, 1):
+        is_ambiguous = scope.name and (len(scopes) > 2 or group.name.upper() in in_model)
+        contents.names[f"{scope.name}.{group.name}" if is_ambiguous else group.name] = tag
         contents.blocks += [Block.of(dim, nodes, tag) for nodes in cells]
     return contents
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.reading.formats.abaqus_keywords import full_keyword, full_parameter
 from fdal_dolfinx.meshes.reading.formats.text import decode, load, unix_lines
 
 _FIELD = re.compile(r'(?:"[^"]*"|[^,\n])+')
@@ -17,11 +18,17 @@ _FIELD = re.compile(r'(?:"[^"]*"|[^,\n])+')
 
 @dataclass
 class Card:
-    """A keyword line and the data lines below it; keyword and option names are in upper case."""
+    """A keyword line and the data lines below it; keyword and option names are spelt out."""
 
     keyword: str
     options: dict[str, str]
     data: str
+
+    def require(self, parameter: str) -> str:
+        """The value of a parameter that the keyword must have."""
+        if not self.options.get(parameter):
+            raise InputError(f"*{self.keyword} lacks its {parameter}; add it")
+        return self.options[parameter]
 
     def integers(self) -> NDArray:
         """All the data, as whole numbers."""
@@ -58,21 +65,28 @@ def _card(text: str) -> Card:
         more, _, data = data.partition("\n")
         head += more
     keyword, *fields = _FIELD.findall(head) or [""]
+    keyword = full_keyword(keyword)
     pairs = (field.partition("=") for field in fields)
-    options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-    return Card("".join(keyword.upper().split()), options, data)
+    options = {full_parameter(keyword, key): value.strip().strip('"') for key, _, value in pairs}
+    return Card(keyword, options, data)
 
 
 def _expanded(data: bytes, path: Path, parents: tuple[Path, ...]) -> str:
     """The lines that matter, each preceded by a line feed."""
     text = re.sub(r"\n\s+", "\n", "\n" + decode(unix_lines(data)))
     text = re.sub(r"\n\*\*.*", "", text).rstrip()
-    return re.sub(r"(?i)\n\*(include\s*,.*)", lambda m: _included(_card(m[1]), path, parents), text)
+
+    def replaced(match: re.Match[str]) -> str:
+        card = _card(match[1])
+        return _included(card, path, parents) if card.keyword == "INCLUDE" else match[0]
+
+    # A keyword line that ends in a comma goes on.
+    return re.sub(r"(?i)\n\*( *inc(?:.*, *\n(?=[a-z]))*.*)", replaced, text)
 
 
 def _included(card: Card, path: Path, parents: tuple[Path, ...]) -> str:
     # Abaqus resolves nested includes against the job's folder, so `path` stays the main file.
-    file = (path.parent / card.options["INPUT"].replace("\\", "/")).resolve()
+    file = (path.parent / card.require("INPUT").replace("\\", "/")).resolve()
     if file in parents:
         raise InputError(f"{file} includes itself")
     if not file.is_file():

@@ -1,13 +1,15 @@
-"""Gmsh 2.2 and 4.1.
+"""Gmsh's .msh files. Those that meshio cannot read go to Gmsh's library.
 
-meshio reads the nodes and elements. The groups are read here, because meshio keeps one group of
-each entity and one name across dimensions, and fails if only some entities are in a group.
+In formats 2.2 and 4.1, meshio reads the nodes and elements. The groups are read here, because
+meshio keeps one group of each entity and one name across dimensions, and fails if only some
+entities are in a group.
 """
 
 from __future__ import annotations
 
 import io
 import re
+import warnings
 from itertools import islice
 from pathlib import Path
 
@@ -15,58 +17,95 @@ import numpy as np
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Contents
-from fdal_dolfinx.meshes.reading.formats import through_meshio
-from fdal_dolfinx.meshes.reading.formats.text import decode, unix_lines
+from fdal_dolfinx.meshes.reading.formats import node_orders, through_gmsh, through_meshio
+from fdal_dolfinx.meshes.reading.formats.text import decode, describe, unix_lines
 
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(r'(\d)[ \t]+(\d+)[ \t]+"?([^"\r\n]+)')
 _FOR_MESHIO = (b"MeshFormat", b"Nodes", b"Elements")
 # meshio leaves these two in Gmsh's node order.
-_TO_VTK = {
-    "wedge18": [0, 1, 2, 3, 4, 5, 6, 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16],
-    "pyramid14": [0, 1, 2, 3, 4, 5, 8, 10, 6, 7, 9, 11, 12, 13],
-}
+_IN_GMSH_ORDER = ("wedge18", "pyramid14")
+# Keyed by an entity's dimension and number.
+_ByEntity = dict[tuple[int, int], list[int]]
 
 
 def parse(data: bytes, path: Path) -> Contents:
     """Parse an ASCII or binary .msh file."""
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", data)
     if header is None:
-        raise InputError("truncated, or not a Gmsh file: it has no $MeshFormat header")
+        return _parse_headless(data)
     version, binary, size = decode(header[1]), header[2] == b"1", int(header[3])
+    data = data[header.start() :] if binary else _trimmed(data[header.start() :])
+    sections = _sections(data)
     if version != "4.1" and not version.startswith("2"):
-        raise InputError(f"Gmsh format {version} is not supported; save it as 4.1 or 2.2")
-    data = data[header.start() :]
-    sections = _sections(data if binary else _trimmed(data))
-
-    essentials = b"".join(b"$%s\n%s$End%s\n" % (n, sections[n], n) for n in _FOR_MESHIO)
+        return through_gmsh.read(data, f"this file has Gmsh's format {version}")
+    if b"Nodes" not in sections:
+        return through_gmsh.read(data, "this file has parametric nodes")
     if not binary:
         _check_counts(sections, version)
-    mesh = through_meshio.read("gmsh", essentials, ".msh")
-    groups = _entity_groups(sections, binary, size) if version == "4.1" else {}
+    try:
+        return _parse_with_meshio(sections, version, binary, size)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        return through_gmsh.read(data, f"meshio cannot read this file ({describe(error)})")
 
-    blocks = []
+
+def _parse_headless(data: bytes) -> Contents:
+    """Parse a file without $MeshFormat. Gmsh would run anything but format 1 as a script."""
+    text = _trimmed(data)
+    if text.startswith(b"("):
+        # ANSYS's format has the same extension, and is meshio's default for it.
+        mesh = through_meshio.read("ansys", data, ".msh")
+        return Contents(mesh.points, [b for c in mesh.cells for b in through_meshio.to_blocks(c)])
+    if not text.startswith(b"$NOD"):
+        raise InputError("this is not a Gmsh mesh: it has no $MeshFormat header")
+    if b"$ENDELM" not in text:
+        raise InputError("the file is truncated: it has no $ENDELM")
+    return through_gmsh.read(text, "this file has Gmsh's format 1")
+
+
+def _parse_with_meshio(
+    sections: dict[bytes, bytes], version: str, binary: bool, size: int
+) -> Contents:
+    essentials = b"".join(b"$%s\n%s$End%s\n" % (n, sections[n], n) for n in _FOR_MESHIO)
+    groups, partitions = _entities(sections, binary, size) if version == "4.1" else ({}, {})
+    mesh = through_meshio.read("gmsh", essentials, ".msh")
+
+    blocks, meshed = [], set()
     for i, cells in enumerate(mesh.cells):
-        if cells.type in _TO_VTK:
-            cells.data = cells.data[:, _TO_VTK[cells.type]]
+        if cells.type in _IN_GMSH_ORDER:
+            cells.data = node_orders.to_vtk(3, cells.data, node_orders.GMSH)
         if version != "4.1":
             physical = mesh.cell_data.get("gmsh:physical")
             tags = np.abs(physical[i].astype(np.int64)) if physical else np.array(0)
             blocks += through_meshio.to_blocks(cells, np.where(tags == 0, UNTAGGED, tags))
         elif len(cells):
             entity = (cells.dim, int(mesh.cell_data["gmsh:geometrical"][i][0]))
+            meshed.add(entity)
             for tag in groups.get(entity) or [UNTAGGED]:
                 blocks += through_meshio.to_blocks(cells, tag)
 
     dim = max((block.dim for block in blocks), default=0)
     if dim == 2 and any(entity_dim == 3 for entity_dim, _ in groups):
-        raise InputError(
-            "this is a surface mesh of a solid; mesh it in 3D, with a Physical Volume if the "
-            "model has other physical groups"
-        )
+        raise InputError(through_gmsh.SURFACE_OF_SOLID)
+    _warn_of_missing_partitions(partitions, meshed, dim)
     lines = _NAME.findall(decode(sections.get(b"PhysicalNames", b"")))
     names = {name: int(tag) for of_dim, tag, name in lines if int(of_dim) == dim}
     return Contents(mesh.points, blocks, names)
+
+
+def _warn_of_missing_partitions(
+    partitions: _ByEntity, meshed: set[tuple[int, int]], dim: int
+) -> None:
+    owners = {entity: numbers[0] for entity, numbers in partitions.items() if entity[0] == dim}
+    present = {owner for entity, owner in owners.items() if entity in meshed}
+    if len(present) < (count := len(set(owners.values()))):
+        warnings.warn(
+            f"the file has {len(present)} of {count} partitions; for the whole mesh, save it "
+            "again with Mesh.PartitionSplitMeshFiles = 0",
+            stacklevel=1,
+        )
 
 
 def _trimmed(text: bytes) -> bytes:
@@ -80,15 +119,16 @@ def _sections(data: bytes) -> dict[bytes, bytes]:
     while opening := _OPENING.match(data, position):
         name = opening[1]
         end = data.find(b"$End" + name, opening.end())
+        if end < 0 and b"\n$End" in data[opening.end() :]:
+            raise InputError(f"${decode(name)} is never closed; add $End{decode(name)}")
         if end < 0:
             raise InputError(f"the file is truncated: ${decode(name)} is never closed")
         if name in sections and name in _FOR_MESHIO[1:]:
             raise InputError(f"the file has several ${decode(name)} sections; save a single mesh")
         sections[name] = data[opening.end() : end]
         position = end + len(b"$End" + name)
-    for name in _FOR_MESHIO:
-        if name not in sections:
-            raise InputError(f"truncated, or saved before meshing: it has no ${decode(name)}")
+    if b"Elements" not in sections or not sections.keys() & {b"Nodes", b"ParametricNodes"}:
+        raise InputError("the file lacks $Nodes or $Elements; mesh the model and save it again")
     return sections
 
 
@@ -100,7 +140,7 @@ def _check_counts(sections: dict[bytes, bytes], version: str) -> None:
         expected = counts[0] + (lines_each * counts[1] if version == "4.1" else 0)
         if body.count(b"\n") - 1 != expected:
             raise InputError(
-                f"truncated or malformed Gmsh file: ${decode(name)} has the wrong number of lines"
+                f"${decode(name)} has the wrong number of lines; export the file again"
             )
 
 
@@ -124,11 +164,9 @@ class _Numbers:
         return self.take("int", width * self.take("size", 1)[0])
 
 
-def _entity_groups(
-    sections: dict[bytes, bytes], binary: bool, size: int
-) -> dict[tuple[int, int], list[int]]:
-    """The physical tags of each entity, by its dimension and number."""
-    groups = {}
+def _entities(sections: dict[bytes, bytes], binary: bool, size: int) -> tuple[_ByEntity, _ByEntity]:
+    """The physical tags of each entity, and its partitions if it has any."""
+    groups, partitions = {}, {}
     for name in (b"Entities", b"PartitionedEntities"):
         if name not in sections:
             continue
@@ -142,10 +180,10 @@ def _entity_groups(
                 (entity,) = numbers.take("int", 1)
                 if partitioned:
                     numbers.take("int", 2)  # parent
-                    numbers.counted()  # partitions
+                    partitions[dim, entity] = numbers.counted()
                 numbers.take("real", 6 if dim else 3)  # bounding box
                 # A negative tag only reverses the orientation.
                 groups[dim, entity] = [abs(tag) for tag in numbers.counted()]
                 if dim:
                     numbers.counted()  # boundary
-    return groups
+    return groups, partitions

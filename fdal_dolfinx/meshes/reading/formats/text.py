@@ -28,7 +28,9 @@ def load(path: Path) -> bytes:
             try:
                 data = data.decode(encoding).encode()
             except UnicodeError:
-                raise InputError(f"truncated or malformed {encoding.upper()} text") from None
+                raise InputError(
+                    f"the {encoding.upper()} text is invalid; save it as UTF-8"
+                ) from None
             # An XML declaration would still name the old encoding.
             return re.sub(rb"\A\s*<\?xml[^>]*>", b"", data)
     return data.removeprefix(codecs.BOM_UTF8)
@@ -42,3 +44,13 @@ def unix_lines(data: bytes) -> bytes:
 def decode(data: bytes) -> str:
     """Decode UTF-8. Other bytes become surrogates, so that they do no harm in comments."""
     return data.decode(errors="surrogateescape")
+
+
+def decode_padded(field: bytes) -> str:
+    """A name in a field of fixed length, which zeros or spaces fill."""
+    return decode(field.partition(b"\0")[0]).strip()
+
+
+def describe(error: BaseException) -> str:
+    """Another library's exception, in a few words."""
+    return f"{type(error).__name__}: {error}".removesuffix(": ")[:120]

@@ -13,9 +13,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.cells import SHAPES
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block
+from fdal_dolfinx.meshes.reading.formats.node_orders import unsupported
 
 _LINEAR_OR_QUADRATIC = {
     "polygon": (3, 4),
@@ -59,6 +59,4 @@ def to_blocks(cells: Any, tags: NDArray | int = UNTAGGED) -> list[Block]:
         return [Block.of(cells.dim, cells.data, tags)]
     if width in _LINEAR_OR_QUADRATIC.get(cells.type, ()):
         return [Block.of(cells.dim, cells.data, tags)]
-    raise InputError(
-        f"cells of type {cells.type} are not supported; use standard cells of order 1 or 2"
-    )
+    raise unsupported(cells.type)

@@ -1,7 +1,8 @@
-"""XDMF, with the arrays inline or in HDF5.
+"""XDMF, with the arrays inline, in HDF5 or in raw files.
 
 meshio supplies the cell types. Its reader is not used: it takes a single grid, whereas DOLFINx
 writes tags as further grids, and it reads inline coordinates in single precision.
+Structured grids, pieces and computed arrays go to VTK's library.
 """
 
 from __future__ import annotations
@@ -16,19 +17,32 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
+from fdal_dolfinx.meshes.reading.formats import through_vtk
 from fdal_dolfinx.meshes.reading.formats.tag_arrays import choose_tags
 from fdal_dolfinx.meshes.reading.formats.through_meshio import to_blocks
+from fdal_dolfinx.meshes.reading.formats.xdmf_mixed import split_mixed
 
 
 def parse(data: bytes, path: Path) -> Contents:
     """Parse an .xdmf or .xmf file."""
-    document = _Document(ElementTree.fromstring(data.lstrip()), path.parent)
+    if b"<Xdmf" in data and b"</Xdmf" not in data:
+        raise InputError("the file is truncated: <Xdmf> is never closed")
+    try:
+        return _contents(_Document(ElementTree.fromstring(data.lstrip()), path.parent))
+    except NotImplementedError as feature:
+        return through_vtk.read(path, f"this file has {feature}")
+
+
+def _contents(document: _Document) -> Contents:
     grids = _grids(document.root)
     meshes = [grid for grid in grids if grid.find("Geometry") is not None]
+    collections = (grid for grid in document.root.iter("Grid") if grid.find("Grid") is not None)
+    if len(meshes) > 1 and any(set(meshes) <= set(grid.iter()) for grid in collections):
+        raise NotImplementedError(f"{len(meshes)} pieces")
     if len(meshes) != 1:
         raise InputError(f"the file holds {len(meshes)} meshes, and must hold one")
     (mesh,) = meshes
-    cells = document.cells(mesh)
+    cells, order = document.cells(mesh)
     dim = max(block.dim for block in cells)
     blocks = [block for part in cells for block in to_blocks(part)]
 
@@ -37,7 +51,7 @@ def parse(data: bytes, path: Path) -> Contents:
     for grid in grids:
         if grid.find("Topology") is None:
             continue
-        parts = cells if grid is mesh else document.cells(grid)
+        parts, places = (cells, order) if grid is mesh else document.cells(grid)
         top = np.repeat([part.dim == dim for part in parts], [len(part) for part in parts])
         for attribute in grid.findall("Attribute") if top.any() else []:
             if attribute.get("Center") == "Cell":
@@ -46,7 +60,7 @@ def parse(data: bytes, path: Path) -> Contents:
                 if grid is not mesh and np.array_equal(values, np.round(values)):
                     values = values.astype(np.int64)
                 name = attribute.get("Name", "")
-                arrays[name], owners[name] = values[top], [p for p in parts if p.dim == dim]
+                arrays[name], owners[name] = values[places[top]], [p for p in parts if p.dim == dim]
     if chosen := choose_tags(arrays):
         blocks += _tagged(owners[chosen[0]], chosen[1])
     return Contents(document.points(mesh), blocks, _names(mesh, dim))
@@ -96,28 +110,29 @@ class _Document:
             return arrays[0].reshape(-1, len(kind))
         if kind in ("X_Y", "X_Y_Z"):
             return np.column_stack([array.ravel() for array in arrays])
-        raise InputError(f"the geometry type {kind} is not supported")
+        raise NotImplementedError(f"the geometry type {kind}")
 
-    def cells(self, grid: Element) -> list[Any]:
-        """A grid's cells, as `meshio.CellBlock`s."""
+    def cells(self, grid: Element) -> tuple[list[Any], NDArray]:
+        """A grid's cells as `meshio.CellBlock`s, and the place of each cell in the file."""
         from meshio import CellBlock
         from meshio._common import num_nodes_per_cell
-        from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+        from meshio.xdmf.common import xdmf_to_meshio_type
 
         (topology,) = grid.findall("Topology")
         kind = topology.get("TopologyType", topology.get("Type", "")).capitalize()
         if kind != "Mixed" and kind not in xdmf_to_meshio_type:
-            raise InputError(f"the topology type '{kind}' is not supported")
+            raise NotImplementedError(f"the topology type '{kind}'")
         nodes = self.array(topology.findall("DataItem")[0]).astype(np.int64)
         if kind == "Mixed":
-            parts = translate_mixed_cells(nodes.ravel())
+            parts, places = split_mixed(nodes.ravel())
         else:
             name = xdmf_to_meshio_type[kind]
             width = int(topology.get("NodesPerElement", num_nodes_per_cell[name]))
             parts = [CellBlock(name, nodes.reshape(-1, width))]
+            places = np.arange(len(parts[0]))
         for part in parts:
             part.data = part.data - int(topology.get("BaseOffset", 0))
-        return parts
+        return parts, places
 
     def array(self, item: Element) -> NDArray:
         """The values of a DataItem."""
@@ -126,10 +141,12 @@ class _Document:
             xpath = text if reference == "XML" else reference
             return self.array(self.root.findall("." + xpath.removeprefix("/Xdmf"))[0])
         storage = item.get("Format", "XML").upper()
-        if item.get("ItemType", "Uniform") != "Uniform" or storage not in ("XML", "HDF"):
-            raise InputError("only plain data items in XML or HDF format are supported")
+        if item.get("ItemType", "Uniform") != "Uniform" or storage not in ("XML", "HDF", "BINARY"):
+            raise NotImplementedError("computed or sliced data items")
         if storage == "HDF":
             values = self._dataset(text)
+        elif storage == "BINARY":
+            values = self._raw(item, text)
         else:
             whole = "Int" in item.get("NumberType", item.get("DataType", ""))
             values = np.array(text.split(), dtype=np.int64 if whole else np.float64)
@@ -139,8 +156,24 @@ class _Document:
         import h5py
 
         name, _, dataset = address.rpartition(":")
+        with h5py.File(self._data_file(name), "r") as store:
+            return store[dataset.strip()][()]
+
+    def _raw(self, item: Element, name: str) -> NDArray:
+        if item.get("Compression", "Raw") != "Raw":
+            raise NotImplementedError("compressed binary data")
+        number = item.get("NumberType", item.get("DataType", "Float"))
+        kind = {"Float": "f", "Int": "i", "Char": "i", "UInt": "u", "UChar": "u"}[number]
+        size = 1 if "Char" in number else item.get("Precision", "4")
+        endian = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
+        count = np.prod([int(n) for n in item.attrib["Dimensions"].split()])
+        start = int(item.get("Seek", 0))
+        # meshio gives the path from where it ran, and puts the file beside this one.
+        name = name if (self._folder / name).is_file() else Path(name).name
+        return np.fromfile(self._data_file(name), f"{endian}{kind}{size}", count, offset=start)
+
+    def _data_file(self, name: str) -> Path:
         file = self._folder / name.strip()
         if not file.is_file():
             raise InputError(f"its data file {file} is missing")
-        with h5py.File(file, "r") as store:
-            return store[dataset.strip()][()]
+        return file
