@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from petsc4py import PETSc
 
@@ -15,7 +15,8 @@ class Options:
     """The options under one prefix: the user's first, then the command line's, then ours.
 
     They stay in PETSc's database for a whole solve, because inner solvers read them late, and
-    leave it afterwards, so that other problems do not see them.
+    leave it afterwards, so that other problems do not see them. As in PETSc, the letter case of
+    a name does not matter.
     """
 
     def __init__(self, prefix: str, given: Mapping[str, object]) -> None:
@@ -23,42 +24,75 @@ class Options:
         self._given = {name.lstrip("-"): value for name, value in given.items()}
         self._database = PETSc.Options(prefix)
         self._defaults: dict[str, object] = {}
+        self._defaults_written: set[str] = set()
+        self._inside = False
         self.unused = set(self._given)
         """The given options that nothing has read."""
 
     @contextmanager
     def inserted(self) -> Iterator[None]:
         """Put the given options in the database for the length of a block."""
-        before = self._database.getAll()
-        self._defaults = {n: v for n, v in self._defaults.items() if n not in before}
-        for name, value in {**self._defaults, **self._given}.items():
-            self._database[name] = value
-        try:
+        if self._inside:
             yield
+            return
+        try:
+            with ExitStack() as undo:
+                undo.callback(setattr, self, "_inside", False)
+                self._inside = True
+                for name, value in self._given.items():
+                    self._override(name, value, undo)
+                undo.callback(self._note_used)
+                undo.callback(self._remove_defaults, ("",))
+                self._write_defaults(self._defaults)
+                yield
         except PETSc.Error as error:
             cause = str(error).splitlines()[-1].partition("] ")[2] or f"error {error.ierr}"
             raise SolverError(
                 f"PETSc stopped: {cause.rstrip('.')}. Check the PETSc options."
             ) from error
-        finally:
-            everything = PETSc.Options()
-            self.unused = {n for n in self.unused if not everything.used(self.prefix + n)}
-            for name in {**self._defaults, **self._given}:
-                del self._database[name]
-                if name in before:
-                    self._database[name] = before[name] or None
 
     def suggest(self, prefix: str, defaults: Mapping[str, object]) -> None:
         """Set those of these options, under a further prefix, that the user has not set."""
-        present = self._database.getAll()
-        for name, value in defaults.items():
-            if prefix + name not in present or prefix + name in self._defaults:
-                self._database[prefix + name] = self._defaults[prefix + name] = value
+        named = {(prefix + name).lower(): value for name, value in defaults.items()}
+        self._defaults |= named
+        self._write_defaults(named)
 
     def forget_defaults(self, prefixes: tuple[str, ...] = ("",)) -> None:
         """Remove what `suggest` has set under these prefixes."""
-        for name in [name for name in self._defaults if name.startswith(prefixes)]:
-            del self._database[name], self._defaults[name]
+        self._remove_defaults(prefixes)
+        self._defaults = {n: v for n, v in self._defaults.items() if not n.startswith(prefixes)}
+
+    def _present(self) -> dict[str, str]:
+        """The names in the database under our prefix, from lower case to their whole spelling."""
+        # Unlike hasName, getAll neither marks an option as used nor matches "levels_2" to "levels".
+        prefix = self.prefix.lower()
+        names = [name for name in PETSc.Options().getAll() if name.lower().startswith(prefix)]
+        return {name[len(prefix) :].lower(): name for name in names}
+
+    def _override(self, name: str, value: object, undo: ExitStack) -> None:
+        everything = PETSc.Options()
+        if theirs := self._present().get(name.lower()):
+            # getAll cuts values at spaces.
+            undo.callback(everything.setValue, theirs, everything.getString(theirs) or None)
+        undo.callback(self._database.delValue, name)
+        self._database.delValue(name)
+        self._database[name] = value
+
+    def _write_defaults(self, defaults: Mapping[str, object]) -> None:
+        theirs = self._present().keys() - self._defaults_written
+        for name, value in defaults.items():
+            if name not in theirs:
+                self._defaults_written.add(name)
+                self._database[name] = value
+
+    def _remove_defaults(self, prefixes: tuple[str, ...]) -> None:
+        for name in [name for name in self._defaults_written if name.startswith(prefixes)]:
+            del self._database[name]
+            self._defaults_written.remove(name)
+
+    def _note_used(self) -> None:
+        everything = PETSc.Options()
+        self.unused = {name for name in self.unused if not everything.used(self.prefix + name)}
 
     def positive(self, name: str, default: float) -> float:
         """The value of an option that takes a positive number."""

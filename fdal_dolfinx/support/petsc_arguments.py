@@ -8,7 +8,7 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from petsc4py import PETSc
 
@@ -50,13 +50,13 @@ def _start_log(viewer: str) -> None:
 
 def insert_command_line() -> None:
     """Add the options of `sys.argv` to PETSc's database, keeping those that the script has set."""
-    options = petsc_options(sys.argv[1:])
+    options = _in_lower_case(petsc_options(sys.argv[1:]))
     if "options_file" in options:
-        options = _read_file(options.pop("options_file")) | options
+        options = _in_lower_case(_read_file(options.pop("options_file"))) | options
     database = PETSc.Options()
     # Unlike hasName, getAll does not mark an option as used, which would blind -options_left.
-    present = database.getAll()
-    inherited = petsc_options(shlex.split(os.environ.get("PETSC_OPTIONS", "")))
+    present = _in_lower_case(database.getAll())
+    inherited = _in_lower_case(petsc_options(shlex.split(os.environ.get("PETSC_OPTIONS", ""))))
     for name, value in options.items():
         # As in any PETSc program, the command line overrides the environment.
         if name not in present or inherited.get(name) == present[name]:
@@ -64,3 +64,8 @@ def insert_command_line() -> None:
     # PETSc prints the log at exit, but starts it only for options that it saw at start-up.
     if "log_view" in options:
         _start_log(database.getString("log_view"))
+
+
+def _in_lower_case(options: Mapping[str, str | None]) -> dict[str, str | None]:
+    """PETSc takes names that differ only in letter case for the same option."""
+    return {name.lower(): value for name, value in options.items()}
