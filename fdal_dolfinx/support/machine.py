@@ -3,29 +3,41 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
-from contextlib import AbstractContextManager, nullcontext, suppress
-from pathlib import Path
+import resource
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 from mpi4py import MPI
 
 import psutil
 import threadpoolctl
 
+from fdal_dolfinx.support.cgroups import free_in_cgroups
+
 GIB = 2**30
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available_memory(comm: MPI.Comm) -> float:
-    """The bytes that all ranks together can still allocate, a container's limit included."""
+    """The bytes that all ranks together can still allocate, within `ulimit` and a container."""
+    usage = psutil.Process().memory_info()
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    used, ranks = node.allreduce(psutil.Process().memory_info().rss), node.size
+    resident, ranks = node.allreduce(usage.rss), node.size
     node.Free()
-    free = psutil.virtual_memory().available
-    for limit in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            free = min(free, max(int(Path(limit).read_text()) - used, 0))
-    return comm.allreduce(free / ranks, MPI.MIN) * comm.size
+    shared = min(psutil.virtual_memory().available, free_in_cgroups(resident))
+    return comm.allreduce(min(shared / ranks, _free_under_ulimit(usage)), MPI.MIN) * comm.size
+
+
+def _free_under_ulimit(usage: Any) -> float:
+    """What `ulimit -v` and `ulimit -d` leave; they hold for each process by itself."""
+    used = {resource.RLIMIT_AS: usage.vms, resource.RLIMIT_DATA: getattr(usage, "data", usage.rss)}
+    free = math.inf
+    for kind, amount in used.items():
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            free = min(free, max(limit - amount, 0))
+    return free
 
 
 @functools.cache
