@@ -49,7 +49,7 @@ class Cycle:
     def _solve(self, residual: list[NDArray], correction: list[NDArray]) -> None:
         raise NotImplementedError
 
-    def _stiffening(self) -> PETSc.Mat:
-        """A₂ without its soft parts, which could make the matrix indefinite."""
-        stiff = (self._scaling.body_diagonal > 0).astype(float)
+    def _stiffening(self, kept: NDArray | bool = True) -> PETSc.Mat:
+        """A₂ on some unknowns, without its soft parts, which could make the matrix indefinite."""
+        stiff = ((self._scaling.body_diagonal > 0) & kept).astype(float)
         return linalg.scaled(self._system.A2, stiff, stiff)

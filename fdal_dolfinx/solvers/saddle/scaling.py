@@ -37,6 +37,8 @@ class Scaling:
             share = times(weights, self.background_diagonal / np.maximum(crowd, 1))
             self.body_share = np.where(reach > 0, share / np.where(reach > 0, reach, 1), self.unit)
             """For each body unknown, its share of A's diagonal where it lies."""
+            self.crowding = times(weights, crowd)
+            """For each body unknown, about how many there are to a background unknown."""
             self.background = self.background_diagonal**-0.5
             self.body = np.maximum(np.abs(self.body_diagonal), self.body_share) ** -0.5
             squares = own(entrywise(np.square, system.C))
@@ -47,7 +49,7 @@ class Scaling:
             """Which background unknowns the body touches."""
         self.all = np.concatenate([self.background, self.body, self.multiplier])
         self.jump = max(global_max(system.comm, self.body_diagonal / self.body_share), 0) + 1
-        """About β₂/β where the body is stiffest."""
+        """The largest ratio of the diagonals: β₂/β times a factor that a fine body raises."""
         self._A = system.A
 
     @functools.cached_property
