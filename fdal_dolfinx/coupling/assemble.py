@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.checks import check_spaces
 from fdal_dolfinx.coupling.locate import Locator, Samples, global_nodes, tabulate
 from fdal_dolfinx.coupling.matrices import point_rows, sum_to_owners, to_petsc
-from fdal_dolfinx.coupling.quadrature import exact_degree, gauss_rule, points_to_resolve
+from fdal_dolfinx.coupling.quadrature import exact_degree, gauss_rule
+from fdal_dolfinx.coupling.rules import RuleChoice
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.grid import find_grid
@@ -70,6 +71,12 @@ class _Batch:
         """The local nodes of each cell, and their basis functions at the reference points."""
         return space.dofmap.list[self.cells], tabulate(space, self.reference)
 
+    def least(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        """In each cell, the least of the values at the points, and the point that has it."""
+        first = np.arange(len(self.cells)) * len(self.reference)
+        chosen = first + values.reshape(self.weights.shape).argmin(axis=1)
+        return values[chosen], self.points[chosen]
+
 
 def integrate(
     test: FunctionSpace, locator: Locator, body_spaces: Sequence[FunctionSpace], degree: int | None
@@ -83,30 +90,35 @@ def integrate(
         raise InputError(f"quadrature_degree must be an integer from 0 up, or None; got {degree}.")
     comm, maps, trials = locator.comm, CellMaps(test.mesh), [locator.space, *body_spaces]
     pending = cells = np.arange(len(maps.nodes))
-    lengths = maps.lengths(cells)
-    least = exact_degree(test, trials) if degree is None else degree
-    counts = np.full(lengths.shape, least // 2 + 1)
+    dim = test.mesh.geometry.dim
+    least = (exact_degree(test, trials) if degree is None else degree) // 2 + 1
+    counts = np.full((len(cells), dim), least)
     widths = np.full(len(cells), np.inf)
     if degree is None:
-        widths = locator.sample(maps.push_forward(cells, maps.midpoint)[0][:, 0]).widths
+        rules = RuleChoice(test.mesh, maps, locator, least)
+        centres = maps.push_forward(cells, maps.midpoint)[0][:, 0]
+        widths = locator.sample(centres).widths
+        counts = rules.choose(cells, widths, centres)
     parts: list[list[sp.coo_array]] = [[] for _ in trials]
-    strays, total = [np.empty((0, lengths.shape[1]))], 0
+    strays, total = [np.empty((0, dim))], 0
 
     # A finer rule may meet smaller background cells, and then its cell goes round again.
     while comm.allreduce(len(pending), MPI.MAX):
         if degree is None:
-            counts = np.maximum(counts, points_to_resolve(lengths, widths, locator.simplex))
             _refuse_huge_rules(comm, counts)
         again = [np.arange(0)]
         for batch in _batches(comm, test, maps, pending, counts):
             samples = locator.sample(batch.points)
-            under = samples.widths.reshape(batch.weights.shape).min(axis=1, initial=np.inf)
-            widths[batch.cells] = np.minimum(widths[batch.cells], under)
+            under, thinnest = batch.least(samples.widths)
+            thinner = np.flatnonzero(under < widths[batch.cells])
+            affected = batch.cells[thinner]
+            widths[affected] = under[thinner]
             if degree is None:
-                needed = points_to_resolve(lengths[batch.cells], under, locator.simplex)
-                coarse = (needed > counts[batch.cells]).any(axis=1)
-                again.append(batch.cells[coarse])
-                batch.weights[coarse] = 0
+                needed = rules.choose(affected, under[thinner], thinnest[thinner])
+                coarse = (needed > counts[affected]).any(axis=1)
+                counts[affected[coarse]] = needed[coarse]
+                again.append(affected[coarse])
+                batch.weights[thinner[coarse]] = 0
             final = (batch.weights > 0).ravel()
             strays.append(batch.points[samples.missing & final])
             total += int(final.sum())
@@ -130,7 +142,7 @@ def _batches(
     comm: MPI.Comm, space: FunctionSpace, maps: CellMaps, cells: NDArray, counts: NDArray
 ) -> Iterator[_Batch]:
     """The points of the cells in batches, as many on every rank, some of them empty."""
-    shape = (int(counts.max(initial=1)) + 1,) * counts.shape[1]
+    shape = tuple(counts.max(axis=0, initial=1) + 1)
     keys = np.ravel_multi_index(counts[cells].T, shape)
     groups = []
     for key in np.unique(keys):

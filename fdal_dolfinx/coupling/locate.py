@@ -66,6 +66,21 @@ class Locator:
         samples.widths[point[best]] = exchange.reply(local.widths)[best]
         return samples
 
+    def metrics(self, points: NDArray) -> NDArray:
+        """The matrices that turn vectors into units of the cell at each point. Collective.
+
+        A simplex counts as the grid cell that is split into its like. A missing point gets zeros.
+        """
+        point, ranks = self._candidate_ranks(points)
+        exchange = Exchange(self.comm, ranks)
+        hits = self._search.find(exchange.send(points[point]))
+        near, shape = hits.outside < 1e-6, (points.shape[1],) * 2
+        local, metrics = np.zeros((len(near), *shape)), np.zeros((len(points), *shape))
+        local[near] = self._search.metrics(hits.cells[near])
+        best = least_of_each(point, exchange.reply(hits.outside))
+        metrics[point[best]] = exchange.reply(local)[best]
+        return metrics
+
     def _candidate_ranks(self, points: NDArray) -> tuple[NDArray, NDArray]:
         """Pairs of a point and a rank whose box holds it."""
         axes = np.ascontiguousarray(points.T)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.fem import Function, FunctionSpace
 from numpy.typing import ArrayLike, NDArray
 
-from fdal_dolfinx.coupling.locate import Locator
+from fdal_dolfinx.coupling.locate import Locator, Samples
 from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points
@@ -31,7 +31,7 @@ def evaluate(function: Function, points: ArrayLike) -> NDArray:
     Collective, but each rank may ask for other points, or for none.
     """
     space = function.function_space
-    comm, dim, index_map = space.mesh.comm, space.mesh.geometry.dim, space.dofmap.index_map
+    comm, dim = space.mesh.comm, space.mesh.geometry.dim
     with fail_together(comm):
         x = np.atleast_2d(np.asarray(points, float))
         x = x.reshape(0, dim) if x.size == 0 else x
@@ -43,14 +43,21 @@ def evaluate(function: Function, points: ArrayLike) -> NDArray:
         ):
             raise InputError(f"Points must be rows of {dim} finite coordinates; got {points!r}.")
     samples = Locator(space, find_grid(space.mesh)).sample(x[:, :dim])
-
-    ends = comm.allgather(index_map.local_range[1])
-    exchange = Exchange(comm, np.searchsorted(ends, samples.nodes.ravel(), side="right"))
-    asked = exchange.send(samples.nodes.ravel()) - index_map.local_range[0]
-    size = space.dofmap.index_map_bs
-    coefficients = exchange.reply(function.x.array.reshape(-1, size)[asked])
-    values = np.einsum(
-        "pn,pnc->pc", samples.values, coefficients.reshape(*samples.nodes.shape, size)
-    )
+    coefficients = function.x.array.reshape(-1, space.dofmap.index_map_bs)
+    values = combine(samples, space, coefficients)
     values[samples.missing] = np.nan
     return values.reshape(len(x), *space.value_shape)
+
+
+def combine(samples: Samples, space: FunctionSpace, coefficients: NDArray) -> NDArray:
+    """The sampled basis times a row of coefficients for each owned node. Collective."""
+    exchange, asked = to_owners(space, samples.nodes.ravel())
+    rows = exchange.reply(coefficients[asked]).reshape(*samples.nodes.shape, coefficients.shape[1])
+    return np.einsum("pn,pnc->pc", samples.values, rows)
+
+
+def to_owners(space: FunctionSpace, nodes: NDArray) -> tuple[Exchange, NDArray]:
+    """An exchange with the owners of some global nodes, and the local nodes asked of this rank."""
+    comm, (first, end) = space.mesh.comm, space.dofmap.index_map.local_range
+    exchange = Exchange(comm, np.searchsorted(comm.allgather(end), nodes, side="right"))
+    return exchange, exchange.send(nodes) - first

@@ -8,7 +8,9 @@ from functools import lru_cache, reduce
 import basix
 import numpy as np
 from dolfinx.fem import FunctionSpace
+from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
+from scipy.special import roots_jacobi
 
 from fdal_dolfinx.meshes.cells import is_simplex
 
@@ -38,12 +40,23 @@ def points_to_resolve(lengths: NDArray, widths: NDArray, simplex_background: boo
     return np.ceil(0.5 * np.pi * lengths / gap - 0.5 - 1e-6).astype(np.int64)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def gauss_rule(cell: basix.CellType, counts: tuple[int, ...]) -> tuple[NDArray, NDArray]:
     """A Gauss rule with these numbers of points along the axes, collapsed on a simplex."""
-    if cell in (basix.CellType.triangle, basix.CellType.tetrahedron):
-        return basix.make_quadrature(cell, 2 * max(counts) - 1, basix.QuadratureType.gauss_jacobi)
-    lines = [np.polynomial.legendre.leggauss(count) for count in counts]
-    points = np.meshgrid(*((t + 1) / 2 for t, _ in lines), indexing="ij")
-    weights = reduce(np.multiply.outer, [w / 2 for _, w in lines])
-    return np.stack(points, axis=-1).reshape(math.prod(counts), -1), weights.ravel()
+    simplex = cell in (basix.CellType.triangle, basix.CellType.tetrahedron)
+    if simplex and len(set(counts)) == 1:
+        return basix.make_quadrature(cell, 2 * counts[0] - 1, basix.QuadratureType.gauss_jacobi)
+    # On a simplex, each axis shrinks those before it, and its weight function makes up for that.
+    powers = range(len(counts)) if simplex else [0] * len(counts)
+    lines = [_gauss_line(count, power) for count, power in zip(counts, powers, strict=True)]
+    grids = np.meshgrid(*(points for points, _ in lines), indexing="ij")
+    points = np.stack(grids, axis=-1).reshape(math.prod(counts), -1)
+    for axis in range(1, len(counts)) if simplex else ():
+        points[:, :axis] *= 1 - points[:, axis, None]
+    return points, reduce(np.multiply.outer, [weights for _, weights in lines]).ravel()
+
+
+def _gauss_line(count: int, power: int) -> tuple[NDArray, NDArray]:
+    """The Gauss rule on [0, 1] for the weight (1 - t)^power."""
+    points, weights = roots_jacobi(count, power, 0) if power else leggauss(count)
+    return (points + 1) / 2, weights / 2 ** (power + 1)
