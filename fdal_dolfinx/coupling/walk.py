@@ -12,7 +12,7 @@ from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 
 _MOST_STEPS = 12
 # Points mostly come in the order of a quadrature rule, so this many can start from one cell.
-_RUN = 16
+_RUN = 8
 
 
 class Walk:

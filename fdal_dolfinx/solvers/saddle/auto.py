@@ -66,7 +66,7 @@ class Auto(ScaledSolver):
         system, jump = self.system, self.scaled.scaling.jump
         entries = self._factor_entries()
         needed, free = _BYTES_PER_ENTRY * entries, available_memory(system.comm)
-        facts = f"mesh ratio {system.mesh_ratio:.2f}, jump about {jump:.0e}"
+        facts = f"mesh ratio {system.mesh_ratio:.2f}, jump about {system.material_jump:.3g}"
         fallback = "al-factor" if needed < free else "al-smooth"
         if entries <= max(_CHEAP_ENTRIES, system.A.getInfo()["nz_used"]) and needed < free:
             return fallback, f"the body is cheap to factor ({facts})", fallback

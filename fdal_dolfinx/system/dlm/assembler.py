@@ -24,6 +24,9 @@ from fdal_dolfinx.system import modes
 from fdal_dolfinx.system.base import Load, Parts, Result
 from fdal_dolfinx.system.body_forces import HUGE, BodyForces, Force
 from fdal_dolfinx.system.dlm.blocks import SaddleSystem
+from fdal_dolfinx.system.dlm.contrast import material_jumps
+from fdal_dolfinx.system.dlm.gaps import Layout
+from fdal_dolfinx.system.dlm.limits import accuracy_warnings
 from fdal_dolfinx.system.forms import Changes, Forms
 from fdal_dolfinx.system.hierarchy import prolongations
 from fdal_dolfinx.system.stiffness import assemble_symmetric, constrain
@@ -46,6 +49,8 @@ class _Background:
     dirichlet_rows: PETSc.Mat
     """The rows that were cleared in A."""
     diagonal: NDArray
+    whole_diagonal: NDArray
+    """The diagonal before those rows were cleared."""
     frame: modes.Frame
     modes: NDArray
     unresisted: NDArray
@@ -62,7 +67,8 @@ class _Coupling:
     C2: PETSc.Mat
     M: PETSc.Mat
     interpolation: PETSc.Mat
-    mesh_ratio: float
+    mesh_ratios: NDArray
+    """For each owned body cell, its size over the background's."""
 
 
 class SaddleAssembler:
@@ -84,7 +90,7 @@ class SaddleAssembler:
             background_share: From u₂, the nodal forces of `a` less `L` on the body, if known.
         """
         least = 2 * forms.multiplier_space.element.basix_element.embedded_superdegree
-        if isinstance(quadrature_degree, int) and quadrature_degree < least:
+        if isinstance(quadrature_degree, int | np.integer) and quadrature_degree < least:
             raise InputError(
                 f"quadrature_degree={quadrature_degree} leaves the multiplier's mass matrix "
                 f"singular. Use at least {least}, or None."
@@ -120,6 +126,14 @@ class SaddleAssembler:
         rigid = modes.rigid_modes(
             forms.body_space, self._bodies, background.frame, background.modes, forces.on_modes
         )
+        jumps = material_jumps(
+            forms.body_space,
+            self._bodies,
+            self._locator,
+            coupling.interpolation,
+            background.whole_diagonal,
+            diagonal(self._A2),
+        )
         self._system = SaddleSystem(
             A=background.A,
             A2=self._A2,
@@ -132,7 +146,9 @@ class SaddleAssembler:
             modes=rigid,
             body_force=forces.on_deformations,
             null_modes=self._null_modes(rigid, forces.on_modes),
-            mesh_ratio=coupling.mesh_ratio,
+            mesh_ratio=low_percentile(self._comm, coupling.mesh_ratios),
+            material_jump=float(jumps.max()),
+            warnings=accuracy_warnings(self._layout(), jumps, coupling.mesh_ratios),
             prolongations=self._prolongations if self._grid else None,
         )
         return self._system
@@ -184,7 +200,7 @@ class SaddleAssembler:
             C2=C2,
             M=mass[0] if mass else own(C2.copy()),
             interpolation=interpolation,
-            mesh_ratio=low_percentile(self._comm, integrals.mesh_ratios),
+            mesh_ratios=integrals.mesh_ratios,
         )
 
     def _assemble_background(self) -> _Background:
@@ -192,13 +208,27 @@ class SaddleAssembler:
         own.destroy()
         self._transfers = []
         A = own(assemble_symmetric(self._compiled.a, "a"))
+        whole_diagonal = diagonal(A)
         dirichlet_rows = own(constrain(A, self._free))
         points = owned_points(self._forms.space)
         frame = modes.Frame.around(self._comm, points)
         rigid, entries = frame.modes(points, self._size), diagonal(A)
         responses = modes.multiply(A, rigid) / entries[:, None]
         unresisted = modes.null_combinations(self._comm, rigid, responses)
-        return _Background(A, dirichlet_rows, entries, frame, rigid, unresisted)
+        return _Background(A, dirichlet_rows, entries, whole_diagonal, frame, rigid, unresisted)
+
+    def _layout(self) -> Layout:
+        first_nodes = self._forms.body_space.dofmap.list[: len(self._coupling.mesh_ratios), 0]
+        return Layout(
+            forms=self._forms,
+            locator=self._locator,
+            grid=self._grid,
+            labels=self._bodies.labels[first_nodes],
+            A=self._background.A,
+            whole_C=self._coupling.whole_C,
+            interpolation=self._coupling.interpolation,
+            free=self._free,
+        )
 
     def _prolongations(self) -> list[PETSc.Mat]:
         if not self._transfers and self._grid:

@@ -22,6 +22,8 @@ class SaddleSystem(System):
     """The multiplier's mass matrix."""
     interpolation: PETSc.Mat
     """Evaluates a background function at the body's nodes."""
+    material_jump: float
+    """β₂/β where the body is stiffest."""
 
     @property
     def diagonal_blocks(self) -> list[PETSc.Mat]:
