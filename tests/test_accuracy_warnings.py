@@ -20,7 +20,6 @@ def findings(problem):
     return [kind for text in texts for kind in (BETWEEN, TO_SIDE, NOISE) if kind in text]
 
 
-@pytest.mark.many_ranks
 @pytest.mark.parametrize("simplex", [False, True])
 @pytest.mark.parametrize("shift", [0.0, 0.02, 0.045])
 def test_a_gap_under_a_cell_between_stiff_bodies(comm, simplex, shift):
@@ -33,6 +32,7 @@ def test_a_gap_under_a_cell_between_stiff_bodies(comm, simplex, shift):
     assert two_disks(1.1, 1e4) == two_disks(0.1, 3) == []
 
 
+@pytest.mark.many_ranks
 def test_a_gap_between_balls_is_located(comm):
     body = fdal.ball_mesh(comm, [[0.1, -0.42, 0.2], [0.1, 0.42, 0.2]], 0.4, 1)
     with fdal.diffusion(box(comm, 16, 3), body, 1, 100) as problem:
@@ -42,7 +42,6 @@ def test_a_gap_between_balls_is_located(comm):
     assert abs(place[1]) < 0.02
 
 
-@pytest.mark.many_ranks
 @pytest.mark.parametrize("graded", [False, True])
 def test_a_gap_under_a_cell_to_a_held_side(comm, graded):
     def bar(start, end, bcs):

@@ -7,6 +7,7 @@ A page's blocks run in order and share their variables. To check a new block, ad
 import json
 import re
 import shutil
+import warnings
 from collections import defaultdict
 from pathlib import Path
 from types import SimpleNamespace
@@ -196,6 +197,9 @@ def test_examples_give_right_results(page, tmp_path, monkeypatch, capsys):
     assert CHECKS.get(page.name), "Check this page's results with @after."
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     monkeypatch.chdir(tmp_path)
+    if page.name == "own-problem.md":
+        # The bracket's finest cells are half the size of this page's background cells.
+        warnings.filterwarnings("ignore", "A stiff body .* mostly noise")
     names = {}
     for block in blocks(page):
         capsys.readouterr()
