@@ -1,6 +1,6 @@
 """`auto` beside `mal` wherever users leave the paper's meshes, materials and units.
 
-    [mpirun -n 2] python benchmarks/robustness.py [PATTERN] [--output DIR] [--no-mal]
+    [mpirun -n 2] python benchmarks/robustness.py [PATTERN] [--method sharp] [--no-mal]
 
 Counts multigrid cycles on the background and compares u with `direct`. The exit status is 1 if
 `auto` misses a target. `--compare` merges the JSON files of several runs into a table and a plot.
@@ -17,7 +17,8 @@ from robustness_cases import cases, comm
 
 import fdal_dolfinx as fdal
 
-MOST_CYCLES = {False: 35, True: 50}
+# By method, then by whether the case is elastic.
+MOST_CYCLES = {"dlm": {False: 35, True: 50}, "sharp": {False: 25, True: 25}}
 LARGEST_ERROR = 1e-5
 # Beyond Poisson's ratio 0.45 the study only measures.
 NO_TARGET = re.compile(r"ν = 0\.49")
@@ -40,25 +41,27 @@ def measure(case, reference, **options):
     except fdal.SolverError as error:
         return {"failed": str(error)}
     kept = {key: solution.report[key] for key in ("preconditioner", "multigrid", "cycles")}
-    return {**kept, "error": largest(solution.u.x.array - reference) / largest(reference)}
+    fields = ("u", "u2") if solution.report["method"] == "sharp" else ("u",)
+    pairs = [[getattr(s, name).x.array for s in (solution, reference)] for name in fields]
+    return {**kept, "error": max(largest(x - y) / (largest(y) or 1) for x, y in pairs)}
 
 
 def cell(result):
     return "fails" if "failed" in result else f"{result['cycles']} ({result['error']:.0e})"
 
 
-def study(pattern, with_mal, multigrid):
-    for case in cases():
+def study(pattern, method, with_mal, multigrid):
+    for case in cases(method):
         if not re.search(pattern, f"{case.axis}: {case.label}"):
             continue
-        with case.make(preconditioner="direct") as problem:
-            reference = problem.solve().u.x.array
-        auto = measure(case, reference, petsc_options={"fdal_multigrid": multigrid})
+        with case.make(method=method, preconditioner="direct") as problem:
+            reference = problem.solve()
+        auto = measure(case, reference, method=method, petsc_options={"fdal_multigrid": multigrid})
         row = {"axis": case.axis, "case": case.label, "auto": auto}
         if with_mal:
             row["mal"] = measure(case, reference, preconditioner="mal", petsc_options=MAL_OPTIONS)
         row["met"] = auto.get("error", np.inf) <= LARGEST_ERROR and (
-            auto["cycles"] <= MOST_CYCLES[case.elastic] or bool(NO_TARGET.search(case.label))
+            auto["cycles"] <= MOST_CYCLES[method][case.elastic] or bool(NO_TARGET.search(case.label))
         )
         yield row
 
@@ -111,6 +114,7 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("results/robustness"))
     parser.add_argument("--name", default="run", help="what the table calls this run")
     parser.add_argument("--multigrid", default="auto", help="or gamg, boomeramg for all cases")
+    parser.add_argument("--method", choices=MOST_CYCLES, default="dlm")
     parser.add_argument("--no-mal", action="store_true")
     parser.add_argument("--compare", nargs="+", type=Path, metavar="JSON")
     args = parser.parse_args()
@@ -119,12 +123,12 @@ def main():
     runs = {path.stem: json.loads(path.read_text()) for path in args.compare or []}
     if not runs:
         rows = runs[args.name] = []
-        for row in study(args.pattern, not args.no_mal, args.multigrid):
+        for row in study(args.pattern, args.method, args.method == "dlm" and not args.no_mal, args.multigrid):
             rows.append(row)
             if comm.rank == 0:
                 results = "".join(f"{s} {cell(row[s]):16}" for s in ("auto", "mal") if s in row)
                 verdict = "" if row["met"] else "MISSED"
-                print(f"{row['axis']:16}{row['case']:28}{results}{verdict}", flush=True)
+                print(f"{row['axis']:16}{row['case']:32}{results}{row['auto'].get('multigrid', ''):12}{verdict}", flush=True)
                 (args.output / f"{args.name}.json").write_text(json.dumps(rows, indent=1))
     if comm.rank == 0:
         (args.output / "robustness.md").write_text(table(runs), encoding="utf-8")

@@ -21,6 +21,7 @@ class Case:
     make: Callable[..., fdal.InterfaceProblem]
     """Takes the solver's arguments."""
     elastic: bool = False
+    methods: tuple[str, ...] = ("dlm", "sharp")
 
 
 def box(cells, dim=2, simplex=False, length=1.0):
@@ -84,11 +85,15 @@ def fibre3d(cells):
     return turned(fdal.box_mesh(comm, [-0.7, 0, 0], [0.7, width, width], [cells // 2, 1, 1]))
 
 
+def methods_for(given):
+    return ("dlm",) if "element" in given else ("dlm", "sharp")
+
+
 def diffusion(axis, label, meshes, jump=1e4, **given):
     def make(**options):
         return fdal.diffusion(*meshes(), **{"beta2": jump, "f": 1, "f2": 2, **given}, **options)
 
-    return Case(axis, label, make)
+    return Case(axis, label, make, methods=methods_for(given))
 
 
 def elasticity(axis, label, meshes, jump=1e4, poisson=0.3, modulus=1.0, **given):
@@ -99,7 +104,7 @@ def elasticity(axis, label, meshes, jump=1e4, poisson=0.3, modulus=1.0, **given)
         load = (2, 1, 1)[: background.geometry.dim]
         return fdal.elasticity(background, body, *moduli, f=load, **given, **options)
 
-    return Case(axis, label, make, elastic=True)
+    return Case(axis, label, make, elastic=True, methods=methods_for(given))
 
 
 def pair(background_cells, body_cells, dim=2, **shape):
@@ -110,7 +115,12 @@ def paper_disk(level):
     return box(16 * 2**level), fdal.disk_mesh(comm, [0, 0], 0.3, level)
 
 
-def cases():
+def cases(method):
+    shared = [case for case in stiff_cases() if method in case.methods]
+    return shared + (list(sharp_cases()) if method == "sharp" else [])
+
+
+def stiff_cases():
     usual, usual3d = pair(128, 40), pair(24, 7, 3)
     for jump in (0.5, 1, 1.01, 10, 1e4, 1e7, 1e10):
         yield diffusion("jump", f"β₂/β = {jump:g}", usual, jump)
@@ -189,3 +199,51 @@ def cases():
         ("thin fibre", lambda: (box(16, 3), fibre3d(16)), 1e7),
     ):
         yield elasticity("3D elasticity", label, meshes, jump)
+
+
+def sharp_cases():
+    """What only the sharp method takes: soft bodies, holes, contact resistance, its degree 2."""
+    usual, plane, solid = pair(128, 40), pair(96, 30), pair(16, 5, 3)
+    many = lambda: (box(192), particles(16, 2))  # noqa: E731
+    for jump in (1e-2, 1e-6, 1e-12, 0):
+        yield diffusion("soft", f"β₂/β = {jump:g}", usual, jump)
+    for label, meshes in {
+        "h₂/h = 4": pair(128, 12),
+        "h₂/h = 0.25": pair(128, 192),
+        "graded background": lambda: (graded(box(128)), block(48)),
+        "jittered triangles": lambda: (jittered(box(128, simplex=True), 128), block(40, 2, True)),
+        "256 bodies": many,
+        "256 nearly touching": lambda: (box(192), particles(16, 2, fill=0.99)),
+        "3D": pair(24, 7, 3),
+        "3D, tetrahedra": pair(24, 7, 3, simplex=True),
+        "3D, 27 balls": lambda: (box(24, 3), particles(3, 1, 3)),
+    }.items():
+        for jump in (1e-6, 0):
+            yield diffusion("soft", f"{label}, jump {jump:g}", meshes, jump)
+    mixed = by_particle(16, 1e-12, 1e10)
+    yield diffusion("soft", "holes to 1e10, mixed", many, lambda x: mixed(x) * (mixed(x) > 1e-8))
+    yield diffusion("soft", "pure Neumann, a hole", usual, 0, bcs=[], f=balanced_dipole)
+    for resistance in (1e-6, 1e-1, 1e4):
+        label = f"R = {resistance:g}"
+        yield diffusion("contact", label, usual, contact_resistance=resistance)
+        yield diffusion("contact", f"{label}, 256 bodies", many, contact_resistance=resistance)
+    yield elasticity("contact", "elastic, R = 0.1", plane, contact_resistance=0.1)
+    curved = lambda: (box(64), fdal.disk_mesh(comm, [0, 0], 0.3, 2, order=2))  # noqa: E731
+    ball = lambda: (box(10, 3), fdal.ball_mesh(comm, [0, 0, 0], 0.5, 1, order=2))  # noqa: E731
+    for jump in (0, 1e-6, 1, 1e10):
+        yield diffusion("degree 2", f"curved, jump {jump:g}", curved, jump, degree=2)
+        yield diffusion("degree 2", f"triangles, jump {jump:g}", pair(96, 30, simplex=True), jump, degree=2)
+    yield diffusion("degree 2", "64 bodies", lambda: (box(64), particles(8, 1)), 1e7, degree=2)
+    yield diffusion("degree 2", "3D, curved", ball, 1e10, degree=2)
+    for jump in (0, 1e7):
+        yield elasticity("degree 2", f"elastic, jump {jump:g}", curved, jump, degree=2)
+    yield elasticity("degree 2", "elastic, ν = 0.45", curved, poisson=0.45, degree=2)
+    for label, meshes in {"2D": plane, "2D, 64 bodies": lambda: (box(96), particles(8, 1)), "3D": solid}.items():
+        for jump in (1e-6, 0):
+            yield elasticity("soft elasticity", f"{label}, jump {jump:g}", meshes, jump)
+        yield elasticity("soft elasticity", f"{label}, hole, ν = 0.45", meshes, 0, poisson=0.45)
+
+
+def balanced_dipole(x):
+    """A source and a sink in two corners, away from any body."""
+    return np.where(np.abs(x[1]) > 0.8, np.sign(x[1]), 0.0)

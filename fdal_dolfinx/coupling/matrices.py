@@ -18,6 +18,14 @@ def point_rows(nodes: NDArray, values: NDArray, columns: int) -> sp.csr_array:
     return sp.csr_array((values.ravel(), nodes.ravel(), starts), shape=(len(nodes), columns))
 
 
+def in_rows(matrix: sp.csr_array, rows: NDArray, count: int) -> sp.csr_array:
+    """A matrix of `count` rows, empty but for these ascending ones, which are another's."""
+    lengths = np.zeros(count + 1, np.int64)
+    lengths[rows + 1] = np.diff(matrix.indptr)
+    entries = matrix.data, matrix.indices, np.cumsum(lengths)
+    return sp.csr_array(entries, shape=(count, matrix.shape[1]))
+
+
 def sum_to_owners(parts: list[sp.coo_array], space: FunctionSpace, columns: int) -> sp.csr_array:
     """Add up parts with a row for each local node of a space; ghost rows go to their owners."""
     index_map = space.dofmap.index_map

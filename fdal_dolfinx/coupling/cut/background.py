@@ -83,7 +83,7 @@ def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) 
     """Cut along this rank's facets of the body, with rules exact to this degree. Collective."""
     mesh, comm = cutter.mesh, cutter.mesh.comm
     widths = cutter.widths(facets.positions(facets.in_cell(facets.shape.centre))[:, :, 0])
-    parts = parts_needed(comm, facets, widths, cutter.extent)
+    parts = parts_needed(comm, facets, widths, cutter.extent, degree // 2)
     sent = Tiles.of(facets, max(parts, 1))
     delivery = _deliver(cutter, facets, sent)
     received = delivery.send(facets)

@@ -104,9 +104,8 @@ class SimplexCutter(Cutter):
         net = shadows.sum(axis=1) / whole.sum()
 
         corners = interface.tiles.corners.mT.reshape(-1, len(self.lower))
-        asking = np.setdiff1d(
-            self._cells_within(*bounds(self.mesh.comm, corners)), cut[np.abs(net) > _FAINT]
-        )
+        near = np.union1d(self._cells_within(*bounds(self.mesh.comm, corners)), cut)
+        asking = np.setdiff1d(near, cut[np.abs(net) > _FAINT])
         covered = np.zeros(len(self._lower), bool)
         covered[cut] = net < 0
         covered[asking] = inside(

@@ -17,7 +17,7 @@ from fdal_dolfinx.system.sharp.numbering import Numbering, add_matrices, add_vec
 from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
 
 # A sliver's field may differ from its anchor's at this share of a whole cell's energy.
-GHOST_PENALTY = 0.1
+_GHOST_PENALTY = 0.04
 # Every field keeps this share of the energy that it has in the whole cell.
 _LEAST_ENERGY = 1e-8
 
@@ -61,7 +61,7 @@ class CutCells:
             )
             if len(leaning.leaning):
                 chosen = leaning.leaning - batch.start
-                penalties = GHOST_PENALTY * leaning.strengths
+                penalties = _GHOST_PENALTY * leaning.strengths
                 support = self._tie(matrix, leaning, mean[chosen], whole[chosen], penalties)
                 energies.add_in_series(chosen, penalties, support)
             added, constants[batch] = energies.bound(fluxes[batch])

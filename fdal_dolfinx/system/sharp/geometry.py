@@ -16,7 +16,7 @@ from fdal_dolfinx.coupling.cut.cutter import Cutter
 from fdal_dolfinx.coupling.facets import Facets, exterior_facets
 from fdal_dolfinx.coupling.finder import Finder
 from fdal_dolfinx.coupling.locate import Locator
-from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
+from fdal_dolfinx.coupling.matrices import in_rows, point_rows, to_petsc
 from fdal_dolfinx.coupling.overlap import find_contact, place, refuse_overlap
 from fdal_dolfinx.errors import SharpMethodError
 from fdal_dolfinx.meshes.basis import Basis, inner_nodes, inner_weights
@@ -101,8 +101,7 @@ class Geometry:
         inside = np.zeros(space.dofmap.index_map.size_local, bool)
         inside[near] = ~samples.missing
         found = point_rows(samples.nodes, samples.values, body_space.dofmap.index_map.size_global)
-        spread = point_rows(near[:, None], np.ones((len(near), 1)), len(inside)).T
-        return inside, self._own(to_petsc((spread @ found).tocsr(), space, body_space))
+        return inside, self._own(to_petsc(in_rows(found, near, len(inside)), space, body_space))
 
     @property
     def in_body(self) -> NDArray:

@@ -29,8 +29,9 @@ from fdal_dolfinx.system.sharp.numbering import add_matrices, add_vectors
 from fdal_dolfinx.system.sharp.surface import Surface
 from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
 
-# The penalty over the least one that keeps the matrix definite.
-SAFETY = 4.0
+# The penalty over the least one that keeps the matrix definite. More makes the flux in a finely
+# meshed stiff body noisier, and less the flux next to it.
+_SAFETY = 2.5
 
 
 @dataclass
@@ -184,6 +185,6 @@ class Nitsche:
                 jumps=np.concatenate([jets[:, 0], -inner_jets[:, 0]], axis=1),
                 fluxes=np.concatenate(fluxes, axis=3),
                 outer_share=share,
-                penalty=SAFETY * share * outer_constant[:, None],
+                penalty=_SAFETY * share * outer_constant[:, None],
                 resistance=np.maximum(self._resistance.at(body.resistances, points.reference), 0),
             )

@@ -14,7 +14,7 @@ from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.coupling.cut.patches import Points
 from fdal_dolfinx.coupling.facets import reference_facets
 from fdal_dolfinx.coupling.locate import Locator
-from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
+from fdal_dolfinx.coupling.matrices import in_rows, point_rows, to_petsc
 from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.grid import find_grid
@@ -55,17 +55,17 @@ def held_nodes(
     owned, counts, inward = len(sums), sums[:, :1], sums[:, 1:]
     chosen = np.flatnonzero(counts)
 
-    locator = Locator(outer.space, find_grid(outer.mesh))
-    samples = locator.sample(points[chosen])
-    lost = chosen[samples.missing]
-    again = locator.sample(points[lost] + 8 * touching * inward[lost] / counts[lost])
-    columns, weights = (
-        np.zeros((owned, outer.basis.size), np.int64),
-        np.zeros((owned, outer.basis.size)),
+    # Two such steps, extrapolated back, give the value at the node itself.
+    locator, step = Locator(outer.space, find_grid(outer.mesh)), 8 * touching * inward[chosen]
+    near, far = (locator.sample(points[chosen] + k * step / counts[chosen]) for k in (1, 2))
+    exact = locator.sample(points[chosen])
+    lost = exact.missing[:, None]
+    found = point_rows(
+        np.hstack([exact.nodes, near.nodes, far.nodes]),
+        np.hstack([exact.values, 2 * lost * near.values, -1 * lost * far.values]),
+        outer.space.dofmap.index_map.size_global,
     )
-    columns[chosen], weights[chosen] = samples.nodes, samples.values
-    columns[lost], weights[lost] = again.nodes, again.values
-    matrix = point_rows(columns, weights, outer.space.dofmap.index_map.size_global)
+    matrix = in_rows(found, chosen, owned)
     matrix.eliminate_zeros()
     values = own(to_petsc(matrix, space, outer.space))
     with Owner() as scratch:
