@@ -37,23 +37,26 @@ def pip_install(*arguments: str) -> str:
 
 def install(requirements: list[str], folder: Path) -> None:
     """Put the requirements, and what they need that the environment lacks, into a folder."""
-    # With --target, pip would ignore the environment and bring a second NumPy. So plan first.
+    # Told to ignore the environment, pip would bring a second NumPy. So plan first.
     plan = json.loads(pip_install("--dry-run", "--report", "-", *requirements))["install"]
     pins = [f"{item['metadata']['name']}=={item['metadata']['version']}" for item in plan]
     if replaced := [pin for pin in pins if is_installed(pin)]:
         raise RuntimeError(f"that would replace installed packages by {', '.join(replaced)}")
     print(f"Installing {', '.join(pins)} into {folder}.", file=sys.stderr)
-    pip_install("--no-deps", "--upgrade", "--target", str(folder), *pins)
+    # --target would drop the shared library of Gmsh, which lies outside site-packages.
+    place = ["--prefix", str(folder), "--no-warn-script-location"]
+    pip_install("--no-deps", "--ignore-installed", *place, *pins)
 
 
-def supply(missing: list[str]) -> Path:
-    """The folder that holds these requirements; it is filled the first time."""
-    key = hashlib.sha256(repr((sys.prefix, sys.version, missing)).encode()).hexdigest()
+def supply(missing: list[str]) -> list[Path]:
+    """The folders to import these requirements from; they are filled the first time."""
+    key = hashlib.sha256(repr(("prefix", sys.prefix, sys.version, missing)).encode()).hexdigest()
     folder = CHECKOUT / ".deps" / key[:12]
     if not (folder / ".complete").exists():
         install(missing, folder)
         (folder / ".complete").touch()
-    return folder
+    # The layout under a prefix differs between distributions.
+    return sorted(folder.rglob("*-packages"))
 
 
 def main(extra: str) -> None:
@@ -64,7 +67,7 @@ def main(extra: str) -> None:
     folders = []
     if missing := [requirement for requirement in wanted if not is_installed(requirement)]:
         try:
-            folders.append(supply(missing))
+            folders += supply(missing)
         except RuntimeError as error:
             sys.exit(
                 f"{sys.executable} lacks {', '.join(missing)}, and pip cannot add them: {error}.\n"
@@ -74,7 +77,7 @@ def main(extra: str) -> None:
         # By import name, since system packages of these two may have no metadata.
         for library in (name for name in MESH_EXTRAS if not util.find_spec(name)):
             try:
-                folders.append(supply(extras[library]))
+                folders += supply(extras[library])
             except RuntimeError as error:
                 print(f"pip cannot add {library}: {error}. Its tests will skip.", file=sys.stderr)
     if folders:
