@@ -61,7 +61,8 @@ def study(pattern, method, with_mal, multigrid):
         if with_mal:
             row["mal"] = measure(case, reference, preconditioner="mal", petsc_options=MAL_OPTIONS)
         row["met"] = auto.get("error", np.inf) <= LARGEST_ERROR and (
-            auto["cycles"] <= MOST_CYCLES[method][case.elastic] or bool(NO_TARGET.search(case.label))
+            auto["cycles"] <= MOST_CYCLES[method][case.elastic]
+            or bool(NO_TARGET.search(case.label))
         )
         yield row
 
@@ -123,12 +124,17 @@ def main():
     runs = {path.stem: json.loads(path.read_text()) for path in args.compare or []}
     if not runs:
         rows = runs[args.name] = []
-        for row in study(args.pattern, args.method, args.method == "dlm" and not args.no_mal, args.multigrid):
+        for row in study(
+            args.pattern, args.method, args.method == "dlm" and not args.no_mal, args.multigrid
+        ):
             rows.append(row)
             if comm.rank == 0:
                 results = "".join(f"{s} {cell(row[s]):16}" for s in ("auto", "mal") if s in row)
                 verdict = "" if row["met"] else "MISSED"
-                print(f"{row['axis']:16}{row['case']:32}{results}{row['auto'].get('multigrid', ''):12}{verdict}", flush=True)
+                print(
+                    f"{row['axis']:16}{row['case']:32}{results}{verdict}",
+                    flush=True,
+                )
                 (args.output / f"{args.name}.json").write_text(json.dumps(rows, indent=1))
     if comm.rank == 0:
         (args.output / "robustness.md").write_text(table(runs), encoding="utf-8")

@@ -232,13 +232,19 @@ def sharp_cases():
     ball = lambda: (box(10, 3), fdal.ball_mesh(comm, [0, 0, 0], 0.5, 1, order=2))  # noqa: E731
     for jump in (0, 1e-6, 1, 1e10):
         yield diffusion("degree 2", f"curved, jump {jump:g}", curved, jump, degree=2)
-        yield diffusion("degree 2", f"triangles, jump {jump:g}", pair(96, 30, simplex=True), jump, degree=2)
+        yield diffusion(
+            "degree 2", f"triangles, jump {jump:g}", pair(96, 30, simplex=True), jump, degree=2
+        )
     yield diffusion("degree 2", "64 bodies", lambda: (box(64), particles(8, 1)), 1e7, degree=2)
     yield diffusion("degree 2", "3D, curved", ball, 1e10, degree=2)
     for jump in (0, 1e7):
         yield elasticity("degree 2", f"elastic, jump {jump:g}", curved, jump, degree=2)
     yield elasticity("degree 2", "elastic, ν = 0.45", curved, poisson=0.45, degree=2)
-    for label, meshes in {"2D": plane, "2D, 64 bodies": lambda: (box(96), particles(8, 1)), "3D": solid}.items():
+    for label, meshes in {
+        "2D": plane,
+        "2D, 64 bodies": lambda: (box(96), particles(8, 1)),
+        "3D": solid,
+    }.items():
         for jump in (1e-6, 0):
             yield elasticity("soft elasticity", f"{label}, jump {jump:g}", meshes, jump)
         yield elasticity("soft elasticity", f"{label}, hole, ν = 0.45", meshes, 0, poisson=0.45)

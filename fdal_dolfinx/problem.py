@@ -33,7 +33,7 @@ from fdal_dolfinx.system.field import Field
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
-from fdal_dolfinx.system.sharp.whole_forms import whole_form
+from fdal_dolfinx.system.sharp.whole_forms import LastField, whole_form
 from fdal_dolfinx.system.vectors import set_owned
 
 
@@ -179,6 +179,8 @@ class InterfaceProblem:
             physical = Field(
                 fields.background, fields.body, result.solid, lambda: forms.sides, forms.snapshot()
             )
+            if self._copies:
+                self._copies.evaluate = LastField(physical)
         report = self._report(solver.system, outcome, result)
         return Solution(*fields, report, result.totals.flux, result.totals.centres, physical)
 

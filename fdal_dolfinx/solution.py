@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx.fem import Function
 from numpy.typing import ArrayLike, NDArray
 
-from fdal_dolfinx.coupling.points import evaluate
+from fdal_dolfinx.coupling.points import checked_points, evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import SolverReport
-from fdal_dolfinx.support.parallel import fail_together, first_row
+from fdal_dolfinx.support.parallel import first_row
 from fdal_dolfinx.system.field import Field
 
 
@@ -66,7 +66,7 @@ class Solution:
 
         Call it on every rank, with any points.
         """
-        x = self._checked(points)
+        x = checked_points(self.u.function_space.mesh, points)
         if self.physical is None or self.physical.solid is None:
             values = evaluate(self.u, x)
             self._refuse_outside(x, np.isnan(values).any(axis=tuple(range(1, values.ndim))))
@@ -90,27 +90,10 @@ class Solution:
     def _fluxes(self, points: ArrayLike) -> NDArray:
         if self.physical is None:
             raise InputError("This Solution knows no materials. Take one from a problem's solve().")
-        x = self._checked(points)
+        x = checked_points(self.u.function_space.mesh, points)
         found = self.physical.fluxes(x)
         self._refuse_outside(x, found.outside)
         return found.values
-
-    def _checked(self, points: ArrayLike) -> NDArray:
-        mesh = self.u.function_space.mesh
-        dim = mesh.geometry.dim
-        with fail_together(mesh.comm):
-            x = np.atleast_2d(np.asarray(points, float))
-            x = x.reshape(0, dim) if x.size == 0 else x
-            if (
-                x.ndim != 2
-                or x.shape[1] not in (dim, 3)
-                or x[:, dim:].any()
-                or not np.isfinite(x).all()
-            ):
-                raise InputError(
-                    f"Points must be rows of {dim} finite coordinates; got {points!r}."
-                )
-        return x[:, :dim]
 
     def _refuse_outside(self, points: NDArray, outside: NDArray) -> None:
         if (point := first_row(self.u.function_space.mesh.comm, points[outside])) is not None:

@@ -1,4 +1,4 @@
-"""The sharp method wherever a body may lie: exact linear fields, and the traps of unfitted meshes."""
+"""The sharp method wherever a body may lie: exact linear fields, and unfitted meshes' traps."""
 
 import basix.ufl
 import dolfinx
@@ -7,9 +7,9 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
+from exact import Inclusion, errors_of, round_body
 
 import fdal_dolfinx as fdal
-from exact import Inclusion, errors_of, round_body
 from fdal_dolfinx.solvers.spectra import gathered
 from support import box, integral, solve
 
@@ -57,7 +57,9 @@ def linear_error(background, body, degree=1, **options):
     dim = background.geometry.dim
     slope = np.array([0.7, -0.5, 0.4])[:dim]
     bcs = {"all": lambda x: 0.3 + slope @ np.asarray(x)[:dim]}
-    problem = fdal.diffusion(background, body, 2, 2, bcs=bcs, method="sharp", degree=degree, **options)
+    problem = fdal.diffusion(
+        background, body, 2, 2, bcs=bcs, method="sharp", degree=degree, **options
+    )
     solution = solve(problem)
     points = np.random.default_rng(0).uniform(-1, 1, (300, dim))
     nodes = solution.u2.function_space.tabulate_dof_coordinates()[:, :dim]
@@ -88,7 +90,10 @@ def random_body(comm, rng, dim, kind):
 @pytest.mark.parametrize("background", BACKGROUNDS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_linear_field_is_exact_around_random_bodies(comm, background, dim):
-    rng, mesh = np.random.default_rng(dim), BACKGROUNDS[background](comm, 16 if dim == 2 else 7, dim)
+    rng, mesh = (
+        np.random.default_rng(dim),
+        BACKGROUNDS[background](comm, 16 if dim == 2 else 7, dim),
+    )
     for kind in range(6):
         assert linear_error(mesh, random_body(comm, rng, dim, kind)) < 1e-6, kind
 
@@ -127,7 +132,9 @@ def test_a_body_may_fill_the_background(comm):
 def test_far_from_the_origin_and_in_micrometres(comm):
     lower, size = np.array([3.0, -2.0]), 1e-3
     background = fdal.box_mesh(comm, lower, lower + size, 16)
-    body = fdal.box_mesh(comm, lower + np.array([0.25, 0]) * size, lower + np.array([0.6, 1]) * size, 5)
+    body = fdal.box_mesh(
+        comm, lower + np.array([0.25, 0]) * size, lower + np.array([0.6, 1]) * size, 5
+    )
     bcs = {"xmin": 0, "xmax": 1}
     solution = solve(fdal.diffusion(background, body, 1e-9, 7e-9, bcs=bcs, method="sharp"))
     assert solution.at([lower + size * 0.6]) == pytest.approx(0.3 / 0.7, rel=1e-6)
@@ -153,7 +160,9 @@ def test_sliding_through_a_cell_hardly_changes_the_error(comm, beta2, degree):
 def test_the_matrix_is_definite_in_any_gap(comm, simplex, degree):
     rng, background = np.random.default_rng(5), box(comm, 8 // degree + 2, 2, simplex)
     for gap, jump in zip([1e-5, 1e-3, 0.01, 0.05, 0.2], [1e6, 1e2, 1e-3, 1e6, 1], strict=True):
-        body = fdal.disk_mesh(comm, [[-0.45 - gap / 2, 0], [0.45 + gap / 2, 0]], 0.45, 1, order=degree)
+        body = fdal.disk_mesh(
+            comm, [[-0.45 - gap / 2, 0], [0.45 + gap / 2, 0]], 0.45, 1, order=degree
+        )
         moved(body, rng)
         moduli = 1, 4, jump, jump
         with fdal.elasticity(background, body, *moduli, method="sharp", degree=degree) as problem:
@@ -177,7 +186,9 @@ def test_a_slit_is_refused_until_the_background_resolves_it(comm, material):
     bcs = {"xmin": 0, "xmax": 1}
     with pytest.raises(fdal.InputError, match=r"about 0\.04 thick.*leak.*Refine"):
         solve(fdal.diffusion(box(comm, 32), slit, bcs=bcs, method="sharp", **material))
-    solution = solve(fdal.diffusion(box(comm, [160, 32]), slit, bcs=bcs, method="sharp", **material))
+    solution = solve(
+        fdal.diffusion(box(comm, [160, 32]), slit, bcs=bcs, method="sharp", **material)
+    )
     assert np.diff(solution.at([[-0.03, 0], [0.03, 0]])) > 0.4
 
 
@@ -188,7 +199,9 @@ def test_a_slanted_slit_is_refused_on_triangles(comm):
 
 
 def test_a_pore_under_two_cells_draws_a_warning(comm):
-    problem = fdal.diffusion(box(comm, 16), fdal.disk_mesh(comm, [0, 0], 0.05, 1), 1, 0, 1, method="sharp")
+    problem = fdal.diffusion(
+        box(comm, 16), fdal.disk_mesh(comm, [0, 0], 0.05, 1), 1, 0, 1, method="sharp"
+    )
     with pytest.warns(UserWarning, match="Refine"):
         assert len(solve(problem).report["warnings"]) == 1
 
@@ -203,7 +216,8 @@ def test_bodies_that_touch_without_sharing_nodes_are_refused(comm):
 @pytest.mark.many_ranks
 @pytest.mark.parametrize("method", ["dlm", "sharp"])
 @pytest.mark.parametrize(
-    "second", [(0.1, 0.1, 0.6, 0.6), (-0.1, -0.1, 0, 0.05), (-0.4, -0.4, 0.2, 0.2), (-0.8, 0, 0.8, 0.1)]
+    "second",
+    [(0.1, 0.1, 0.6, 0.6), (-0.1, -0.1, 0, 0.05), (-0.4, -0.4, 0.2, 0.2), (-0.8, 0, 0.8, 0.1)],
 )
 def test_overlapping_bodies_are_refused(comm, method, second):
     body = rectangles(comm, [(-0.4, -0.4, 0.2, 0.2), second], cells=2)
@@ -216,8 +230,12 @@ def test_a_piece_that_a_hole_cuts_off_must_be_held(comm):
     background, layer = box(comm, 16), fdal.box_mesh(comm, [-0.2, -1], [0.3, 1], 4)
     with pytest.raises(fdal.InputError, match=r"2 pieces, and nothing holds the one near \([01]"):
         solve(fdal.diffusion(background, layer, 1, 0, bcs={"xmin": 1}, method="sharp"))
-    solution = solve(fdal.diffusion(background, layer, 1, 0, bcs={"xmin": 1, "xmax": 4}, method="sharp"))
-    assert solution.at([[-0.2, 0.1], [0, 0], [0.31, 1]]) == pytest.approx([1, np.nan, 4], nan_ok=True)
+    solution = solve(
+        fdal.diffusion(background, layer, 1, 0, bcs={"xmin": 1, "xmax": 4}, method="sharp")
+    )
+    assert solution.at([[-0.2, 0.1], [0, 0], [0.31, 1]]) == pytest.approx(
+        [1, np.nan, 4], nan_ok=True
+    )
     rollers = {"xmin": 0, "xmax": (0, None)}
     with pytest.raises(fdal.InputError, match="nothing holds"):
         solve(fdal.elasticity(background, layer, 1, 1, 0, 0, bcs=rollers, method="sharp"))
@@ -235,13 +253,17 @@ def test_other_backgrounds_are_refused_by_name(comm):
     with pytest.raises(fdal.InputError, match="quadrilateral cells that are not the boxes"):
         fdal.diffusion(jittered(box(comm, 8), 0.02), body, method="sharp")
     with pytest.raises(fdal.InputError, match="curved triangle cells"):
-        fdal.diffusion(fdal.disk_mesh(comm, [0, 0], 1, 2, simplex=True, order=2), body, method="sharp")
+        fdal.diffusion(
+            fdal.disk_mesh(comm, [0, 0], 1, 2, simplex=True, order=2), body, method="sharp"
+        )
 
 
 def test_a_background_of_triangles_need_not_be_a_box(comm):
     """A heated disk in a round plate: u is a logarithm outside and a parabola inside."""
     plate = fdal.disk_mesh(comm, [0, 0], 1, 5, simplex=True)
-    solution = solve(fdal.diffusion(plate, fdal.disk_mesh(comm, [0, 0], 0.3, 4), 1, 0.1, 0, 4, method="sharp"))
+    solution = solve(
+        fdal.diffusion(plate, fdal.disk_mesh(comm, [0, 0], 0.3, 4), 1, 0.1, 0, 4, method="sharp")
+    )
     exact = [0.18 * np.log(1 / 0.3) + 0.9, 0.18 * np.log(2)]
     assert solution.at([[0, 0], [0.3, 0.4]]) == pytest.approx(exact, rel=3e-3)
 
@@ -252,7 +274,9 @@ def test_a_condition_under_the_body_is_refused(comm):
     centre = fem.locate_dofs_geometrical(space, lambda x: np.hypot(x[0], x[1]) < 1e-9)
     bcs = [fem.dirichletbc(1.0, centre, space)]
     with pytest.raises(fdal.InputError, match=r"at \(0, 0\), inside the body"):
-        solve(fdal.diffusion(background, fdal.disk_mesh(comm, [0, 0], 0.5), bcs=bcs, method="sharp"))
+        solve(
+            fdal.diffusion(background, fdal.disk_mesh(comm, [0, 0], 0.5), bcs=bcs, method="sharp")
+        )
 
 
 @pytest.mark.parametrize("simplex", [False, True])

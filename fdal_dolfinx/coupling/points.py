@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx.fem import Function, FunctionSpace
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.coupling.locate import Locator, Samples
@@ -31,7 +32,17 @@ def evaluate(function: Function, points: ArrayLike) -> NDArray:
     Collective, but each rank may ask for other points, or for none.
     """
     space = function.function_space
-    comm, dim = space.mesh.comm, space.mesh.geometry.dim
+    x = checked_points(space.mesh, points)
+    samples = Locator(space, find_grid(space.mesh)).sample(x)
+    coefficients = function.x.array.reshape(-1, space.dofmap.index_map_bs)
+    values = combine(samples, space, coefficients)
+    values[samples.missing] = np.nan
+    return values.reshape(len(x), *space.value_shape)
+
+
+def checked_points(mesh: Mesh, points: ArrayLike) -> NDArray:
+    """A user's points as rows of the mesh's dimension. Collective."""
+    comm, dim = mesh.comm, mesh.geometry.dim
     with fail_together(comm):
         x = np.atleast_2d(np.asarray(points, float))
         x = x.reshape(0, dim) if x.size == 0 else x
@@ -42,11 +53,7 @@ def evaluate(function: Function, points: ArrayLike) -> NDArray:
             or not np.isfinite(x).all()
         ):
             raise InputError(f"Points must be rows of {dim} finite coordinates; got {points!r}.")
-    samples = Locator(space, find_grid(space.mesh)).sample(x[:, :dim])
-    coefficients = function.x.array.reshape(-1, space.dofmap.index_map_bs)
-    values = combine(samples, space, coefficients)
-    values[samples.missing] = np.nan
-    return values.reshape(len(x), *space.value_shape)
+    return x[:, :dim]
 
 
 def combine(samples: Samples, space: FunctionSpace, coefficients: NDArray) -> NDArray:

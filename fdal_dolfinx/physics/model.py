@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from fdal_dolfinx.coupling.checks import check_spaces
+from fdal_dolfinx.coupling.checks import check_mesh, check_spaces
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import is_simplex
 from fdal_dolfinx.physics.boundary import SideConditions
@@ -89,6 +89,7 @@ class Model:
                     f"The {name} must be a DOLFINx mesh, not a {type(mesh).__name__}. "
                     "read_mesh returns a pair: body, tags = read_mesh(...)."
                 )
+            check_mesh(mesh, name)
         self.method, self.sharp = choice.method, choice.method == "sharp"
         self.stopwatch = Stopwatch()
         with self.stopwatch.phase("assembly"):

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import GeometricQuantity
 from ufl.domain import extract_unique_domain
@@ -28,6 +29,11 @@ class Copies:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         self._updates: list[Callable[[], None]] = []
+        self.evaluate: Callable[[fem.Function, NDArray], NDArray] = evaluate
+        """Gives a source's values at points. Collective."""
+
+    def __bool__(self) -> bool:
+        return bool(self._updates)
 
     def refresh(self) -> None:
         """Catch up with changed sources and with a moved mesh."""
@@ -78,7 +84,7 @@ class Copies:
         copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
 
         def update() -> None:
-            values = evaluate(source, dof_points(copy.function_space))
+            values = self.evaluate(source, dof_points(copy.function_space))
             if self._mesh.comm.allreduce(bool(np.isnan(values).any()), MPI.LOR):
                 raise InputError(
                     f"{name} holds a Function that is NaN, or whose mesh does not cover the mesh "

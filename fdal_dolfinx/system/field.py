@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.finder import Finder
 from fdal_dolfinx.meshes.basis import Basis, cofactors, physical_jets
 from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
+from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.records import batches
 from fdal_dolfinx.support.snapshot import Snapshot
 from fdal_dolfinx.system.side import Side, SidePair
@@ -62,7 +63,8 @@ class Field:
 
     @cached_property
     def _finders(self) -> tuple[Finder, Finder]:
-        return Finder(self.u.function_space.mesh), Finder(self.u2.function_space.mesh)
+        background, body = self.u.function_space.mesh, self.u2.function_space.mesh
+        return Finder(background, find_grid(background)), Finder(body, find_grid(body))
 
     def _physical(
         self, points: NDArray, outer: Callable, inner: Callable, rims: bool

@@ -21,6 +21,8 @@ from fdal_dolfinx.support.records import mapped, rows
 _WEDGE, _SLIT = np.cos(np.radians([28, 4]))
 # The resistance that a leak bridges, as a length of the outer material in cells.
 _NOTICEABLE, _RUINOUS = 0.5, 2.0
+# A material less resistive than this hides no more than ten cells, and only draws a warning.
+_INSULATING = 5.0
 # A wedge is refused when this share of its body's surface leaks.
 _LARGE_SHARE = 0.2
 
@@ -74,7 +76,8 @@ def check_leaks(mesh: Mesh, cut: Cut, walls: Walls, compact: NDArray) -> list[st
     lengths = seen.walls.contact_lengths + facing.walls.contact_lengths
     bridged = (thickness * np.where(opposed, resistivity, 0) + lengths) / seen.widths
 
-    ruinous, bodies = opposed & (bridged > _RUINOUS), seen.walls.bodies
+    insulating = (resistivity > _INSULATING) | (lengths > seen.widths)
+    ruinous, bodies = opposed & insulating & (bridged > _RUINOUS), seen.walls.bodies
     leaking, surface = (
         global_sum(comm, np.bincount(bodies, seen.areas * chosen, len(compact)).astype(float))
         for chosen in (ruinous, 1)

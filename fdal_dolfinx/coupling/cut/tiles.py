@@ -69,7 +69,9 @@ class Tiles:
         return self.corners + (distance * self.area / lengths[:, None])[:, :, None]
 
 
-def parts_needed(comm: MPI.Comm, facets: Facets, widths: NDArray, extent: float, degree: int) -> int:
+def parts_needed(
+    comm: MPI.Comm, facets: Facets, widths: NDArray, extent: float, degree: int
+) -> int:
     """The parts to an edge that bring all tiles close enough to their facets; 0 if all are flat.
 
     One number serves all facets, so that the tiles leave no cracks.

@@ -7,9 +7,9 @@ import numpy as np
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
-from fdal_dolfinx.solvers.sharp.band import Band, factor_region
+from fdal_dolfinx.solvers.sharp.band import Band, factor_definite
 from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
-from fdal_dolfinx.support.linalg import BlockVector, Owner
+from fdal_dolfinx.support.linalg import BlockVector, Owner, selection, submatrix
 
 # Below this size set-up time does not matter, so the more robust multigrid is better.
 _SMALL_BACKGROUND = 10_000
@@ -17,6 +17,8 @@ _SMALL_BACKGROUND = 10_000
 _SMALL_JUMP = 30.0
 # Coarse grids leave the errors between their cells and those of a finer body to the smoother.
 _FINEST_BODY = 0.45
+# Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
+_FEW_HOLES = 64
 
 
 class Auto(ScaledSolver[ScaledSharp]):
@@ -36,7 +38,7 @@ class Auto(ScaledSolver[ScaledSharp]):
     def _choose_multigrid(self) -> tuple[str, str]:
         system = self.scaled.system
         requested, amg = requested_multigrid(self.options), amg_kind(self.options)
-        _, stiffest = system.jumps
+        softest, stiffest = system.jumps
         if requested != "auto":
             return requested, f"{requested} multigrid was requested"
         if system.prolongations is None:
@@ -47,6 +49,10 @@ class Auto(ScaledSolver[ScaledSharp]):
             return amg, "the background's material varies strongly"
         if system.modes.bodies > 1 and stiffest > _SMALL_JUMP:
             return amg, f"coarse grids would merge the {system.modes.bodies} stiff bodies"
+        if system.modes.bodies > _FEW_HOLES and softest < 1 / _SMALL_JUMP:
+            return amg, f"coarse grids would bridge the {system.modes.bodies} holes or soft bodies"
+        if system.has_resistance:
+            return amg, "coarse grids know no contact resistance"
         if stiffest > 0 and system.mesh_ratio < _FINEST_BODY:
             return (
                 amg,
@@ -71,11 +77,12 @@ class _WholeFactor:
     cycle = None
 
     def __init__(self, context: Context[ScaledSharp], own: Owner) -> None:
-        free = context.scaled.system.free
-        self._free, self._unit = np.flatnonzero(free), context.scaled.system.unit
-        self._factor = own(
-            factor_region(context, free, "direct_", "Use the preconditioner 'auto'.")
-        )
+        system, remedy = context.scaled.system, "Use the preconditioner 'auto'."
+        self._free, self._unit = np.flatnonzero(system.free), system.unit
+        with Owner() as scratch:
+            chosen = scratch(selection(system.matrix, system.free))
+            matrix = scratch(submatrix(system.matrix, chosen, chosen))
+            self._factor = own(factor_definite(matrix, context.options, "direct_", remedy))
         self.solvers = [self._factor.ksp]
 
     def apply(self, residual: BlockVector, correction: BlockVector) -> None:

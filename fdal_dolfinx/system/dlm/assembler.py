@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.assemble import integrate
 from fdal_dolfinx.coupling.checks import check_spaces
 from fdal_dolfinx.coupling.locate import Locator
+from fdal_dolfinx.coupling.overlap import refuse_overlap
 from fdal_dolfinx.coupling.points import interpolation_matrix
 from fdal_dolfinx.errors import InputError, SolverError
 from fdal_dolfinx.meshes.components import label_bodies
@@ -22,7 +23,7 @@ from fdal_dolfinx.support.parallel import global_max, global_min, global_sum, lo
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system import modes
 from fdal_dolfinx.system.base import Load, Parts, Result
-from fdal_dolfinx.system.body_forces import HUGE, BodyForces, Force
+from fdal_dolfinx.system.body_forces import BodyForces, Force, unresisted_by_body
 from fdal_dolfinx.system.dlm.blocks import SaddleSystem
 from fdal_dolfinx.system.dlm.contrast import material_jumps
 from fdal_dolfinx.system.dlm.gaps import Layout
@@ -111,6 +112,7 @@ class SaddleAssembler:
         if changes.background_mesh or changes.body_mesh:
             with self._stopwatch.phase("coupling"):
                 check_spaces(forms.body_space, forms.space)
+                refuse_overlap(forms.body_space, self._bodies)
                 if changes.background_mesh:
                     self._grid = find_grid(forms.space.mesh)
                     self._locator = Locator(forms.space, self._grid)
@@ -239,16 +241,8 @@ class SaddleAssembler:
 
     def _null_modes(self, rigid: modes.RigidModes, force: Force) -> NDArray:
         """The modes that neither A nor A₂ resists."""
-        loose = self._background.unresisted
-        if not loose.shape[1]:
-            return loose
-        on_body = rigid.body @ loose
-        # Energies, because the errors of `force` cancel in them.
-        forces = np.column_stack([force(mode) for mode in on_body.T])
-        energies, directions = np.linalg.eigh(global_sum(self._comm, on_body.T @ forces))
         softest = global_min(self._comm, self._background.diagonal)
-        exact_to = min(self._A2.norm(PETSc.NormType.INFINITY), HUGE * softest)
-        return loose @ directions[:, np.abs(energies) <= 1e-15 * self._A2.getSize()[0] * exact_to]
+        return unresisted_by_body(self._background.unresisted, rigid.body, self._A2, force, softest)
 
     def _without_null_modes(self, values: Parts[NDArray]) -> Parts[NDArray]:
         """Of the solutions of a singular problem, the one orthogonal in L² to the modes."""

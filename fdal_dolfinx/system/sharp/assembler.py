@@ -202,6 +202,7 @@ class SharpAssembler:
             band=free & (np.diff(interface.getValuesCSR()[0]) > 0),
             unit=unit,
             jumps=(global_min(comm, self._moduli) / most, global_max(comm, self._moduli) / least),
+            has_resistance=forms.resistance is not None,
             outer_contrast=most / least,
             comm=comm,
             dimension=forms.space.mesh.geometry.dim,

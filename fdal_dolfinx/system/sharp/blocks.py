@@ -33,8 +33,9 @@ class SharpSystem(System):
     """A typical diagonal entry of A."""
     jumps: tuple[float, float]
     """The least and the greatest stiffness of the body, over that of the material around it."""
+    has_resistance: bool
     outer_contrast: float
-    """The greatest diagonal entry of A over the least."""
+    """The greatest stiffness of the outer material over the least."""
     to_linear: Callable[[], tuple[PETSc.Mat, NDArray]] | None
     """For elements of higher degree, gives the prolongation from linear ones, which is borrowed,
     and the rigid motions in those."""
