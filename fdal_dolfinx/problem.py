@@ -31,6 +31,7 @@ from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
 from fdal_dolfinx.system.field import Field
 from fdal_dolfinx.system.forms import Forms
+from fdal_dolfinx.system.reactions import side_totals
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
 from fdal_dolfinx.system.sharp.whole_forms import LastField, whole_form
@@ -181,8 +182,11 @@ class InterfaceProblem:
             )
             if self._copies:
                 self._copies.evaluate = LastField(physical)
+            side_flux = side_totals(forms.space, result.reactions)
         report = self._report(solver.system, outcome, result)
-        return Solution(*fields, report, result.totals.flux, result.totals.centres, physical)
+        return Solution(
+            *fields, report, result.totals.flux, result.totals.centres, side_flux, physical
+        )
 
     @property
     def blocks(self) -> Any:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from dolfinx.fem import Function
@@ -45,6 +47,7 @@ class Solution:
         report: Sizes, iterations, residual and timings; the same on every rank.
         body_flux: For each body, the total flux or force that it takes from its surroundings.
         body_centres: For each body, its centroid; bodies are ordered by x, then y, then z.
+        side_flux: For each side of the background, the total flux or force that enters there.
         physical: Evaluates the fields; internal.
     """
 
@@ -54,6 +57,7 @@ class Solution:
     report: Report
     body_flux: NDArray = field(repr=False)
     body_centres: NDArray = field(repr=False)
+    side_flux: dict[str, Any] = field(default_factory=dict, repr=False)
     physical: Field | None = field(default=None, repr=False)
 
     @property
@@ -67,11 +71,11 @@ class Solution:
         Call it on every rank, with any points.
         """
         x = checked_points(self.u.function_space.mesh, points)
-        if self.physical is None or self.physical.solid is None:
+        if (sharp := sharp_field(self)) is None:
             values = evaluate(self.u, x)
             self._refuse_outside(x, np.isnan(values).any(axis=tuple(range(1, values.ndim))))
             return values
-        found = self.physical.values(x)
+        found = sharp.values(x)
         self._refuse_outside(x, found.outside)
         return found.values.reshape(len(x), *self.u.ufl_shape)
 
@@ -98,3 +102,15 @@ class Solution:
     def _refuse_outside(self, points: NDArray, outside: NDArray) -> None:
         if (point := first_row(self.u.function_space.mesh.comm, points[outside])) is not None:
             raise InputError(f"The point {point.tolist()} lies outside the background.")
+
+
+def sharp_field(solution: Solution) -> Field | None:
+    """The field of a solution whose u is not the physical one everywhere; None for FD-DLM."""
+    field = solution.physical
+    return field if field is not None and field.solid is not None else None
+
+
+def as_solved(solution: Solution) -> AbstractContextManager:
+    """Puts the meshes back for a block, if the solution's fields only fit together there."""
+    field = sharp_field(solution)
+    return field.snapshot.restored() if field else nullcontext()

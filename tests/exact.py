@@ -162,3 +162,12 @@ def measure(case, comm, cells, degree=1, ratio=1.0, order=None, triangles=False,
     body = round_body(comm, case.dim, cells, ratio, order or degree, centre=case.centre)
     with case.problem(background, body, degree=degree, **options) as problem:
         return errors_of(case, problem.solve())
+
+
+def square_array(comm, fraction, beta2, cells=64):
+    """The effective conductivity of disks in a square array, from the heat through one cell."""
+    background = fdal.box_mesh(comm, [0, 0], [1, 1], cells)
+    body = fdal.disk_mesh(comm, [0.5, 0.5], np.sqrt(fraction / np.pi), 4, order=2)
+    bcs = {"xmin": 1, "xmax": 0}
+    with fdal.diffusion(background, body, 1, beta2, bcs=bcs, method="sharp", degree=2) as problem:
+        return problem.solve().side_flux["xmin"]

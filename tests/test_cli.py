@@ -2,6 +2,8 @@
 
 import json
 
+from mpi4py import MPI
+
 import meshio
 import numpy as np
 import pytest
@@ -44,7 +46,7 @@ def test_beta2_is_enough(solve, tmp_path, capsys):
     report = solve("--beta2 1000")
     assert report["body_measure"] == pytest.approx(BRACKET_AREA, rel=5e-3) and report["bodies"] == 1
     assert report["body_flux"] == pytest.approx([-report["body_measure"]])
-    assert np.diff(report["box"], axis=0)[0] / report["cells"] == pytest.approx(0.025, rel=0.15)
+    assert report["method"] == "sharp" and max(report["cells"]) == 128
     assert [path.name for path in tmp_path.iterdir()] == ["report.json"]
     printed = capsys.readouterr()
     assert "Setting up" in printed.out and "iterations" in printed.out and not printed.err
@@ -55,11 +57,14 @@ def test_the_authors_values(solve, background):
     """From the deal.II program of the paper's authors, whose coupling rule is coarser."""
     write_square("square.vtu", -0.14, 0.47, 32)
     write_square("box.vtu", -1, 1, 128)
-    report = solve(f"{background} --beta2 10 --f2 2 --probe 0,0 --probe -0.5 0.5", "square.vtu")
+    report = solve(
+        f"{background} --method dlm --beta2 10 --f2 2 --probe 0,0 --probe -0.5 0.5", "square.vtu"
+    )
     assert report["dofs"] == [129**2, 33**2, 33**2]
     assert [p["u"] for p in report["probes"]] == pytest.approx([0.3194785, 0.2005028], abs=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:A stiff body")
 def test_materials_by_tag_match_the_library(solve, comm, tmp_path):
     report = solve(
         "--box=-1,-0.5,1,0.5 --cells 40 20 --beta 2 --beta2 copper=400 --beta2 5 --f -1e1 "
@@ -87,13 +92,53 @@ def test_plain_value_serves_untagged_cells(solve):
 def test_uniaxial_strain(solve, material):
     """Without a jump, a stretched plate contracts by λ / (λ + 2μ), and sags as f / (λ + 2μ)."""
     write_square("part.vtu", 0.3, 0.6, 3)
-    common = f"{material} --box 0 0 1 1 --cells 8 --probe 1,1 --bc xmin=0,free ymin=free,0"
+    common = (
+        f"{material} --degree 2 --box 0 0 1 1 --cells 8 --probe 1,1 --bc xmin=0,free ymin=free,0"
+    )
     assert solve(f"{common} xmax=0.3,free", "part.vtu")["probes"][0]["u"] == pytest.approx(
         [0.3, -0.1]
     )
     report = solve(f"{common} xmax=0,free", "part.vtu")
     assert report["probes"][0]["u"] == pytest.approx([0, -1 / 12])
     assert report["body_flux"][0] == pytest.approx([0, 0.09], abs=1e-7)
+
+
+def test_fd_dlm_takes_cells_of_the_bodys_size(solve, capsys):
+    report = solve("--beta2 10 --preconditioner al-factor")
+    assert np.diff(report["box"], axis=0)[0] / report["cells"] == pytest.approx(0.025, rel=0.15)
+    assert report["method"] == "dlm" and "Taking FD-DLM" in capsys.readouterr().out
+
+
+def test_fd_dlm_takes_over_where_the_sharp_method_does_not_apply(solve, capsys):
+    write_square("part.vtu", 0.3, 0.6, 3)
+    write_square("box.vtu", 0, 1, 8)
+    mesh = meshio.read("box.vtu")
+    mesh.points[40, :2] += 0.02
+    meshio.write("box.vtu", mesh)
+    options = "--beta2 1 --background box.vtu --bc xmin=0 xmax=1 --probe 0.45,0.5"
+    report = solve(options, "part.vtu")
+    assert report["method"] == "dlm" and report["probes"][0]["u"] == pytest.approx(0.45)
+    assert "FD-DLM of degree 1 (the sharp method cannot cut" in capsys.readouterr().out
+    assert main(["solve", "part.vtu", *options.split(), "--method", "sharp"]) == 1
+
+
+def test_a_chip_in_a_thin_board_on_the_default_cells(solve):
+    """Fitted grids of a quarter of it, of 40×40×8 and 80×80×16 cells, give 40.13 and 40.24."""
+    chip = fdal.box_mesh(MPI.COMM_SELF, [-5, -5, 0.6], [5, 5, 1.6], [10, 10, 1], simplex=True)
+    meshio.write("chip.vtu", meshio.Mesh(chip.geometry.x, [("tetra", chip.geometry.dofmaps[0])]))
+    board = "--beta 0.3e-3 --beta2 0.15 --f 0 --f2 0.01 --box -20 -20 0 20 20 1.6 --bc zmin=25"
+    report = solve(f"{board} --probe 0,0,1.6", "chip.vtu")
+    assert [report["probes"][0]["u"], report["u_max"]] == pytest.approx([40.3, 40.3], abs=0.7)
+
+
+def test_holes_and_contact_resistance(solve):
+    """A layer across the box: resistances in series, or no flow at all."""
+    write_square("part.vtu", 0, 1, 2)
+    common = "--box -1 0 2 1 --cells 10 3 --bc xmin=0 xmax=1 --probe 0.5,0.5 --probe 1.5,0.5"
+    report = solve(f"{common} --beta2 4 --contact-resistance 0.375", "part.vtu")
+    assert [probe["u"] for probe in report["probes"]] == pytest.approx([0.5, 1 - 0.5 / 3])
+    report = solve(f"{common} --beta2 0", "part.vtu")
+    assert [probe["u"] for probe in report["probes"]] == [None, pytest.approx(1)]
 
 
 def test_3d_part(solve):
@@ -145,6 +190,11 @@ def test_long_solves_show_iterations(solve, capsys, monkeypatch):
         ("--beta2 10 --background missing.msh", "missing.msh"),
         ("--beta2 10 --probe 9,9", "outside the background"),
         ("--beta2 10 --probe 0,0,0", "2 coordinates"),
+        ("--beta2 10 --method sharp --preconditioner mal", "Drop one"),
+        ("--beta2 10 --element Q2-Q2-Q0 --contact-resistance 1", "Drop one"),
+        ("--beta2 10 --contact-resistance -1", "zero or positive"),
+        ("--beta2 0 --method dlm", "needs method='sharp'"),
+        ("--beta2 0", "nothing holds"),
         ("--beta2 10 --preconditioner best", "Unknown preconditioner"),
         ("--beta2 10 -ksp_max_it 1", "did not converge"),
     ],
@@ -241,7 +291,7 @@ def test_no_rank_is_left_waiting(tmp_path):
 
     code = (
         "from fdal_dolfinx.cli import main, solve\n"
-        "solve.read_mesh = lambda path, comm: (1 / (comm.rank - 1), comm.barrier())\n"
+        "solve.read_mesh = lambda path, comm, **_: (1 / (comm.rank - 1), comm.barrier())\n"
         "raise SystemExit(main())"
     )
     result = run_python("-c", code, *arguments, ranks=2, cwd=tmp_path, timeout=100)

@@ -137,8 +137,8 @@ def add_shared_arguments(parser: Parser, output: str | None = None) -> None:
         "--preconditioner",
         default="auto",
         metavar="NAME",
-        help="auto (the default), al-factor, al-smooth or direct, or the paper's al-ideal, al, "
-        "mal-ideal, mal or block-triangular",
+        help="auto (the default) or direct; for FD-DLM also al-factor, al-smooth, or the paper's "
+        "al-ideal, al, mal-ideal, mal or block-triangular",
     )
     group.add_argument(
         "--rtol", type=number, metavar="R", help="the relative residual to reach (auto: 1e-8)"

@@ -77,6 +77,11 @@ def model(args: Namespace, body: Mesh, tags: CellTags | None) -> tuple[Callable,
         pairs = {tag: _lame(young[tag], poisson[tag], "2") for tag in young}
         given["mu2"], given["lmbda2"] = ({t: pair[k] for t, pair in pairs.items()} for k in (0, 1))
 
+    if args.contact_resistance:
+        option = "--contact-resistance"
+        groups = [(k, _value(option, v, 1)) for k, v in args.contact_resistance]
+        given["contact_resistance"] = regions.table(option, [(None, 0.0), *groups])
+
     conditions = [("all", [0.0])] if args.bc is None else args.bc
     given["bcs"] = {}
     for side, values in conditions:
@@ -119,9 +124,15 @@ def _value(option: str, values: list | None, count: int) -> Any:
 
 
 def _lame(young: float, poisson: float, suffix: str) -> tuple[float, float]:
-    if young <= 0:
+    if young < 0 or (young == 0 and not suffix):
         raise InputError(f"--E{suffix} must be positive; got {young:g}.")
     if not -1 < poisson < 0.5:
         raise InputError(f"--nu{suffix} must lie strictly between -1 and 0.5; got {poisson:g}.")
     mu = young / (2 * (1 + poisson))
     return mu, 2 * mu * poisson / (1 - 2 * poisson)
+
+
+def insulates(data: dict[str, Any]) -> bool:
+    """Whether part of the body is a hole, much softer than its surroundings, or lagged."""
+    name = "beta" if "beta" in data else "mu"
+    return "contact_resistance" in data or min(data[f"{name}2"].values()) < data[name] / 2

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
+from fdal_dolfinx.coupling.facets import Facets, exterior_facets
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 from fdal_dolfinx.output.report import numbers_text
@@ -21,6 +23,9 @@ from fdal_dolfinx.support.parallel import bounds, global_sum
 
 # The box has at least so many cells along its longest side, and between it and the body.
 _FEWEST_CELLS, _MARGIN_CELLS = 16, 2
+# The sharp method gains from cells finer than the body's, so its box has at least so many nodes
+# along its longest side, by dimension, and across its thinnest.
+_SHARP_ALONG, _SHARP_ACROSS = {2: 128, 3: 32}, 8
 # Peak bytes for each unknown of first degree, by dimension and components; measured with `auto`.
 _BYTES = {(2, 1): 1800, (2, 2): 2500, (3, 1): 1600, (3, 3): 2800}
 _SECOND_DEGREE = {2: 1.3, 3: 2.2}
@@ -34,6 +39,7 @@ class Discretisation:
     dim: int
     degree: int
     components: int
+    sharp: bool = False
 
     def on_box(self, cells: Sequence[float]) -> float:
         """The unknowns on a box with so many cells along each axis."""
@@ -56,9 +62,16 @@ class Box:
 
 
 def choose_box(
-    body: Mesh, corners: list[float] | None, cells: list[int] | None, space: Discretisation
+    body: Mesh,
+    corners: list[float] | None,
+    cells: list[int] | None,
+    space: Discretisation,
+    soft: bool = False,
 ) -> Box:
-    """The box and the cells that the user gave, with what is missing fitted to the body."""
+    """The box and the cells that the user gave, with what is missing fitted to the body.
+
+    A `soft` body needs cells thinner than itself.
+    """
     dim = space.dim
     if cells and len(cells) not in (1, dim):
         raise InputError(f"The body is {dim}D, so --cells takes 1 or {dim} numbers.")
@@ -70,12 +83,16 @@ def choose_box(
     if cells:
         return Box(lower, upper, cells * (dim // len(cells)), False)
 
-    size = matching = min(_cell_size(body), (upper - lower).max() / _FEWEST_CELLS)
+    size = min(_cell_size(body), (upper - lower).max() / _FEWEST_CELLS)
+    if space.sharp:
+        size = min(size, _sharp_cell_size(body, upper - lower, space, soft))
+    matching = size
+    fewest = _SHARP_ACROSS // space.degree if space.sharp else 2
     while True:
         if not fixed:
             gap = max(margin, _MARGIN_CELLS * size)
             lower, upper = low - gap, high + gap
-        counts = np.maximum(np.round((upper - lower) / size), 2)
+        counts = np.maximum(np.round((upper - lower) / size), fewest)
         if space.on_box(counts.tolist()) <= DEFAULT_UNKNOWNS[dim]:
             return Box(lower, upper, counts.astype(int).tolist(), bool(size > matching))
         size *= 1.02
@@ -94,6 +111,21 @@ def _checked_corners(corners: list[float], low: NDArray, high: NDArray) -> tuple
             f"{numbers_text(high)}."
         )
     return lower, upper
+
+
+def _sharp_cell_size(body: Mesh, sides: NDArray, space: Discretisation, soft: bool) -> float:
+    size = space.degree * min(sides.max() / _SHARP_ALONG[space.dim], sides.min() / _SHARP_ACROSS)
+    return min(size, _thickness(body) / 3) if soft else size
+
+
+def _thickness(body: Mesh) -> float:
+    """That of a plate with the body's volume and surface."""
+    facets, maps = Facets.of(body, exterior_facets(body)), CellMaps(body)
+    areas = np.linalg.norm(facets.map(facets.in_cell(facets.shape.centre)).area, axis=1)
+    jacobians = maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0]
+    volume = np.abs(determinant(jacobians)).sum() * basix.cell.volume(body.basix_cell())
+    area = areas.sum() * basix.cell.volume(facets.shape.cell)
+    return 2 * body.comm.allreduce(volume) / body.comm.allreduce(area)
 
 
 def _cell_size(mesh: Mesh) -> float:

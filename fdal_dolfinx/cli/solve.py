@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -15,14 +17,15 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.console import say
-from fdal_dolfinx.cli.materials import model
+from fdal_dolfinx.cli.materials import insulates, model
+from fdal_dolfinx.cli.method import Choice, choose_method
 from fdal_dolfinx.cli.petsc import options_in_force
 from fdal_dolfinx.cli.results import check_paths, deliver
 from fdal_dolfinx.cli.sizing import Discretisation, check_memory, choose_box
 from fdal_dolfinx.coupling.points import evaluate
-from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.box import box_mesh
-from fdal_dolfinx.meshes.reading import read_mesh
+from fdal_dolfinx.meshes.reading import CellTags, read_mesh
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
 
@@ -48,35 +51,78 @@ def run(args: Namespace) -> None:
     """Solve the problem that the options describe. Collective."""
     if args.background and (args.box or args.cells):
         raise InputError("--background replaces the box, so it does not go with --box or --cells.")
+    choice = choose_method(args)
     check_paths(args, inputs=[args.body, args.background])
     progress = _Progress()
-    progress.stage(f"Reading {args.body}")
-    body, tags = read_mesh(args.body, MPI.COMM_WORLD)
+    body, tags = _read(args.body, args, progress)
+    given = _read(args.background, args, progress)[0] if args.background else None
     physics, data = model(args, body, tags)
+    try:
+        _solve(args, choice, body, given, physics, data, progress)
+    except SharpMethodError as error:
+        if not choice.may_fall_back:
+            raise
+        reason = str(error).partition(". ")[0]
+        choice = Choice("dlm", choice.degree, reason[0].lower() + reason[1:])
+        try:
+            _solve(args, choice, body, given, physics, data, progress)
+        except InputError as second:
+            raise InputError(f"{error} FD-DLM does not apply either: {second}") from None
+
+
+def _read(path: Path, args: Namespace, progress: _Progress) -> tuple[Mesh, CellTags | None]:
+    progress.stage(f"Reading {path}")
+    return read_mesh(path, MPI.COMM_WORLD, merge_nodes=not args.keep_nodes)
+
+
+def _solve(
+    args: Namespace,
+    choice: Choice,
+    body: Mesh,
+    given: Mesh | None,
+    physics: Callable,
+    data: dict[str, Any],
+    progress: _Progress,
+) -> None:
+    progress.stage(f"Taking {choice}")
     dim = body.geometry.dim
-    degree = 2 if args.element[:2].upper() in ("Q2", "P2") else 1
-    space = Discretisation(dim, degree, 1 if physics is diffusion else dim)
-    background, keys = _background(args, body, space, progress)
+    space = Discretisation(
+        dim, choice.degree, 1 if physics is diffusion else dim, choice.method == "sharp"
+    )
+    background, keys = _background(args, body, given, space, insulates(data), progress)
     probes = _checked_probes(args.probe, background)
 
     sides = ", ".join(data["bcs"]) or "none"
     progress.stage(
         f"Assembling {physics.__name__}: f = {numbers_text(data['f'])}; sides with u given: {sides}"
     )
-    settings = {"element": args.element, "preconditioner": args.preconditioner, "rtol": args.rtol}
+    settings = {**choice.arguments, "preconditioner": args.preconditioner, "rtol": args.rtol}
     with options_in_force(args.petsc), physics(background, body, **data, **settings) as problem:
         progress.stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
         problem.ksp.setMonitor(progress.iteration)
         progress.stage("Solving")
         solution = problem.solve()
         found = list(zip(probes, solution.at(probes), strict=True)) if len(probes) else []
-        keys["probes"] = [{"point": point, "u": value} for point, value in found]
-        rows = {f"u{numbers_text(point)}": numbers_text(value) for point, value in found}
+        keys["probes"] = [
+            {"point": point, "u": None if np.isnan(value).any() else value}
+            for point, value in found
+        ]
+        rows = {
+            f"u{numbers_text(point)}": "none: it is in a hole"
+            if np.isnan(value).any()
+            else numbers_text(value)
+            for point, value in found
+        }
         deliver(solution, args, rows, keys, title=args.body.name)
 
 
 def _background(
-    args: Namespace, body: Mesh, space: Discretisation, progress: _Progress
+    args: Namespace,
+    body: Mesh,
+    given: Mesh | None,
+    space: Discretisation,
+    soft: bool,
+    progress: _Progress,
 ) -> tuple[Mesh, dict[str, Any]]:
     """The background, if the problem fits in memory, and what the report says about it."""
 
@@ -84,13 +130,11 @@ def _background(
         if not args.ignore_memory:
             check_memory(body.comm, unknowns + 2 * space.on_mesh(body), space, args.preconditioner)
 
-    if args.background:
-        progress.stage(f"Reading {args.background}")
-        mesh, _ = read_mesh(args.background, body.comm)
-        check_size(space.on_mesh(mesh))
-        return mesh, {"box": None, "cells": None}
+    if given:
+        check_size(space.on_mesh(given))
+        return given, {"box": None, "cells": None}
 
-    box = choose_box(body, args.box, args.cells, space)
+    box = choose_box(body, args.box, args.cells, space, soft)
     check_size(space.on_box(box.cells))
     if space.on_box(box.cells) > np.iinfo(PETSc.IntType).max:
         raise InputError("--cells gives more unknowns than this PETSc's integers can count.")

@@ -15,7 +15,7 @@ Solve -div(beta grad u) = f, or linear elasticity, around and inside a meshed bo
 
 By default the background is a box around the body, with u = 0 on its sides, cells of the
 body's size, and at most {DEFAULT_UNKNOWNS[2]:,} unknowns in 2D or {DEFAULT_UNKNOWNS[3]:,} in 3D.
-Lists of numbers may be separated by spaces or commas."""
+A body with --beta2 0 or --E2 0 is a hole. Lists of numbers may be separated by spaces or commas."""
 
 _EXAMPLES = """\
 examples:
@@ -50,7 +50,10 @@ def solve_parser() -> Parser:
         epilog=_EXAMPLES,
     )
     parser.add_argument(
-        "body", type=Path, metavar="BODY_FILE", help="a Gmsh, Abaqus, XDMF, VTK, VTU or Medit mesh"
+        "body",
+        type=Path,
+        metavar="BODY_FILE",
+        help="a mesh: Gmsh, Abaqus, XDMF, VTK, Medit, MED, Exodus, Nastran or UNV",
     )
     for title, options in _MATERIALS.items():
         group = parser.add_argument_group(title)
@@ -64,6 +67,13 @@ def solve_parser() -> Parser:
                 metavar="[TAG=]V",
                 help="the same in the body, or in its cells of that tag",
             )
+    group.add_argument(
+        "--contact-resistance",
+        type=labelled,
+        action="extend",
+        metavar="[TAG=]R",
+        help="the jump of u across the body's surface, over the flux or traction through it",
+    )
     group.add_argument(
         "--bc",
         type=_conditions,
@@ -79,13 +89,22 @@ def solve_parser() -> Parser:
     group.add_argument("--cells", type=_counts, metavar="N", help="cells along every axis, or each")
     group.add_argument("--background", type=Path, metavar="FILE", help="a mesh in place of the box")
     group.add_argument(
-        "--element",
-        default="Q1-Q1-Q1",
-        metavar="NAME",
-        help="Q1-Q1-Q1 (the default), Q1-Q1B-Q0 or Q2-Q2-Q0",
+        "--ignore-memory", action="store_true", help="go on even if memory seems too small"
     )
     group.add_argument(
-        "--ignore-memory", action="store_true", help="go on even if memory seems too small"
+        "--keep-nodes", action="store_true", help="do not merge a file's coincident nodes"
+    )
+
+    group = parser.add_argument_group("method")
+    group.add_argument(
+        "--method",
+        type=str.lower,
+        choices=("sharp", "dlm"),
+        help="sharp, the default wherever it applies, or the paper's FD-DLM",
+    )
+    group.add_argument("--degree", type=int, choices=(1, 2), help="of the elements (default: 1)")
+    group.add_argument(
+        "--element", metavar="NAME", help="FD-DLM with Q1-Q1-Q1, Q1-Q1B-Q0 or Q2-Q2-Q0"
     )
     add_shared_arguments(parser)
     parser.add_argument(

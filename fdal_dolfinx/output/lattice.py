@@ -39,10 +39,14 @@ def mapped(mesh: Mesh, cell_nodes: NDArray, reference: NDArray) -> NDArray:
     return table @ points_of(mesh)[cell_nodes]
 
 
-def straight_piece(fields: Mapping[str, fem.Function]) -> Piece:
-    """Sample functions of one mesh at the nodes of the highest degree among them. Collective."""
+def straight_piece(fields: Mapping[str, fem.Function], chosen: NDArray | None = None) -> Piece:
+    """Sample functions of one mesh at the nodes of the highest degree among them. Collective.
+
+    A mask may choose some of the owned cells.
+    """
     mesh = next(iter(fields.values())).function_space.mesh
-    dim, simplex, owned = mesh.topology.dim, is_simplex(mesh), owned_cell_nodes(mesh)
+    dim, simplex = mesh.topology.dim, is_simplex(mesh)
+    drawn = slice(len(owned_cell_nodes(mesh))) if chosen is None else np.flatnonzero(chosen)
     elements = {name: field.ufl_element() for name, field in fields.items()}
     nodal = {name: e for name, e in elements.items() if e.embedded_superdegree > 0}
     degree = max([mesh.geometry.cmaps[0].degree, *(e.embedded_superdegree for e in nodal.values())])
@@ -54,7 +58,7 @@ def straight_piece(fields: Mapping[str, fem.Function]) -> Piece:
         discontinuous=any(_jumps(fields[name].function_space) for name in nodal),
     )
     reference = element.basix_element.points
-    nodes = fem.functionspace(mesh, element).dofmap.list[: len(owned)]
+    nodes = fem.functionspace(mesh, element).dofmap.list[drawn]
     used, numbers = np.unique(nodes, return_inverse=True)
     nodes = numbers.reshape(nodes.shape)
 
@@ -65,13 +69,13 @@ def straight_piece(fields: Mapping[str, fem.Function]) -> Piece:
 
     corners = subcells(dim, simplex, degree)
     local = np.abs(corners[:, :, None] - reference).sum(axis=3).argmin(axis=2)
-    points = at_nodes(mapped(mesh, owned, reference))
+    points = at_nodes(mapped(mesh, owned_cell_nodes(mesh)[drawn], reference))
     cells = _oriented(points, nodes[:, local].reshape(-1, local.shape[1]), simplex)
     piece = Piece(points, cells, {}, {})
     for name, field in fields.items():
         space = field.function_space
         rows = field.x.array.reshape(-1, space.dofmap.index_map_bs)
-        coefficients = rows[space.dofmap.list[: len(owned)]]
+        coefficients = rows[space.dofmap.list[drawn]]
         if name in nodal:
             piece.point_data[name] = at_nodes(tabulate(space, reference) @ coefficients)
         else:

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.output.files import StrPath, check_folder, replace_file, writing
+from fdal_dolfinx.output.holes import physical_piece
 from fdal_dolfinx.output.lattice import Piece, straight_piece
-from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.solution import Solution, as_solved, sharp_field
 from fdal_dolfinx.support.parallel import fail_together
 
 _MESHES = ("background", "body")
@@ -41,17 +42,15 @@ def write_fields(solution: Solution, folder: StrPath, time: float | None = None)
     complete, and other files in the folder are left alone.
 
     Args:
-        solution: The fields, which are drawn where their meshes are now.
+        solution: The fields. FD-DLM's are drawn where their meshes are now, and the sharp
+            method's where they were solved for.
         folder: Where to write; it is made if need be.
         time: Add a step to the folder's series, in place of any steps from this time on.
     """
     folder, comm = Path(folder), solution.u.function_space.mesh.comm
     if time is not None and not math.isfinite(time):
         raise InputError(f"time must be finite; got {time}.")
-    pieces = {
-        "background": straight_piece({"u": solution.u}),
-        "body": straight_piece({"u2": solution.u2, "multiplier": solution.multiplier}),
-    }
+    pieces = _pieces(solution)
     step = None
     with fail_together(comm), writing(folder):
         if comm.rank == 0:
@@ -73,6 +72,17 @@ def write_fields(solution: Solution, folder: StrPath, time: float | None = None)
     with fail_together(comm), writing(folder):
         if comm.rank == 0:
             _publish(folder, step.name, None if time is None else float(time))
+
+
+def _pieces(solution: Solution) -> dict[str, Piece]:
+    field = sharp_field(solution)
+    with as_solved(solution):
+        background = straight_piece({"u": solution.u})
+        on_body = {"u2": solution.u2, "multiplier": solution.multiplier}
+        return {
+            "background": physical_piece(background, field) if field else background,
+            "body": straight_piece(on_body, field.solid if field else None),
+        }
 
 
 def check_fields_folder(folder: Path) -> None:

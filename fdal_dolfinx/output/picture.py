@@ -6,7 +6,6 @@ import io
 from pathlib import Path
 
 import numpy as np
-from dolfinx.fem import Function
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.points import evaluate
@@ -14,7 +13,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.output.files import StrPath, check_file, replace_file
 from fdal_dolfinx.output.section import Plane, cutting_plane, outline
-from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.solution import Solution, as_solved, sharp_field
 from fdal_dolfinx.support.parallel import bounds, fail_together
 
 _FORMATS = (".png", ".pdf", ".svg")
@@ -39,7 +38,14 @@ def plot(
         title: A heading for the picture.
         plane: In 3D, the slice, such as ("z", 0.25); by default one that cuts a body.
     """
-    path, background = Path(path), solution.u.function_space.mesh
+    with as_solved(solution):
+        _plot(solution, Path(path), title, plane)
+
+
+def _plot(
+    solution: Solution, path: Path, title: str | None, plane: tuple[str, float] | None
+) -> None:
+    background = solution.u.function_space.mesh
     comm, body = background.comm, solution.u2.function_space.mesh
     with fail_together(comm):
         if comm.rank == 0:
@@ -52,7 +58,7 @@ def plot(
         cut = cutting_plane(body)
     axes = [axis for axis in range(len(lower)) if cut is None or axis != cut.axis]
     x, y = (np.linspace(lower[axis], upper[axis], _SAMPLES) for axis in axes)
-    values = comm.gather(_sample(solution.u, x, y, cut))
+    values = comm.gather(_sample(solution, x, y, cut))
     segments = comm.gather(outline(body, cut))
 
     headings = [title] if title else []
@@ -83,13 +89,15 @@ def _checked(plane: tuple[str, float], lower: NDArray, upper: NDArray) -> Plane:
     raise InputError(f"plane must cut a 3D background, as ('z', 0.25) might; got {plane!r}.")
 
 
-def _sample(u: Function, x: NDArray, y: NDArray, cut: Plane | None) -> NDArray:
-    """This rank's share of the raster, row by row; NaN outside the background."""
+def _sample(solution: Solution, x: NDArray, y: NDArray, cut: Plane | None) -> NDArray:
+    """This rank's share of the raster, row by row; NaN outside the background and in holes."""
+    u, field = solution.u, sharp_field(solution)
     comm = u.function_space.mesh.comm
     raster = np.stack(np.meshgrid(x, y), axis=2).reshape(-1, 2)
     points = np.array_split(raster, comm.size)[comm.rank]
-    values = evaluate(u, np.insert(points, cut.axis, cut.position, axis=1) if cut else points)
-    return np.linalg.norm(values.reshape(len(points), -1), axis=1) if u.ufl_shape else values
+    points = np.insert(points, cut.axis, cut.position, axis=1) if cut else points
+    values = field.values(points, rims=False).values if field else evaluate(u, points)
+    return np.linalg.norm(values, axis=1) if u.ufl_shape else values.ravel()
 
 
 def _draw(

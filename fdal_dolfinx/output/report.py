@@ -36,10 +36,12 @@ def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
         effort += f"; {report['cycles']} multigrid cycles"
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     measure = "area" if solution.body_centres.shape[1] == 2 else "volume"
+    unknowns = f"{background:,} background + {body:,} body"
+    title = "sharp" if report["method"] == "sharp" else "FD-DLM"
     rows = [
-        ("unknowns", f"{background:,} background + {body:,} body + {multiplier:,} multiplier"),
+        ("unknowns", unknowns + (f" + {multiplier:,} multiplier" if multiplier else "")),
         ("bodies", f"{report['bodies']}, of {measure} {report['body_measure']:.6g}"),
-        ("method", f"{method}, on {ranks}"),
+        ("method", f"{title}; {method}, on {ranks}"),
         ("why", report["reason"]),
         ("iterations", effort),
         ("seconds", ", ".join(f"{phase} {s:.2f}" for phase, s in report["seconds"].items())),
@@ -60,7 +62,12 @@ def write_report(solution: Solution, path: StrPath, extra: Mapping[str, Any] | N
     bodies = {"body_centres": solution.body_centres, "body_flux": solution.body_flux}
     with fail_together(comm):
         if comm.rank == 0:
-            content = {**solution.report, **bodies, **(extra or {})}
+            content = {
+                **solution.report,
+                **bodies,
+                "side_flux": solution.side_flux,
+                **(extra or {}),
+            }
             text = json.dumps(content, indent=2, default=_plain)
             replace_file(Path(path), f"{text}\n".encode())
 

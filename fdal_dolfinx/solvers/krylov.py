@@ -22,6 +22,7 @@ _STALL_FACTOR, _STALL_ITERATIONS = 20.0, 8
 _FLAT_START = 4
 # The scaled operator has norm of order one, so rounding leaves this times the solution's norm.
 _ROUNDING = 16 * np.finfo(float).eps
+_TIGHTEST = 1e-13
 # A floor above this means that the system is all but singular.
 _HIGHEST_FLOOR = 1e-5
 # Multipliers that the background hardly sees raise the floor by an amount that only restarts
@@ -122,15 +123,17 @@ class ScaledSolver(Solver[ScaledT]):
     def solve(self, load: NDArray) -> Outcome:
         if not self._ready:
             self._next_method()
-        rtol, atol, _, most = self.ksp.getTolerances()
+        asked, atol, _, most = self.ksp.getTolerances()
+        rtol = max(asked * self.scaled.tightening(load), min(asked, _TIGHTEST))
         try:
+            self.ksp.setTolerances(rtol=rtol)
             with Owner() as own:
                 y, b = map(own, self.scaled.operator.createVecs())
                 b.array[:] = self.scaled.scale_residual(load)
                 self.scaled.remove_null_space(b.array)
                 return self._iterate(b, y, max(rtol, atol / (b.norm() or 1)), most)
         finally:
-            self.ksp.setTolerances(max_it=most)
+            self.ksp.setTolerances(rtol=asked, max_it=most)
 
     def _iterate(self, b: PETSc.Vec, y: PETSc.Vec, rtol: float, most: int) -> Outcome:
         y.zeroEntries()

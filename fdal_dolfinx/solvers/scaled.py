@@ -57,6 +57,10 @@ class ScaledSystem(Generic[SystemT]):
         """Set y to the system's matrix, less A₂, times x."""
         raise NotImplementedError
 
+    def tightening(self, load: NDArray) -> float:
+        """A factor on the tolerance, for a load whose norm overstates the field that it causes."""
+        return 1.0
+
     def block_vector(self) -> BlockVector:
         """Zeros for all the fields, destroyed with this object."""
         return self._own(BlockVector(self.system.diagonal_blocks))

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.system.forms import Changes
 from fdal_dolfinx.system.modes import RigidModes
+from fdal_dolfinx.system.reactions import Reactions
 from fdal_dolfinx.system.totals import BodyTotals
 
 _T = TypeVar("_T")
@@ -95,6 +96,7 @@ class Result:
     values: Parts[NDArray]
     """The owned coefficients of each field."""
     totals: BodyTotals
+    reactions: Reactions
     physical: NDArray | None = None
     """The values at the nodes that lie in their own mesh's material, if not all of u's do."""
     solid: NDArray | None = None

@@ -32,6 +32,11 @@ class Located(NamedTuple):
     outside: NDArray
 
 
+class _Finders(NamedTuple):
+    background: Finder
+    body: Finder
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """Evaluates a solution with the meshes and the materials as they were when it was found."""
@@ -52,6 +57,12 @@ class Field:
         back = np.insert(-steps, 0, 1, axis=1)
         return jets._replace(values=np.einsum("pcs,ps->pc", jets.values, back))
 
+    def in_body(self, points: NDArray) -> Located:
+        """The same as `values`, but only at the points in the body, and so sooner."""
+        with self.snapshot.restored():
+            values, widths = self._on_body(points, partial(_jets, self.u2))
+        return Located(values[:, :, 0], np.isfinite(widths), np.zeros(len(points), bool))
+
     def fluxes(self, points: NDArray, rims: bool = True) -> Located:
         """β∇u, or the stress, as (point, component, axis)."""
         outer, inner = self.sides()
@@ -62,9 +73,9 @@ class Field:
             return self._physical(points, *answers, rims)[0]
 
     @cached_property
-    def _finders(self) -> tuple[Finder, Finder]:
+    def _finders(self) -> _Finders:
         background, body = self.u.function_space.mesh, self.u2.function_space.mesh
-        return Finder(background, find_grid(background)), Finder(body, find_grid(body))
+        return _Finders(Finder(background, find_grid(background)), Finder(body, find_grid(body)))
 
     def _physical(
         self, points: NDArray, outer: Callable, inner: Callable, rims: bool
@@ -86,21 +97,23 @@ class Field:
         self, points: NDArray, outer: Callable, inner: Callable
     ) -> tuple[Located, NDArray]:
         """The answers, and the size of the body's cell at each point."""
-        on_background, on_body = self._finders
-        size, solid = self.u.function_space.dofmap.index_map_bs, self.solid
+        values, widths = self._on_body(points, inner)
+        inside = np.isfinite(widths)
+        values[~inside] = self._finders.background.ask(points[~inside], outer)
+        return Located(values, inside, ~inside & np.isnan(values[:, 0, 0])), widths
 
-        def in_body(cells: NDArray, reference: NDArray) -> NDArray:
-            answers = inner(cells, reference)
-            if solid is not None:
-                answers[~solid[cells]] = np.nan
+    def _on_body(self, points: NDArray, answer: Callable) -> tuple[NDArray, NDArray]:
+        """The answers of the solid cells, and the size of any cell, at points; NaN elsewhere."""
+
+        def with_widths(cells: NDArray, reference: NDArray) -> NDArray:
+            answers = answer(cells, reference)
+            if self.solid is not None:
+                answers[~self.solid[cells]] = np.nan
             widths = CellMaps(self.u2.function_space.mesh).widths(cells)
             return np.insert(answers, answers.shape[2], widths[:, None], axis=2)
 
-        answers = on_body.ask(points, in_body)
-        values, widths = answers[:, :, :-1], answers[:, size - 1, -1]
-        inside = np.isfinite(widths)
-        values[~inside] = on_background.ask(points[~inside], outer)
-        return Located(values, inside, ~inside & np.isnan(values[:, 0, 0])), widths
+        answers = self._finders.body.ask(points, with_widths)
+        return answers[:, :, :-1], answers[:, 0, -1]
 
     def _added_fluxes(self, points: NDArray) -> Located:
         """In FD-DLM the outer material lies under the body too, and acts on the body's field."""

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdal_dolfinx.solvers.multigrid.levels import shift_clear_of_rounding
 from fdal_dolfinx.solvers.scaled import ScaledSystem
 from fdal_dolfinx.support.linalg import BlockVector, diagonal
+from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
+
+# Up to this jump the plain tolerance leaves the outer field accurate.
+_HARMLESS_JUMP = 100.0
 
 
 class ScaledSharp(ScaledSystem[SharpSystem]):
@@ -21,6 +26,22 @@ class ScaledSharp(ScaledSystem[SharpSystem]):
         background = system.A.getLocalSize()[0]
         support = np.abs(diagonal(system.interface))[background:]
         super().__init__(system, self.diagonal**-0.5, support, system.free)
+
+    def tightening(self, load: NDArray) -> float:
+        """The pull of a wall on a stiff body, or a source in a soft one, dwarfs the outer load.
+
+        So the residual is measured against the load that a body of the outer material would have.
+        """
+        system = self.system
+        stiffness = self._body_part(self.diagonal) / system.unit
+        damping = np.where(
+            system.at_wall, np.minimum(stiffness, 1 / stiffness), np.minimum(stiffness, 1)
+        )
+        damped = load.copy()
+        self._body_part(damped)[:] *= np.sqrt(np.minimum(_HARMLESS_JUMP * damping, 1))
+        squares = [np.square(self.scale_residual(v)).sum() for v in (damped, load)]
+        reference, actual = global_sum(system.comm, np.array(squares))
+        return float(min(np.sqrt(reference / actual), 1)) if actual else 1.0
 
     def _multiply_without_body(self, x: BlockVector, y: BlockVector) -> None:
         x.array[self._fixed] = 0

@@ -30,6 +30,7 @@ from fdal_dolfinx.system.dlm.gaps import Layout
 from fdal_dolfinx.system.dlm.limits import accuracy_warnings
 from fdal_dolfinx.system.forms import Changes, Forms
 from fdal_dolfinx.system.hierarchy import prolongations
+from fdal_dolfinx.system.reactions import Reactions
 from fdal_dolfinx.system.stiffness import assemble_symmetric, constrain
 from fdal_dolfinx.system.totals import body_totals
 from fdal_dolfinx.system.vectors import (
@@ -162,6 +163,7 @@ class SaddleAssembler:
         f = assemble_vector(forms.space, self._compiled.L)
         g = assemble_vector(forms.body_space, self._compiled.L2)
         require_finite(self._comm, {"Dirichlet data": given, "load L": f, "load L2": g})
+        self._load_on_held = f[~free]
         f -= times(self._background.dirichlet_rows, given[~free], transpose=True)
         h = -times(self._coupling.whole_C, given)
         after_u = (0, len(g) + len(h))
@@ -179,7 +181,11 @@ class SaddleAssembler:
         C2 = self._coupling.C2
         measures = times(C2, np.ones(len(values.multiplier)), transpose=True)[:: self._size]
         forces = times(C2, values.multiplier, transpose=True) + self._background_share(values.body)
-        return Result(values, body_totals(self._forms.body_space, self._bodies, measures, forces))
+        totals = body_totals(self._forms.body_space, self._bodies, measures, forces)
+        held = ~self._free
+        supplied = times(self._background.dirichlet_rows, values.background) - self._load_on_held
+        supplied += times(self._coupling.whole_C, values.multiplier, transpose=True)[held]
+        return Result(values, totals, Reactions.of(self._forms.space, held, supplied))
 
     def destroy(self) -> None:
         """Free the matrices."""

@@ -26,7 +26,7 @@ from fdal_dolfinx.system.sharp.floating import refuse_floating_pieces
 from fdal_dolfinx.system.sharp.geometry import Geometry
 from fdal_dolfinx.system.sharp.interface import InterfaceTerms, whole_matrix
 from fdal_dolfinx.system.sharp.numbering import Numbering
-from fdal_dolfinx.system.sharp.results import SharpResults
+from fdal_dolfinx.system.sharp.results import Loads, SharpResults
 from fdal_dolfinx.system.sharp.surface import cell_moduli
 from fdal_dolfinx.system.sharp.transfers import embedding, grid_transfers, linear_space
 from fdal_dolfinx.system.sharp.walls import held_nodes
@@ -91,35 +91,23 @@ class SharpAssembler:
         forms, system = self._forms, self._system
         outer = dirichlet_values(forms.space, forms.bcs)
         f = assemble_vector(forms.space, self._outer_load)
-        self._body_load = g = assemble_vector(forms.body_space, self._inner_load)
-        self._interface_load = self._interface.load()
-        named = {"Dirichlet data": outer, "load L": f, "load L2": g, "load": self._interface_load}
+        g = assemble_vector(forms.body_space, self._inner_load)
+        self._loads = loads = Loads(f, g, self._interface.load())
+        named = {"Dirichlet data": outer, "load L": f, "load L2": g, "load": loads.interface}
         require_finite(self._comm, named)
         inner = times(self._held.values, outer) if self._held else np.zeros(len(g))
         given = np.append(outer, inner)
         inner_force = self._forces.on_modes(inner) if self._held else 0
         forces = np.append(f - times(system.A, outer), g - inner_force)
-        forces += self._interface_load - times(system.interface, given)
+        forces += loads.interface - times(system.interface, given)
         background, body = np.split(forces * system.free, [len(f)])
         return Load(Parts(background, body, np.empty(0)), given, system.free)
 
     def result(self, values: Parts[NDArray]) -> Result:
         """The fields, and each body's totals."""
-        results = SharpResults(
-            self._sides, self._geometry, self._bodies, self._system, self._given, self._moduli > 0
-        )
-        if self._system.singular:
-            values = results.without_null_modes(values)
-        return Result(
-            values=Parts(
-                results.background(values),
-                values.body,
-                results.interface_flux(values, self._interface_load, self._forms.multiplier_space),
-            ),
-            totals=results.totals(values.body, self._body_load, self._forces.on_modes),
-            physical=results.physical_values(values),
-            solid=self._moduli > 0,
-        )
+        arguments = self._geometry, self._bodies, self._system, self._given, self._moduli > 0
+        results = SharpResults(self._sides, *arguments, self._loads, self._forces.on_modes)
+        return results.of(values, self._forms.multiplier_space)
 
     def destroy(self) -> None:
         """Free the matrices."""
@@ -191,6 +179,7 @@ class SharpAssembler:
             places = np.repeat(np.vstack([points, owned_points(forms.body_space)]), size, axis=0)
             refuse_floating_pieces(matrix, free, everywhere, places)
         least, most = self._outer_moduli
+        held = np.bincount(rigid.labels, self._given[count:], rigid.bodies)
         self._transfers: list[PETSc.Mat] = []
         higher_degree = forms.space.ufl_element().embedded_superdegree > 1
         return SharpSystem(
@@ -200,6 +189,7 @@ class SharpAssembler:
             matrix=matrix,
             free=free,
             band=free & (np.diff(interface.getValuesCSR()[0]) > 0),
+            at_wall=(global_sum(comm, held.astype(float)) > 0)[rigid.labels],
             unit=unit,
             jumps=(global_min(comm, self._moduli) / most, global_max(comm, self._moduli) / least),
             has_resistance=forms.resistance is not None,

@@ -29,6 +29,8 @@ class SharpSystem(System):
     """The unknowns that are neither given, nor covered by the body, nor in a hole."""
     band: NDArray
     """The free unknowns of the cut cells, of their anchors and of the body's boundary cells."""
+    at_wall: NDArray
+    """The body's unknowns, alone, that belong to a body with a Dirichlet condition."""
     unit: float
     """A typical diagonal entry of A."""
     jumps: tuple[float, float]

@@ -16,8 +16,9 @@ from fdal_dolfinx.system.densities import applied, moduli
 from fdal_dolfinx.system.sharp.numbering import Numbering, add_matrices, add_vectors
 from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
 
-# A sliver's field may differ from its anchor's at this share of a whole cell's energy.
-_GHOST_PENALTY = 0.04
+# A sliver's field may differ from its anchor's at this share of a whole cell's energy, over the
+# square of the degree.
+_GHOST_PENALTY = 0.1
 # Every field keeps this share of the energy that it has in the whole cell.
 _LEAST_ENERGY = 1e-8
 
@@ -61,7 +62,7 @@ class CutCells:
             )
             if len(leaning.leaning):
                 chosen = leaning.leaning - batch.start
-                penalties = _GHOST_PENALTY * leaning.strengths
+                penalties = _GHOST_PENALTY / self._side.basis.degree**2 * leaning.strengths
                 support = self._tie(matrix, leaning, mean[chosen], whole[chosen], penalties)
                 energies.add_in_series(chosen, penalties, support)
             added, constants[batch] = energies.bound(fluxes[batch])

@@ -163,11 +163,8 @@ class Nitsche:
             jets = physical_jets(outer.basis.jets(reference), maps.inverse)
             inner_jets = physical_jets(inner.basis.jets(points.reference), points.true.inverse)
 
-            outer_constant, inner_constant = self._outer_constants[among_cut], body.trace_constants
-            total = outer_constant + inner_constant
-            # Each share is a quotient of its own, because one may be 1e-10 of the other.
-            share, inner_share = (
-                c[:, None] / total[:, None] for c in (inner_constant, outer_constant)
+            share, inner_share, penalty = _weighting(
+                self._outer_constants[among_cut], body.trace_constants
             )
             law = outer.law.at(self._cells.laws[among_cut], reference)
             inner_law = inner.law.at(body.laws, points.reference)
@@ -185,6 +182,18 @@ class Nitsche:
                 jumps=np.concatenate([jets[:, 0], -inner_jets[:, 0]], axis=1),
                 fluxes=np.concatenate(fluxes, axis=3),
                 outer_share=share,
-                penalty=_SAFETY * share * outer_constant[:, None],
+                penalty=penalty,
                 resistance=np.maximum(self._resistance.at(body.resistances, points.reference), 0),
             )
+
+
+def _weighting(outer: NDArray, inner: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The two sides' shares in the mean flux, and the penalty, from their trace constants.
+
+    The usual shares follow the constants. Their squares keep the stiffer side's errors, which
+    that would let through at full size, out of the softer side's flux.
+    """
+    outer, inner = outer[:, None], inner[:, None]
+    length = np.hypot(outer, inner)
+    outer_share, inner_share = (inner / length) ** 2, (outer / length) ** 2
+    return outer_share, inner_share, _SAFETY * (outer_share**2 * outer + inner_share**2 * inner)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -13,15 +14,26 @@ from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import Owner, times
 from fdal_dolfinx.support.parallel import global_sum
-from fdal_dolfinx.system.base import Parts
+from fdal_dolfinx.support.records import joined
+from fdal_dolfinx.system.base import Parts, Result
 from fdal_dolfinx.system.body_forces import Force
+from fdal_dolfinx.system.reactions import Reactions
 from fdal_dolfinx.system.regions import NarrowedForm
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
 from fdal_dolfinx.system.sharp.geometry import Geometry
 from fdal_dolfinx.system.sharp.transfers import embedding
 from fdal_dolfinx.system.side import Side, SidePair
-from fdal_dolfinx.system.totals import BodyTotals, body_totals
+from fdal_dolfinx.system.totals import body_totals
 from fdal_dolfinx.system.vectors import assemble_vector, nodes_of, set_owned, summed_at_nodes
+
+
+class Loads(NamedTuple):
+    """The loads before any Dirichlet condition."""
+
+    background: NDArray
+    body: NDArray
+    interface: NDArray
+    """On the unknowns of both meshes."""
 
 
 @dataclass
@@ -36,8 +48,35 @@ class SharpResults:
     """Which unknowns have Dirichlet values."""
     solid: NDArray
     """Which of the body's cells are no hole."""
+    loads: Loads
+    body_force: Force
+    """Applies A₂ without net errors."""
 
-    def without_null_modes(self, values: Parts[NDArray]) -> Parts[NDArray]:
+    def of(self, values: Parts[NDArray], multiplier_space: fem.FunctionSpace) -> Result:
+        """The fields and the totals of a solution."""
+        if self.system.singular:
+            values = self._without_null_modes(values)
+        x = np.append(values.background, values.body)
+        pulls = times(self.system.interface, x) - self.loads.interface
+        on_background, on_body = np.split(pulls, [len(values.background)])
+        intake = self._intake(values.body)
+        measures = self.geometry.nodal_measures
+        return Result(
+            values=Parts(
+                self._background(values), values.body, self._per_area(-on_body, multiplier_space)
+            ),
+            totals=body_totals(self.sides.inner.space, self.bodies, measures, intake),
+            reactions=joined(
+                [
+                    self._outer_reactions(values.background, on_background),
+                    self._inner_reactions(values.body, on_body, intake),
+                ]
+            ),
+            physical=self._physical_values(values),
+            solid=self.solid,
+        )
+
+    def _without_null_modes(self, values: Parts[NDArray]) -> Parts[NDArray]:
         """Of the solutions of a singular problem, the one orthogonal in L² to the modes."""
         rigid, combinations = self.system.modes, self.system.null_modes
         outer, inner = rigid.background @ combinations, rigid.body @ combinations
@@ -50,24 +89,20 @@ class SharpResults:
         background, body = np.split(x - self.system.free * (null @ amounts), [len(outer)])
         return values._replace(background=background, body=body)
 
-    def background(self, values: Parts[NDArray]) -> NDArray:
+    def _background(self, values: Parts[NDArray]) -> NDArray:
         """u, with the body's values at the nodes that belong to no cell outside it."""
         known = (self.system.free | self.given)[: len(values.background)]
         return np.where(known, values.background, self.geometry.body_values(values.body))
 
-    def physical_values(self, values: Parts[NDArray]) -> NDArray:
+    def _physical_values(self, values: Parts[NDArray]) -> NDArray:
         """The values at the nodes that lie in the material of their own mesh."""
         size, body_space = self.system.block_size, self.sides.inner.space
         in_solid = nodes_of(body_space, np.flatnonzero(self.solid))
         outer = values.background.reshape(-1, size)[~self.geometry.in_body]
         return np.vstack([outer, values.body.reshape(-1, size)[in_solid]])
 
-    def interface_flux(
-        self, values: Parts[NDArray], load: NDArray, space: fem.FunctionSpace
-    ) -> NDArray:
-        """The flux or traction into the body at the vertices of its boundary; zero inside."""
-        x = np.append(values.background, values.body)
-        forces = (load - times(self.system.interface, x))[len(values.background) :]
+    def _per_area(self, forces: NDArray, space: fem.FunctionSpace) -> NDArray:
+        """Nodal forces on the body's boundary as a flux or traction at its vertices."""
         if space is not self.sides.inner.space:
             with Owner() as own:
                 forces = times(
@@ -77,18 +112,35 @@ class SharpResults:
         on_boundary = areas > 1e-9 * areas.max(initial=0)
         return np.where(on_boundary, forces / np.where(on_boundary, areas, 1), 0)
 
-    def totals(self, u2: NDArray, load: NDArray, force: Force) -> BodyTotals:
-        """What each body takes from its surroundings: what it absorbs, less its sources."""
+    def _intake(self, u2: NDArray) -> NDArray:
+        """Nodal terms that add up, on each body, to what it absorbs less its sources."""
         size = self.system.block_size
         # A₂ meets the translations, not u₂, whose errors a huge stiffness would magnify.
         absorbed = [
-            (force(translation) * u2).reshape(-1, size).sum(axis=1)
+            (self.body_force(translation) * u2).reshape(-1, size).sum(axis=1)
             for translation in self.system.modes.body.T[:size]
         ]
-        forces = np.column_stack(absorbed).ravel() - load
-        return body_totals(
-            self.sides.inner.space, self.bodies, self.geometry.nodal_measures, forces
-        )
+        return np.column_stack(absorbed).ravel() - self.loads.body
+
+    def _outer_reactions(self, u: NDArray, pulls: NDArray) -> Reactions:
+        held = self.given[: len(u)]
+        forces = times(self.system.A, u) + pulls - self.loads.background
+        return Reactions.of(self.sides.outer.space, held, forces[held])
+
+    def _inner_reactions(self, u2: NDArray, pulls: NDArray, intake: NDArray) -> Reactions:
+        """A stiff body's own forces are inexact, so its balance sets their sum."""
+        held, size = self.given[len(self.loads.background) :], self.system.block_size
+        if not self.system.comm.allreduce(int(held.sum())):
+            return Reactions.of(self.sides.inner.space, held, np.empty(0))
+        forces = held * (self.body_force(u2) + pulls - self.loads.body)
+        groups = self.system.modes.labels * size + np.arange(len(u2)) % size
+        sums = [
+            np.bincount(groups, v, self.bodies.total * size)
+            for v in (intake + pulls - forces, held)
+        ]
+        missing, counts = global_sum(self.system.comm, np.array(sums, float))
+        forces += (missing / np.maximum(counts, 1))[groups]
+        return Reactions.of(self.sides.inner.space, held, forces[held])
 
     def _cut_mass_times(self, columns: NDArray) -> NDArray:
         side, cut = self.sides.outer, self.geometry.cut
