@@ -36,7 +36,7 @@ class Band:
     def __init__(self, context: Context[ScaledSharp], multigrid: str, own: linalg.Owner) -> None:
         system = context.scaled.system
         self._unit, self._fixed = system.unit, np.flatnonzero(~system.free)
-        self.cycle = SharpCycle(context, system.matrix, multigrid, own)
+        self.cycle = SharpCycle(context, multigrid, own)
         self.solvers = [self.cycle.ksp]
         self._factor = None
         if not system.comm.allreduce(int(system.band.sum())):

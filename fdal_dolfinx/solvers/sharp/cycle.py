@@ -5,21 +5,11 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.multigrid.amg import (
-    algebraic_multigrid,
-    amg_defaults,
-    attach_near_null_space,
-    multigrid_name,
-)
-from fdal_dolfinx.solvers.multigrid.levels import (
-    GAUSS_SEIDEL_CYCLE,
-    coarse_matrices,
-    multigrid_on,
-    shift_clear_of_rounding,
-)
+from fdal_dolfinx.solvers.multigrid import amg, levels
 from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
 from fdal_dolfinx.support.linalg import Owner
 
@@ -29,46 +19,53 @@ PREFIX = "cycle_"
 class SharpCycle:
     """Geometric multigrid, or AMG; with elements of higher degree, AMG on the linear ones."""
 
-    def __init__(
-        self, context: Context[ScaledSharp], matrix: PETSc.Mat, kind: str, own: Owner
-    ) -> None:
-        """Set up for the system's matrix, in units that make its entries of order one."""
-        system, options = context.scaled.system, context.options
+    def __init__(self, context: Context[ScaledSharp], kind: str, own: Owner) -> None:
+        self._system, self._options, self._own = context.scaled.system, context.options, own
         self.applications = 0
+        system = self._system
         if kind == "geometric":
-            transfers = system.prolongations() if system.prolongations else []
-            if not transfers:
-                raise InputError(
-                    "Geometric multigrid needs a background that is a uniform box of more than "
-                    "two cells a side. Leave out -fdal_multigrid geometric."
-                )
-            levels = [matrix, *coarse_matrices(matrix, transfers, shift_clear_of_rounding, own)]
-            self.ksp = self._named = own(multigrid_on(levels, transfers, options.prefix + PREFIX))
-            options.configure(self.ksp, PREFIX, GAUSS_SEIDEL_CYCLE)
+            self.ksp = self._named = self._geometric()
         elif system.to_linear:
-            transfer, modes = system.to_linear()
-            levels = [matrix, *coarse_matrices(matrix, [transfer], shift_clear_of_rounding, own)]
-            self.ksp = own(multigrid_on(levels, [transfer], options.prefix + PREFIX))
-            attach_near_null_space(system.comm, levels[1], modes)
-            amg = {
-                f"mg_coarse_{k}": v
-                for k, v in amg_defaults(kind, system.dimension, system.block_size).items()
-            }
-            options.configure(self.ksp, PREFIX, {**GAUSS_SEIDEL_CYCLE, **amg})
+            self.ksp = self._above_algebraic(*system.to_linear(), kind)
             self._named = self.ksp.getPC().getMGCoarseSolve()
         else:
             modes = np.vstack([system.modes.background, system.modes.body])
-            self.ksp = self._named = own(
-                algebraic_multigrid(matrix, modes, system.dimension, kind, options, PREFIX)
-            )
+            arguments = system.matrix, modes, system.dimension, kind, self._options, PREFIX
+            self.ksp = self._named = own(amg.algebraic_multigrid(*arguments))
         self.ksp.setUp()
 
     @property
     def name(self) -> str:
         """The kind of multigrid."""
-        return multigrid_name(self._named.getPC())
+        return amg.multigrid_name(self._named.getPC())
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Write the correction."""
         self.applications += 1
         self.ksp.solve(residual, correction)
+
+    def _geometric(self) -> PETSc.KSP:
+        transfers = self._system.prolongations() if self._system.prolongations else []
+        if not transfers:
+            raise InputError(
+                "Geometric multigrid needs a background that is a uniform box of more than two "
+                "cells a side. Leave out -fdal_multigrid geometric."
+            )
+        return self._on_levels(transfers, {})
+
+    def _above_algebraic(self, transfer: PETSc.Mat, modes: NDArray, kind: str) -> PETSc.KSP:
+        system = self._system
+        coarse = amg.amg_defaults(kind, system.dimension, system.block_size)
+        ksp = self._on_levels([transfer], {f"mg_coarse_{k}": v for k, v in coarse.items()})
+        linear = ksp.getPC().getMGCoarseSolve().getOperators()[0]
+        amg.attach_near_null_space(system.comm, linear, modes)
+        return ksp
+
+    def _on_levels(self, transfers: list[PETSc.Mat], coarse: dict[str, object]) -> PETSc.KSP:
+        matrix, own = self._system.matrix, self._own
+        coarser = levels.coarse_matrices(matrix, transfers, levels.shift_clear_of_rounding, own)
+        ksp = own(levels.multigrid_on([matrix, *coarser], transfers, self._options.prefix + PREFIX))
+        # A sweep does less for elasticity, above all near incompressibility.
+        sweeps = {"mg_levels_ksp_max_it": 1 if self._system.block_size == 1 else 2}
+        self._options.configure(ksp, PREFIX, {**levels.GAUSS_SEIDEL_CYCLE, **sweeps, **coarse})
+        return ksp
