@@ -1,6 +1,7 @@
 """`fdal solve`, `fdal info` and the way the command fails."""
 
 import json
+import re
 
 from mpi4py import MPI
 
@@ -156,7 +157,45 @@ def test_petsc_options_act_or_are_reported(solve, capsys):
 
 def test_long_solves_show_iterations(solve, capsys, monkeypatch):
     monkeypatch.setattr(solve_module, "_SECONDS_BETWEEN_LINES", 0)
-    assert f"iteration {solve('--beta2 10')['iterations']}, residual" in capsys.readouterr().out
+    report = solve("--beta2 10 --rtol 1e-6")
+    pattern = r"iteration (\d+), relative residual (\S+), target (\S+)"
+    lines = np.array(re.findall(pattern, capsys.readouterr().out), float)
+    assert lines[0, 1] == 1 and lines[-1, 0] == report["iterations"]
+    assert lines[-1, 1] == pytest.approx(report["residual"], rel=0.1)
+    assert lines[-1, 1] <= lines[-1, 2] <= 1e-6 and lines[-2, 1] >= lines[-2, 2]
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("--bc xmin = 0 xmax= -1 ymin =2 --beta2 = 3", "--bc xmin=0 xmax=-1 ymin=2 --beta2 3"),
+        ("--cells 64x32", "--cells 64 32"),
+        ("--cells 64 × 32", "--cells 64,32"),
+        ("--box −1 –1 1 1 --f=−1e−3 --bc all=−.5", "--box -1 -1 1 1 --f -1e-3 --bc all=-0.5"),
+        ("--box 0,0 01 01 --probe 0,0.05 --bc NONE", "--box 0 0 1 1 --probe 0 0.05 --bc none"),
+    ],
+)
+def test_other_spellings_mean_the_same(typed, plain):
+    first, second = (
+        solve_parser().parse_with_petsc_options([*line.split(), "a–1,05.msh"])
+        for line in (typed, plain)
+    )
+    assert first == second and "a–1,05.msh" in str(first.body)
+
+
+def test_values_are_echoed_and_names_take_any_case(solve, capsys):
+    report = solve("--beta2 STEEL=50 Copper=4e2 --bc XMin=0 xmax=2 --box -1 -1 1 1 --probe 1,0")
+    printed = capsys.readouterr().out
+    assert "beta = 1 in the surroundings; 50 in steel (1), 400 in copper (2)" in printed
+    assert "u = 2 on xmax" in printed and report["probes"][0]["u"] == pytest.approx(2)
+
+
+def test_merged_nodes_name_the_flag(solve, capsys):
+    corners = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], float)
+    points = np.vstack([corners, corners + np.array([1, 0, 0])])
+    meshio.write("part.vtu", meshio.Mesh(points, [("quad", np.arange(8).reshape(2, 4))]))
+    assert solve("--beta2 2 --cells 8", "part.vtu")["bodies"] == 1
+    assert "--keep-nodes keeps them apart" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -171,6 +210,14 @@ def test_long_solves_show_iterations(solve, capsys, monkeypatch):
         ("--beta2 nan", "not a finite number"),
         ("--beta2 -1e3", "positive"),
         ("--beta2 1 2", "one number"),
+        ("--E2 50 --bc xmin=0 xmax=0,001", "Write 0.001"),
+        ("--beta2 2,5", "decimal comma"),
+        ("--beta2 2 --bc xmax=0,5", "decimal comma"),
+        ("--beta2 2 --probe 0,5 0,5", "decimal comma"),
+        ("--beta2 2 --rtol 1,5e-3", "Write 1.5e-3"),
+        ("--E2 210GPa", "'GPa' is a unit"),
+        ("--E2 210 GPa", "'GPa' is a unit"),
+        ("--beta2 2 --bc xmin=0 xmax=-25°C", "'°C' is a unit"),
         ("--beta2 steel=5", "no value for copper (2)"),
         ("--beta2 brass=5", "steel (1), copper (2)"),
         ("--beta2 10 --E2 5", "do not go together"),

@@ -11,12 +11,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from fdal_dolfinx.cli import spelling
 from fdal_dolfinx.cli.console import UsageError, say
 
 _PETSC_OPTION = re.compile(r"-(?!inf$|infinity$|nan$)[A-Za-z][\w.-]+")
-_NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)"
-_ITEM = rf"([^=,]+=)?({_NUMBER}|free)"
-_VALUES = re.compile(rf"(?!--){_ITEM}(,\s*{_ITEM})*,?", re.IGNORECASE)
 
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
@@ -40,7 +38,7 @@ class Parser(argparse.ArgumentParser):
 
     def parse_with_petsc_options(self, words: Sequence[str]) -> argparse.Namespace:
         """Parse a command line; its single-dash options become the dictionary `petsc`."""
-        ours, petsc = split_petsc_options(words)
+        ours, petsc = split_petsc_options(spelling.without_spaces_at_equals(words))
         known = self._option_string_actions
         for name in petsc:
             if f"--{name}" in known:
@@ -54,7 +52,16 @@ class Parser(argparse.ArgumentParser):
                     hint = f"; PETSc's options take one dash: {name[1:]}"
                 self.error(f"Unknown option {name}{hint}")
         takes_values = {name for name, action in known.items() if action.nargs != 0}
-        args = self.parse_args(_joined(ours, takes_values))
+        numeric = {
+            name
+            for name, action in known.items()
+            if action.type not in (None, Path, _path) and not action.choices
+        }
+        try:
+            ours = spelling.with_values_attached(ours, takes_values, numeric)
+        except ValueError as error:
+            self.error(str(error))
+        args = self.parse_args(ours)
         args.petsc = petsc
         return args
 
@@ -71,24 +78,12 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], dict[str, str 
             waiting = word[1:]
             petsc[waiting] = None
             continue
-        if waiting and (not word.startswith("-") or _VALUES.fullmatch(word)):
+        if waiting and (not word.startswith("-") or spelling.VALUES.fullmatch(word)):
             petsc[waiting] = word
         else:
             ours.append(word)
         waiting = None
     return ours, petsc
-
-
-def _joined(words: list[str], options: set[str]) -> list[str]:
-    """Write `--box -1 -1 1 1` as `--box=-1,-1,1,1`: argparse takes -1e3 for an option."""
-    joined: list[str] = []
-    for word in words:
-        name, equals, _ = joined[-1].partition("=") if joined else ("", "", "")
-        if name in options and _VALUES.fullmatch(word):
-            joined[-1] = joined[-1].rstrip(",") + ("," if equals else "=") + word
-        else:
-            joined.append(word)
-    return joined
 
 
 def number(text: str) -> float:
@@ -98,7 +93,7 @@ def number(text: str) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+        raise argparse.ArgumentTypeError(spelling.why_no_number(text))
     return value
 
 
@@ -126,7 +121,7 @@ def labelled(text: str) -> list[tuple[str | None, list[float | None]]]:
         label, equals, value = item.rpartition("=")
         if equals or not groups:
             groups.append((label.strip() if equals else None, []))
-        groups[-1][1].append(None if value.strip() == "free" else number(value))
+        groups[-1][1].append(None if value.strip().lower() == "free" else number(value))
     return groups
 
 

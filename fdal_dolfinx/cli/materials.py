@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh, meshtags
 
+from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading import CellTags
+from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
+from fdal_dolfinx.physics.names import spelled_as_in
 
 _FAMILIES = (("beta",), ("E", "nu"), ("mu", "lmbda"))
 _DEFAULTS = {"beta": [1.0], "E": [1.0], "nu": [0.3]}
@@ -50,23 +53,37 @@ class _Regions:
             )
         return {tag: table[tag] if tag in table else rest[-1] for tag in self._labels}
 
+    def text(self, table: dict[int, Any]) -> str:
+        """A table's values in words."""
+        texts = {self._labels[tag]: numbers_text(value) for tag, value in table.items()}
+        if len(set(texts.values())) == 1:
+            return f"{texts.popitem()[1]} in the body"
+        return ", ".join(f"{text} in {label}" for label, text in texts.items())
+
     def _tag(self, option: str, label: str) -> int:
-        tag = self._names.get(label, self._numbers.get(label))
+        tag = self._names.get(spelled_as_in(self._names, label), self._numbers.get(label))
         if tag is None:
             listed = ", ".join(self._labels[tag] for tag in self._numbers.values()) or "none"
             raise InputError(f"{option}: the body has no tag {label!r}. Its tags are: {listed}.")
         return tag
 
 
-def model(args: Namespace, body: Mesh, tags: CellTags | None) -> tuple[Callable, dict[str, Any]]:
-    """`diffusion` or `elasticity`, and its arguments for materials, loads and boundary values."""
+def model(
+    args: Namespace, body: Mesh, tags: CellTags | None, echo: Callable[[str], None] = lambda _: None
+) -> tuple[Callable, dict[str, Any]]:
+    """`diffusion` or `elasticity`, and its arguments for materials, loads and boundary values.
+
+    `echo` is given a line for each value, as it was understood.
+    """
     family, regions = _family(args), _Regions(body, tags)
     size = 1 if family == ("beta",) else body.geometry.dim
 
     def sides(name: str, default: list[float] | None, count: int) -> tuple[Any, dict[int, Any]]:
         outer = _value(f"--{name}", getattr(args, name) or default, count)
         groups = [(k, _value(f"--{name}2", v, count)) for k, v in getattr(args, f"{name}2") or []]
-        return outer, regions.table(f"--{name}2", groups or [(None, outer)])
+        inner = regions.table(f"--{name}2", groups or [(None, outer)])
+        echo(f"{name} = {numbers_text(outer)} in the surroundings; {regions.text(inner)}")
+        return outer, inner
 
     given: dict[str, Any] = {"tags": regions.tags}
     for name in family:
@@ -81,6 +98,7 @@ def model(args: Namespace, body: Mesh, tags: CellTags | None) -> tuple[Callable,
         option = "--contact-resistance"
         groups = [(k, _value(option, v, 1)) for k, v in args.contact_resistance]
         given["contact_resistance"] = regions.table(option, [(None, 0.0), *groups])
+        echo(f"contact resistance = {regions.text(given['contact_resistance'])}")
 
     conditions = [("all", [0.0])] if args.bc is None else args.bc
     given["bcs"] = {}
@@ -88,6 +106,10 @@ def model(args: Namespace, body: Mesh, tags: CellTags | None) -> tuple[Callable,
         # A side that is named again must also come last, since the later one holds at corners.
         given["bcs"].pop(side, None)
         given["bcs"][side] = values
+        if len(values) not in (1, size):
+            _value(f"--bc {side}", values, size)
+        text = ", ".join("free" if value is None else numbers_text(value) for value in values)
+        echo(f"u = {text if len(values) == 1 else f'({text})'} on {side}")
     driven = any(any(values) for _, values in conditions)
     unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
     given["f"], given["f2"] = sides("f", [0.0] if driven else unit_load, size)
@@ -119,7 +141,8 @@ def _value(option: str, values: list | None, count: int) -> Any:
     if values == [0]:
         values = values * count
     if len(values) != count or None in values:
-        raise InputError(f"{option} takes {'one number' if count == 1 else f'{count} numbers'}.")
+        wanted = "one number" if count == 1 else f"{count} numbers"
+        raise InputError(f"{option} takes {wanted}." + f" {COMMA_ADVICE}" * (len(values) > 1))
     return values[0] if count == 1 else values
 
 

@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
+from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.facets import Facets, exterior_facets
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
@@ -102,7 +103,10 @@ def _checked_corners(corners: list[float], low: NDArray, high: NDArray) -> tuple
     dim = len(low)
     if len(corners) != 2 * dim or not np.less(corners[:dim], corners[dim:]).all():
         names = " ".join(f"{axis}{end}" for end in ("MIN", "MAX") for axis in "XYZ"[:dim])
-        raise InputError(f"The body is {dim}D, so --box takes {names}, with each MIN below MAX.")
+        raise InputError(
+            f"The body is {dim}D, so --box takes {names}, with each MIN below MAX."
+            + f" {COMMA_ADVICE}" * (len(corners) > 2 * dim)
+        )
     lower, upper = np.reshape(corners, (2, dim))
     slack = 1e-6 * (high - low)
     if (low < lower - slack).any() or (high > upper + slack).any():

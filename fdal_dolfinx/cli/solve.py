@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +23,7 @@ from fdal_dolfinx.cli.method import Choice, choose_method
 from fdal_dolfinx.cli.petsc import options_in_force
 from fdal_dolfinx.cli.results import check_paths, deliver
 from fdal_dolfinx.cli.sizing import Discretisation, check_memory, choose_box
+from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.box import box_mesh
@@ -37,14 +39,24 @@ class _Progress:
 
     def __init__(self) -> None:
         self._start = self._last = time.perf_counter()
+        self._first_residual = 1.0
 
     def stage(self, text: str) -> None:
         self._last = time.perf_counter()
         say(f"[{self._last - self._start:5.1f} s] {text}")
 
-    def iteration(self, _: PETSc.KSP, number: int, residual: float) -> None:
+    def detail(self, text: str) -> None:
+        say(f"{'':12}{text}")
+
+    def iteration(self, ksp: PETSc.KSP, number: int, residual: float) -> None:
+        # A solver that goes on from an earlier attempt counts from zero again.
+        if number == 0 and not ksp.getInitialGuessNonzero():
+            self._first_residual = residual or 1.0
         if time.perf_counter() - self._last >= _SECONDS_BETWEEN_LINES:
-            self.stage(f"  iteration {number}, residual norm {residual:.1e}")
+            relative, target = residual / self._first_residual, ksp.getTolerances()[0]
+            self.stage(
+                f"  iteration {number}, relative residual {relative:.1e}, target {target:.1e}"
+            )
 
 
 def run(args: Namespace) -> None:
@@ -56,7 +68,7 @@ def run(args: Namespace) -> None:
     progress = _Progress()
     body, tags = _read(args.body, args, progress)
     given = _read(args.background, args, progress)[0] if args.background else None
-    physics, data = model(args, body, tags)
+    physics, data = model(args, body, tags, progress.detail)
     try:
         _solve(args, choice, body, given, physics, data, progress)
     except SharpMethodError as error:
@@ -72,7 +84,12 @@ def run(args: Namespace) -> None:
 
 def _read(path: Path, args: Namespace, progress: _Progress) -> tuple[Mesh, CellTags | None]:
     progress.stage(f"Reading {path}")
-    return read_mesh(path, MPI.COMM_WORLD, merge_nodes=not args.keep_nodes)
+    with warnings.catch_warnings(record=True) as remarks:
+        mesh_and_tags = read_mesh(path, MPI.COMM_WORLD, merge_nodes=not args.keep_nodes)
+    for remark in remarks:
+        text = str(remark.message).replace("merge_nodes=False", "--keep-nodes")
+        warnings.warn(text, remark.category, stacklevel=1)
+    return mesh_and_tags
 
 
 def _solve(
@@ -92,10 +109,7 @@ def _solve(
     background, keys = _background(args, body, given, space, insulates(data), progress)
     probes = _checked_probes(args.probe, background)
 
-    sides = ", ".join(data["bcs"]) or "none"
-    progress.stage(
-        f"Assembling {physics.__name__}: f = {numbers_text(data['f'])}; sides with u given: {sides}"
-    )
+    progress.stage(f"Assembling {physics.__name__}")
     settings = {**choice.arguments, "preconditioner": args.preconditioner, "rtol": args.rtol}
     with options_in_force(args.petsc), physics(background, body, **data, **settings) as problem:
         progress.stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
@@ -152,7 +166,10 @@ def _checked_probes(points: list[list[float]], background: Mesh) -> NDArray:
     """Refuse a bad point before the solve, not after it."""
     dim = background.geometry.dim
     if any(len(point) != dim for point in points):
-        raise InputError(f"The background is {dim}D, so each --probe takes {dim} coordinates.")
+        raise InputError(
+            f"The background is {dim}D, so each --probe takes {dim} coordinates."
+            + f" {COMMA_ADVICE}" * any(len(point) > dim for point in points)
+        )
     probes = np.reshape(points, (-1, dim))
     if points:
         zero = fem.Function(fem.functionspace(background, ("Lagrange", 1)))

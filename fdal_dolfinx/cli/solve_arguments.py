@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 
 from fdal_dolfinx.cli.arguments import Parser, add_shared_arguments, labelled, numbers, whole_number
@@ -119,11 +120,11 @@ def solve_parser() -> Parser:
 
 
 def _counts(text: str) -> list[int]:
-    return [whole_number(1)(item) for item in text.replace(",", " ").split() or [text]]
+    return [whole_number(1)(item) for item in re.sub("[,xX×]", " ", text).split() or [text]]
 
 
 def _conditions(text: str) -> list[tuple[str | None, list[float | None]]]:
-    if text == "none":
+    if text.lower() == "none":
         return []
     if "=" not in text.partition(",")[0]:
         raise argparse.ArgumentTypeError(f"{text!r} names no side; write all=0 or xmin=1, say")
