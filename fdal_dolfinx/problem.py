@@ -14,12 +14,12 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.errors import InputError, SolverError
 from fdal_dolfinx.meshes.clock import seconds_to_make
 from fdal_dolfinx.solution import Report, Solution
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
 from fdal_dolfinx.solvers.registry import METHODS
-from fdal_dolfinx.support.lifetime import free_when_dropped
+from fdal_dolfinx.support.lifetime import Belongings, free_when_dropped
 from fdal_dolfinx.support.linalg import Owner, weakly
 from fdal_dolfinx.support.machine import one_thread_per_rank
 from fdal_dolfinx.support.options import Options
@@ -32,6 +32,7 @@ from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
 from fdal_dolfinx.system.field import Field
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.reactions import side_totals
+from fdal_dolfinx.system.seams import background_warnings
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
 from fdal_dolfinx.system.sharp.whole_forms import LastField, whole_form
@@ -149,7 +150,8 @@ class InterfaceProblem:
         self._solver: Solver | None = None
         self._own = Owner()
         self._destroyed = False
-        free_when_dropped(self, forms.space.mesh, self._own, self._assembler)
+        self._belongings = Belongings(forms.space.mesh, self._own, self._assembler)
+        free_when_dropped(self, self._belongings)
 
     def solve(self, reuse_operator: bool = False) -> Solution:
         """Solve with the current constants, functions, boundary values and mesh positions.
@@ -169,7 +171,7 @@ class InterfaceProblem:
             with self._stopwatch.phase("assembly"):
                 load = self._assembler.load()
                 check_balance(solver.system, load)
-            with self._stopwatch.phase("solve"), self._dropping_solver_on(KeyboardInterrupt):
+            with self._stopwatch.phase("solve"), self._dropping_solver(unless=SolverError):
                 outcome = solver.solve(np.concatenate(load.forces))
         self._warn_of_unused_options()
         for text in solver.system.warnings:
@@ -190,7 +192,11 @@ class InterfaceProblem:
 
     @property
     def blocks(self) -> Any:
-        """The PETSc matrices A, A2, C, C2 and M. They last until they are assembled again."""
+        """The PETSc matrices, which last until they are assembled again.
+
+        FD-DLM has A, A2, C, C2 and M, and the sharp method A, A2 and `interface`.
+        """
+        self._belongings.lent = True
         with self._options.inserted():
             return self._prepared_context(reuse=False).scaled.system
 
@@ -237,11 +243,13 @@ class InterfaceProblem:
         self._options.forget_defaults()
 
     @contextmanager
-    def _dropping_solver_on(self, kind: type[BaseException]) -> Iterator[None]:
+    def _dropping_solver(self, unless: Any = ()) -> Iterator[None]:
         """What was half done when a block failed must not serve the next solve."""
         try:
             yield
-        except kind:
+        except unless:
+            raise
+        except BaseException:
             self._drop_solver()
             raise
 
@@ -256,7 +264,10 @@ class InterfaceProblem:
                 if self._context and not any(changes):
                     return self._context
                 self._drop_solver()
+                if changes.background_mesh:
+                    self._mesh_warnings = background_warnings(self._forms.space)
                 system = self._assembler.assemble(changes)
+                system.warnings = [*self._mesh_warnings, *system.warnings]
         with self._stopwatch.phase("setup"):
             scaled = METHODS[self._method].scale(system)
             self._context = Context(self._own(scaled), self._options, self._stopwatch, self._rtol)
@@ -266,7 +277,7 @@ class InterfaceProblem:
         context = self._prepared_context(reuse)
         if self._solver is None:
             method = METHODS[self._method]
-            with self._stopwatch.phase("setup"), self._dropping_solver_on(BaseException):
+            with self._stopwatch.phase("setup"), self._dropping_solver():
                 solver = self._own(method.solvers[self._preconditioner](context))
                 method.check(context)
                 solver.set_up()

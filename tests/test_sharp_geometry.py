@@ -251,11 +251,10 @@ def test_a_body_that_leaves_the_background_is_refused(comm, simplex):
 def test_other_backgrounds_are_refused_by_name(comm):
     body = fdal.disk_mesh(comm, [0, 0], 0.2, 1)
     with pytest.raises(fdal.InputError, match="quadrilateral cells that are not the boxes"):
-        fdal.diffusion(jittered(box(comm, 8), 0.02), body, method="sharp")
+        solve(fdal.diffusion(jittered(box(comm, 8), 0.02), body, method="sharp"))
+    curved = fdal.disk_mesh(comm, [0, 0], 1, 2, simplex=True, order=2)
     with pytest.raises(fdal.InputError, match="curved triangle cells"):
-        fdal.diffusion(
-            fdal.disk_mesh(comm, [0, 0], 1, 2, simplex=True, order=2), body, method="sharp"
-        )
+        solve(fdal.diffusion(curved, body, method="sharp"))
 
 
 def test_a_background_of_triangles_need_not_be_a_box(comm):

@@ -1,52 +1,58 @@
-"""Frees what a dropped problem leaves behind, which under MPI all ranks must do together."""
+"""Frees what a dropped problem leaves behind, which under MPI all ranks must do together.
+
+PETSc puts off the collector's work until it is asked for on the same communicator. Each mesh has
+its own, so a loop over meshes would run out of them.
+"""
 
 from __future__ import annotations
 
+import gc
 import itertools
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fdal_dolfinx.support.linalg import Owner
 
+@dataclass
+class Belongings:
+    """The PETSc objects of one problem, in holders that have `destroy`."""
 
-class _Remains(NamedTuple):
     mesh: Any
-    private: Owner
-    shared: list[Any]
+    """Keeps their communicator alive."""
+    solvers: Any
+    matrices: Any
+    lent: bool = False
+    """Whether the user may hold some of the matrices, which then may only be let go."""
+
+    def free(self) -> None:
+        """Destroy what nobody else holds. Collective."""
+        self.solvers.destroy()
+        if not self.lent:
+            self.matrices.destroy()
+        elif self.mesh.comm.size > 1:
+            self.matrices = None
+            gc.collect()
+            PETSc.garbage_cleanup(self.mesh.comm)
 
 
 # By the ranks that share them, and then by a number that those ranks agree on.
-_dropped: dict[tuple[int, ...], dict[int, _Remains]] = defaultdict(dict)
+_dropped: dict[tuple[int, ...], dict[int, Belongings]] = defaultdict(dict)
 _counters: dict[tuple[int, ...], Iterator[int]] = defaultdict(itertools.count)
 
 
-def free_when_dropped(holder: object, mesh: Any, private: Owner, shared: Any) -> None:
-    """See to a holder's PETSc objects if it is never destroyed, and to those of earlier ones.
-
-    Collective. PETSc puts off the collector's work until it is asked for on the same
-    communicator, and each mesh has its own, so a loop over meshes would run out of them.
-
-    Args:
-        holder: The object whose end to watch for.
-        mesh: The mesh whose communicator the objects use.
-        private: What may be destroyed. It can form cycles that Python cannot collect.
-        shared: What holds objects that the user may have kept, and so may only be let go.
-    """
-    comm = mesh.comm
+def free_when_dropped(holder: object, belongings: Belongings) -> None:
+    """Watch for the end of a holder, and free the belongings of earlier ones. Collective."""
+    comm = belongings.mesh.comm
     if comm.size == 1:
-        weakref.finalize(holder, private.destroy).atexit = False
+        weakref.finalize(holder, belongings.free).atexit = False
         return
     ranks = tuple(comm.allgather(MPI.COMM_WORLD.rank))
     dropped = _dropped[ranks]
     for number in sorted(set.intersection(*comm.allgather(set(dropped)))):
-        earlier_mesh, owner, kept = dropped.pop(number)
-        owner.destroy()
-        kept.clear()
-        PETSc.garbage_cleanup(earlier_mesh.comm)
-    remains = _Remains(mesh, private, [shared])
-    weakref.finalize(holder, dropped.__setitem__, next(_counters[ranks]), remains).atexit = False
+        dropped.pop(number).free()
+    weakref.finalize(holder, dropped.__setitem__, next(_counters[ranks]), belongings).atexit = False

@@ -46,6 +46,9 @@ class Options:
                 self._write_defaults(self._defaults)
                 yield
         except PETSc.Error as error:
+            if error.__cause__ is not None and not isinstance(error.__cause__, PETSc.Error):
+                # An interrupt, or a fault in a Python callback, has passed through PETSc.
+                raise error.__cause__ from None
             cause = str(error).splitlines()[-1].partition("] ")[2] or f"error {error.ierr}"
             raise SolverError(
                 f"PETSc stopped: {cause.rstrip('.')}. Check the PETSc options."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from numpy.typing import NDArray
 
 
@@ -17,11 +18,11 @@ class Snapshot:
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Put the old values back for the length of a block."""
-        current = [array.copy() for array, _ in self._pairs]
+        edited = [(a, old, a.copy()) for a, old in self._pairs if not np.array_equal(a, old)]
         try:
-            for array, old in self._pairs:
+            for array, old, _ in edited:
                 array[...] = old
             yield
         finally:
-            for (array, _), values in zip(self._pairs, current, strict=True):
-                array[...] = values
+            for array, _, current in edited:
+                array[...] = current

@@ -55,9 +55,6 @@ class SharpAssembler:
         check_forms(forms)
         self._forms, self._stopwatch, self._comm = forms, stopwatch, forms.comm
         self._cancellation = 1e-14 * summed
-        with stopwatch.phase("coupling"):
-            self._cutter = cutter_for(forms.space.mesh)
-        self._cut_before = False
         self._sides = forms.sides
         terms = [] if forms.resistance is None else [(Region.everywhere(), forms.resistance)]
         self._resistance = Sampled(forms.body_space.mesh, terms, (), CELLS, 2)
@@ -119,9 +116,7 @@ class SharpAssembler:
         own.destroy()
         check_spaces(forms.body_space, forms.space)
         if background_moved:
-            if self._cut_before:
-                self._cutter = cutter_for(forms.space.mesh)
-            self._cut_before, self._grid = True, find_grid(forms.space.mesh)
+            self._cutter, self._grid = cutter_for(forms.space.mesh), find_grid(forms.space.mesh)
         self._geometry = geometry = own(
             Geometry(forms.space, forms.body_space, self._bodies, self._cutter)
         )
