@@ -8,6 +8,7 @@ slot). On facets only the value counts, and there is one slot.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from fdal_dolfinx.coupling.facets import reference_facets
 from fdal_dolfinx.errors import SharpMethodError
 from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes
-from fdal_dolfinx.system.expressions import compile_at
+from fdal_dolfinx.system.compiled import CellValues, Derivation
 from fdal_dolfinx.system.regions import Region, integrands_by_region
 
 CELLS, FACETS = "cell", "exterior_facet"
@@ -36,19 +37,21 @@ class Sampled:
     """
 
     def __init__(
-        self, mesh: Mesh, terms: Sequence[tuple[Region, Any]], shape: tuple, kind: str, degree: int
+        self,
+        mesh: Mesh,
+        terms: Sequence[tuple[Region, Any]],
+        shape: tuple,
+        kind: str,
+        degree: int,
+        derive: Derivation = lambda term, _: term,
     ) -> None:
+        """Compile what `derive` makes of each term, for polynomials of this degree."""
         self._mesh, self._shape = mesh, shape
-        self._cell = (
-            mesh.basix_cell() if kind == CELLS else reference_facets(mesh.basix_cell()).cell
-        )
+        cell = mesh.basix_cell()
+        self._cell = cell if kind == CELLS else reference_facets(cell).cell
         self._degree = degree if any(_varies(term) for _, term in terms) else 0
         nodes = inner_nodes(self._cell, self._degree)
-        # The factor gives a mesh to an expression of plain numbers.
-        one = fem.Constant(mesh, 1.0)
-        self._terms = [
-            (region, compile_at(one * term, mesh, nodes, "A form's data")) for region, term in terms
-        ]
+        self._terms = [(region, CellValues(term, derive, mesh, nodes)) for region, term in terms]
 
     def __bool__(self) -> bool:
         return bool(self._terms)
@@ -61,7 +64,7 @@ class Sampled:
             inside = region.holds(entities)
             if inside.any():
                 chosen = np.ascontiguousarray(entities[inside], np.int32)
-                samples[inside] += expression.eval(self._mesh, chosen)
+                samples[inside] += expression(chosen)
         return samples
 
     def at(self, samples: NDArray, reference: NDArray) -> NDArray:
@@ -82,13 +85,15 @@ class Density(Sampled):
     ) -> None:
         """Differentiate the integrands of a form of this rank; None stands for zero."""
         slots = 1 + space.mesh.geometry.dim if kind == CELLS else 1
-        size = space.dofmap.index_map_bs
-        terms, self.uses_gradients = [], False
-        for region, integrand in integrands_by_region(form, kind):
-            plain = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
-            self.uses_gradients |= _refuse_higher_derivatives(plain, most=int(kind == CELLS))
-            terms.append((region, _derivative_by_jets(plain, space.mesh, size, slots)))
-        super().__init__(space.mesh, terms, (size,) * rank + (slots,) * rank, kind, degree)
+        shape = (space.dofmap.index_map_bs,) * rank + (slots,) * rank
+        terms = list(integrands_by_region(form, kind))
+        derive = _by_jets if kind == CELLS else _by_values
+        super().__init__(space.mesh, terms, shape, kind, degree, derive)
+
+    @cached_property
+    def uses_gradients(self) -> bool:
+        """Whether the form has derivatives of its arguments."""
+        return any(_highest_derivative(_lowered(values.source)) for _, values in self._terms)
 
 
 def moduli(law: NDArray) -> NDArray:
@@ -117,26 +122,37 @@ def _varies(expression: Any) -> bool:
     )
 
 
-def _refuse_higher_derivatives(integrand: Any, most: int) -> bool:
-    """Whether an integrand has derivatives of its arguments, of which it may have so many."""
+def _lowered(integrand: Any) -> Any:
+    """The same, with gradients of terminals as its only derivatives."""
+    return remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
+
+
+def _highest_derivative(lowered: Any) -> int:
+    """The highest order to which an argument is differentiated."""
     orders = [0]
-    for gradient in extract_type(integrand, ufl.classes.Grad):
+    for gradient in extract_type(lowered, ufl.classes.Grad):
         order = 0
         while isinstance(gradient, ufl.classes.Grad):
             gradient, order = gradient.ufl_operands[0], order + 1
         orders.append(order * isinstance(gradient, ufl.Argument))
-    if max(orders) > most:
+    return max(orders)
+
+
+def _by_values(integrand: Any, domain: ufl.Mesh) -> Any:
+    return _by_jets(integrand, domain, order=0)
+
+
+def _by_jets(integrand: Any, domain: ufl.Mesh, order: int = 1) -> Any:
+    """Put a variable in the place of each argument's jet, and differentiate by them."""
+    integrand = _lowered(integrand)
+    if _highest_derivative(integrand) > order:
         raise SharpMethodError(
             "The sharp method takes first derivatives of the trial and test functions in cells, "
             "and none on facets. Use method='dlm' for this form."
         )
-    return max(orders) > 0
-
-
-def _derivative_by_jets(integrand: Any, mesh: Mesh, size: int, slots: int) -> Any:
-    """Put a variable in the place of each argument's jet, and differentiate by them."""
     arguments = sorted(extract_type(integrand, ufl.Argument), key=lambda a: a.number())
-    jets = [ufl.variable(fem.Constant(mesh, np.zeros((size, slots)))) for _ in arguments]
+    size, slots = int(np.prod(arguments[0].ufl_shape)), 1 + order * domain.geometric_dimension
+    jets = [ufl.variable(fem.Constant(domain, np.zeros((size, slots)))) for _ in arguments]
     mapping = {}
     for argument, jet in zip(arguments, jets, strict=True):
         by_slot = np.array([[jet[c, s] for s in range(slots)] for c in range(size)], object)

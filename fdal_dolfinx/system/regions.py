@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.facets import exterior_facets
+from fdal_dolfinx.system.compiled import compiled_form
 
 # More than any cell has.
 _SIDES = 8
@@ -95,7 +96,7 @@ class NarrowedForm:
                 for number, group in enumerate(groups)
                 for integral in group
             ]
-            self._compiled = fem.compile_form(self._spaces[0].mesh.comm, ufl.Form(numbered))
+            self._compiled = compiled_form(self._spaces[0].mesh.comm, ufl.Form(numbered))
 
     def on(self, cells: NDArray, cells_of_facets: NDArray) -> fem.Form | None:
         """The form on the cells that one mask chooses, and on the sides of those of another."""
