@@ -192,6 +192,20 @@ def test_a_slit_is_refused_until_the_background_resolves_it(comm, material):
     assert np.diff(solution.at([[-0.03, 0], [0.03, 0]])) > 0.4
 
 
+@pytest.mark.parametrize(("dim", "simplex"), [(2, False), (2, True), (3, False)])
+@pytest.mark.parametrize("beta2", [0, 1e-3, 50])
+def test_a_thin_layer_on_a_held_side_stands_between_it_and_the_background(
+    comm, dim, simplex, beta2
+):
+    layer = fdal.box_mesh(comm, [-1] * dim, [-0.97, 1, 1][:dim], [1, 3, 3][:dim])
+    bcs = {"xmin": 1, "xmax": 0}
+    solution = solve(
+        fdal.diffusion(box(comm, 5, dim, simplex), layer, 1, beta2, bcs=bcs, method="sharp")
+    )
+    flux = beta2 / (0.03 + 1.97 * beta2)
+    assert solution.at([[-0.9, 1, 0.3][:dim]]) == pytest.approx(1.9 * flux, abs=1e-7)
+
+
 def test_a_slanted_slit_is_refused_on_triangles(comm):
     slit = moved(fdal.box_mesh(comm, [-0.01, -0.6], [0.01, 0.6], [1, 5]), np.random.default_rng(0))
     with pytest.raises(fdal.InputError, match="leak"):

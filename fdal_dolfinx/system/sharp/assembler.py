@@ -27,6 +27,7 @@ from fdal_dolfinx.system.sharp.geometry import Geometry
 from fdal_dolfinx.system.sharp.interface import InterfaceTerms, whole_matrix
 from fdal_dolfinx.system.sharp.numbering import Numbering
 from fdal_dolfinx.system.sharp.results import Loads, SharpResults
+from fdal_dolfinx.system.sharp.shielded import shielded_unknowns
 from fdal_dolfinx.system.sharp.surface import cell_moduli
 from fdal_dolfinx.system.sharp.transfers import embedding, grid_transfers, linear_space
 from fdal_dolfinx.system.sharp.walls import held_nodes
@@ -93,6 +94,7 @@ class SharpAssembler:
         named = {"Dirichlet data": outer, "load L": f, "load L2": g, "load": loads.interface}
         require_finite(self._comm, named)
         inner = times(self._held.values, outer) if self._held else np.zeros(len(g))
+        outer *= self._given[: len(outer)]
         given = np.append(outer, inner)
         inner_force = self._forces.on_modes(inner) if self._held else 0
         forces = np.append(f - times(system.A, outer), g - inner_force)
@@ -130,7 +132,8 @@ class SharpAssembler:
             )
         refuse_hidden_conditions(forms.space, cut, self._not_given)
         held = self._held.held if self._held else np.zeros(owned_size(forms.body_space), bool)
-        self._given = np.append(~self._not_given, held)
+        shielded = shielded_unknowns(forms.space, cut, self._not_given) if self._held else False
+        self._given = np.append(~(self._not_given | shielded), held)
 
     def _assemble_background(self) -> None:
         self._own_A.destroy()
@@ -226,7 +229,7 @@ class SharpAssembler:
     def _prolongations(self) -> list[PETSc.Mat]:
         if not self._transfers and self._grid:
             forms, system = self._forms, self._system
-            arguments = self._grid, self._not_given, system.free, system.A
+            arguments = self._grid, ~self._given[: len(self._not_given)], system.free, system.A
             self._transfers = list(
                 map(self._own, grid_transfers(forms.space, forms.body_space, *arguments))
             )
