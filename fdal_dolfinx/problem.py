@@ -29,7 +29,7 @@ from fdal_dolfinx.system.balance import check_balance
 from fdal_dolfinx.system.base import Assembler, Parts, Result, System
 from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
-from fdal_dolfinx.system.field import Field
+from fdal_dolfinx.system.field import Description, Field
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.reactions import side_totals
 from fdal_dolfinx.system.seams import background_warnings
@@ -64,6 +64,8 @@ class InterfaceProblem:
     `L2` are what the body *adds*: for diffusion, β₂ - β and f₂ - f. The sharp method takes the
     same forms, adds them up on the body, and joins the two fields on the interface alone.
     """
+
+    _description = Description()
 
     def __init__(
         self,
@@ -180,7 +182,12 @@ class InterfaceProblem:
             result = self._assembler.result(load.completed(outcome.x))
             fields, forms = self._fields(result.values), self._forms
             physical = Field(
-                fields.background, fields.body, result.solid, lambda: forms.sides, forms.snapshot()
+                fields.background,
+                fields.body,
+                result.solid,
+                lambda: forms.sides,
+                forms.snapshot(),
+                self._description,
             )
             if self._copies:
                 self._copies.evaluate = LastField(physical)

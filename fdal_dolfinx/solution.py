@@ -92,16 +92,21 @@ class Solution:
         return self._fluxes(points)
 
     def _fluxes(self, points: ArrayLike) -> NDArray:
-        if self.physical is None:
-            raise InputError("This Solution knows no materials. Take one from a problem's solve().")
         x = checked_points(self.u.function_space.mesh, points)
-        found = self.physical.fluxes(x)
+        found = with_materials(self).fluxes(x)
         self._refuse_outside(x, found.outside)
         return found.values
 
     def _refuse_outside(self, points: NDArray, outside: NDArray) -> None:
         if (point := first_row(self.u.function_space.mesh.comm, points[outside])) is not None:
             raise InputError(f"The point {point.tolist()} lies outside the background.")
+
+
+def with_materials(solution: Solution) -> Field:
+    """The field of a solution that a problem has made."""
+    if solution.physical is None:
+        raise InputError("This Solution knows no materials. Take one from a problem's solve().")
+    return solution.physical
 
 
 def sharp_field(solution: Solution) -> Field | None:

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.output.files import StrPath, check_folder, replace_file, writing
-from fdal_dolfinx.output.holes import physical_piece
-from fdal_dolfinx.output.lattice import Piece, straight_piece
-from fdal_dolfinx.solution import Solution, as_solved, sharp_field
+from fdal_dolfinx.output.lattice import Piece
+from fdal_dolfinx.output.pieces import pieces_of
+from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.support.parallel import fail_together
 
 _MESHES = ("background", "body")
@@ -38,6 +38,7 @@ _Steps = dict[str, float | None]
 def write_fields(solution: Solution, folder: StrPath, time: float | None = None) -> None:
     """Write u to `background.pvd`, and u2 and the multiplier to `body.pvd`. Collective.
 
+    Both get the heat flux, or the stress and the von Mises stress, in each cell.
     Each rank writes its own cells to a new subfolder. Earlier output goes only once that is
     complete, and other files in the folder are left alone.
 
@@ -50,7 +51,7 @@ def write_fields(solution: Solution, folder: StrPath, time: float | None = None)
     folder, comm = Path(folder), solution.u.function_space.mesh.comm
     if time is not None and not math.isfinite(time):
         raise InputError(f"time must be finite; got {time}.")
-    pieces = _pieces(solution)
+    pieces = pieces_of(solution)
     step = None
     with fail_together(comm), writing(folder):
         if comm.rank == 0:
@@ -72,17 +73,6 @@ def write_fields(solution: Solution, folder: StrPath, time: float | None = None)
     with fail_together(comm), writing(folder):
         if comm.rank == 0:
             _publish(folder, step.name, None if time is None else float(time))
-
-
-def _pieces(solution: Solution) -> dict[str, Piece]:
-    field = sharp_field(solution)
-    with as_solved(solution):
-        background = straight_piece({"u": solution.u})
-        on_body = {"u2": solution.u2, "multiplier": solution.multiplier}
-        return {
-            "background": physical_piece(background, field) if field else background,
-            "body": straight_piece(on_body, field.solid if field else None),
-        }
 
 
 def check_fields_folder(folder: Path) -> None:

@@ -1,26 +1,31 @@
-"""A picture of the solution with the body's outline, made from samples on a raster."""
+"""A picture of a solution with the borders of its materials, made from samples on a raster."""
 
 from __future__ import annotations
 
-import io
+import math
+from contextlib import nullcontext
+from numbers import Real
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
+from fdal_dolfinx.output.drawing import Drawing
 from fdal_dolfinx.output.files import StrPath, check_file, replace_file
+from fdal_dolfinx.output.quantities import Quantity, fluxes_at, quantity_named, values_at
 from fdal_dolfinx.output.section import Plane, cutting_plane, outline
-from fdal_dolfinx.solution import Solution, as_solved, sharp_field
-from fdal_dolfinx.support.parallel import bounds, fail_together
+from fdal_dolfinx.solution import Solution, as_solved, with_materials
+from fdal_dolfinx.support.parallel import bounds, fail_together, global_max
+from fdal_dolfinx.system.field import Description
 
 _FORMATS = (".png", ".pdf", ".svg")
 _SAMPLES = 385
-_BANDS = 24
-# A longer domain is drawn stretched, or nothing in it could be seen.
-_LONGEST_ASPECT = 6.0
+# By default the largest displacement is drawn as about this share of the domain.
+_DEFORMATION = 0.08
 
 
 def plot(
@@ -29,49 +34,35 @@ def plot(
     *,
     title: str | None = None,
     plane: tuple[str, float] | None = None,
+    field: str = "u",
+    deformed: bool | float = False,
 ) -> None:
-    """Draw u, or |u| for a vector, with the body's outline. Collective; needs no display.
+    """Draw a field with the borders between the materials. Collective; needs no display.
 
     Args:
         solution: What to draw.
         path: A .png, .pdf or .svg file.
         title: A heading for the picture.
         plane: In 3D, the slice, such as ("z", 0.25); by default one that cuts a body.
+        field: "u", "heat_flux" or "von_mises", or a component such as "u_x", "heat_flux_y" or
+            "stress_xy". A vector is drawn by its length.
+        deformed: In elasticity, move each point by this many times u; True chooses the factor.
     """
-    with as_solved(solution):
-        _plot(solution, Path(path), title, plane)
-
-
-def _plot(
-    solution: Solution, path: Path, title: str | None, plane: tuple[str, float] | None
-) -> None:
-    background = solution.u.function_space.mesh
-    comm, body = background.comm, solution.u2.function_space.mesh
+    path, background = Path(path), solution.u.function_space.mesh
+    comm, dim = background.comm, background.geometry.dim
     with fail_together(comm):
         if comm.rank == 0:
             check_picture(path)
-    lower, upper = bounds(comm, points_of(background))
-    cut = None
-    if plane is not None:
-        cut = _checked(plane, lower, upper)
-    elif len(lower) == 3:
-        cut = cutting_plane(body)
-    axes = [axis for axis in range(len(lower)) if cut is None or axis != cut.axis]
-    x, y = (np.linspace(lower[axis], upper[axis], _SAMPLES) for axis in axes)
-    values = comm.gather(_sample(solution, x, y, cut))
-    segments = comm.gather(outline(body, cut))
-
-    headings = [title] if title else []
-    if cut:
-        # Rounding must not turn the plane z = 0 into z = 1e-17.
-        shown = cut.position if abs(cut.position) > 1e-9 * (upper - lower).max() else 0
-        headings.append(f"slice at {'xyz'[cut.axis]} = {shown:.4g}")
-    labels = [*("xyz"[axis] for axis in axes), "|u|" if solution.u.ufl_shape else "u"]
+    quantity = quantity_named(field, solution.u.ufl_shape, dim)
+    check_deformation(deformed, solution.u.ufl_shape, dim)
+    # A flux exists only where the materials lay, with either method.
+    restored = with_materials(solution).snapshot.restored() if quantity.derived else nullcontext()
+    with as_solved(solution), restored:
+        drawing, remarks = _drawing(solution, quantity, plane, deformed)
     with fail_together(comm):
-        if values is not None and segments is not None:
-            raster = np.concatenate(values).reshape(len(y), len(x))
-            lines, heading = np.concatenate(segments), ", ".join(headings)
-            replace_file(path, _draw(x, y, raster, lines, labels, heading, path.suffix[1:].lower()))
+        if drawing is not None:
+            heading = ", ".join([title, *remarks] if title else remarks)
+            replace_file(path, drawing.rendered(heading, path.suffix[1:].lower()))
 
 
 def check_picture(path: Path) -> None:
@@ -81,7 +72,16 @@ def check_picture(path: Path) -> None:
         raise InputError(f"Cannot draw {path}: the name must end in one of {', '.join(_FORMATS)}.")
 
 
-def _checked(plane: tuple[str, float], lower: NDArray, upper: NDArray) -> Plane:
+def check_deformation(deformed: bool | float, shape: tuple[int, ...], dim: int) -> None:
+    """Raise unless a field of this shape can be drawn deformed in this way."""
+    if not isinstance(deformed, Real | np.bool_) or not math.isfinite(deformed):
+        raise InputError(f"deformed must be True, False or a finite factor; got {deformed!r}.")
+    if deformed and shape != (dim,):
+        raise InputError("Only a displacement has a deformed shape. Draw this field undeformed.")
+
+
+def checked_plane(plane: tuple[str, float], lower: NDArray, upper: NDArray) -> Plane:
+    """The user's plane, if it cuts the box between these corners."""
     if len(lower) == 3 and len(plane) == 2 and plane[0] in ("x", "y", "z"):
         axis = "xyz".index(plane[0])
         if lower[axis] <= plane[1] <= upper[axis]:
@@ -89,57 +89,62 @@ def _checked(plane: tuple[str, float], lower: NDArray, upper: NDArray) -> Plane:
     raise InputError(f"plane must cut a 3D background, as ('z', 0.25) might; got {plane!r}.")
 
 
-def _sample(solution: Solution, x: NDArray, y: NDArray, cut: Plane | None) -> NDArray:
-    """This rank's share of the raster, row by row; NaN outside the background and in holes."""
-    u, field = solution.u, sharp_field(solution)
-    comm = u.function_space.mesh.comm
-    raster = np.stack(np.meshgrid(x, y), axis=2).reshape(-1, 2)
-    points = np.array_split(raster, comm.size)[comm.rank]
+def _drawing(
+    solution: Solution, quantity: Quantity, plane: tuple[str, float] | None, deformed: bool | float
+) -> tuple[Drawing | None, list[str]]:
+    """The drawing, on the first rank alone, and what its heading must say."""
+    background = solution.u.function_space.mesh
+    comm, remarks = background.comm, []
+    lower, upper = bounds(comm, points_of(background))
+    cut = None
+    if plane is not None:
+        cut = checked_plane(plane, lower, upper)
+    elif len(lower) == 3:
+        cut = cutting_plane(solution.u2.function_space.mesh)
+    if cut:
+        # Rounding must not turn the plane z = 0 into z = 1e-17.
+        shown = cut.position if abs(cut.position) > 1e-9 * (upper - lower).max() else 0
+        remarks.append(f"slice at {'xyz'[cut.axis]} = {shown:.4g}")
+    axes = [axis for axis in range(len(lower)) if cut is None or axis != cut.axis]
+    raster = np.stack(np.meshgrid(*np.linspace(lower[axes], upper[axes], _SAMPLES).T), axis=2)
+    points = np.array_split(raster.reshape(-1, 2), comm.size)[comm.rank]
     points = np.insert(points, cut.axis, cut.position, axis=1) if cut else points
-    values = field.values(points, rims=False).values if field else evaluate(u, points)
-    return np.linalg.norm(values, axis=1) if u.ufl_shape else values.ravel()
+
+    u = values_at(solution, points) if deformed or not quantity.derived else np.empty(0)
+    source = fluxes_at(with_materials(solution), points) if quantity.derived else u
+    values, borders = _gathered(comm, quantity.pick(source)), _borders(solution, cut)
+    if deformed:
+        factor = _factor(comm, deformed, u[:, axes], (upper - lower)[axes])
+        remarks.append(f"displacement × {factor:g}")
+        shifts = _gathered(comm, factor * u[:, axes])
+        boundary = _gathered(comm, outline(background, cut))
+    if comm.rank != 0:
+        return None, remarks
+    labels = [*("xyz"[axis] for axis in axes), quantity.label]
+    drawing = Drawing(raster, values.reshape(_SAMPLES, -1), borders, labels, not quantity.derived)
+    if deformed:
+        drawing = drawing.deformed(shifts.reshape(raster.shape), boundary)
+    return drawing, remarks
 
 
-def _draw(
-    x: NDArray,
-    y: NDArray,
-    values: NDArray,
-    segments: NDArray,
-    labels: list[str],
-    title: str,
-    file_format: str,
-) -> bytes:
-    # Only one rank pays for this import; without pyplot, no display is looked for.
-    from matplotlib.collections import LineCollection
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
+def _borders(solution: Solution, cut: Plane | None) -> NDArray:
+    """The body's outline, and the lines between the tags of either mesh."""
+    background, body = solution.u.function_space.mesh, solution.u2.function_space.mesh
+    described = solution.physical.description if solution.physical else Description()
+    segments = [outline(body, cut, described.body_tags)]
+    if described.background_tags is not None:
+        segments.append(outline(background, cut, described.background_tags, boundary=False))
+    return _gathered(body.comm, np.concatenate(segments))
 
-    shape = float(np.clip(np.ptp(y) / np.ptp(x), 1 / _LONGEST_ASPECT, _LONGEST_ASPECT))
-    width, height = np.array([1, shape]) * min(5 / np.sqrt(shape), 8 / max(shape, 1))
-    figure = Figure((width + 2, height + 1), dpi=120)
-    axes = figure.add_axes((0.1, 0.1, width / (width + 2), height / (height + 1)))
-    axes.set(xlabel=labels[0], ylabel=labels[1])
-    axes.set_title(title, parse_math=False)
 
-    field = np.ma.masked_invalid(values)
-    least, most = (field.min(), field.max()) if field.count() else (0.0, 0.0)
-    if most - least <= 1e-9 * abs(most):
-        least, most = least - (abs(least) or 1), most + (abs(most) or 1)
-    levels = np.asarray(MaxNLocator(_BANDS, steps=[1, 2, 2.5, 5]).tick_values(least, most))
-    # Values that rounding puts just beyond the outer levels would be left blank.
-    field = np.ma.masked_invalid(values.clip(levels[0], levels[-1]))
-    bands = axes.contourf(x, y, field, levels, cmap="viridis")
-    axes.contour(x, y, field, levels[1:-1], colors="k", linewidths=0.3, linestyles="-", alpha=0.35)
-    thickness = 1.4 if len(segments) < 3000 else 0.6
-    for colour, line_width in (("black", 1.9 * thickness), ("white", thickness)):
-        lines = LineCollection(list(segments), colors=colour, linewidths=line_width, zorder=3)
-        lines.set_capstyle("round")
-        axes.add_collection(lines, autolim=False)
-    axes.locator_params(nbins=5)
-    bar = figure.colorbar(bands, cax=axes.inset_axes((1 + 0.2 / width, 0, 0.2 / width, 1)))
-    bar.set_label(labels[2], rotation=0, labelpad=12)
-    bar.set_ticks(levels[:: max(round(len(levels) / (1.5 * height + 1)), 1)].tolist())
+def _factor(comm: MPI.Comm, deformed: bool | float, u: NDArray, extent: NDArray) -> float:
+    """The user's factor, or a round one that makes the deformation plain to see."""
+    if not isinstance(deformed, bool | np.bool_):
+        return float(deformed)
+    largest = global_max(comm, np.nan_to_num(np.linalg.norm(u, axis=1)))
+    return float(f"{_DEFORMATION * np.sqrt(extent.prod()) / largest:.1g}") if largest > 0 else 1.0
 
-    content = io.BytesIO()
-    figure.savefig(content, format=file_format, bbox_inches="tight")
-    return content.getvalue()
+
+def _gathered(comm: MPI.Comm, rows: NDArray) -> NDArray:
+    """The rows of all ranks on the first, and none on the others."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import basix
-import dolfinx
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
+from fdal_dolfinx.meshes.borders import border_facets
 from fdal_dolfinx.meshes.box import simplex_split, subcells
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, is_simplex, points_of
 from fdal_dolfinx.output.lattice import mapped
@@ -44,14 +44,16 @@ def cutting_plane(body: Mesh) -> Plane:
     return Plane(axis, float(large[np.abs(large - even[15]).argmin()]))
 
 
-def outline(body: Mesh, plane: Plane | None) -> NDArray:
-    """This rank's segments of the boundary, or of its cut, as (segment, end, 2). Collective."""
-    facets = _boundary_simplices(body)
+def outline(
+    mesh: Mesh, plane: Plane | None, tags: MeshTags | None = None, boundary: bool = True
+) -> NDArray:
+    """This rank's segments of `border_facets`, or of their cut: (segment, end, 2). Collective."""
+    facets = _flat_simplices(mesh, border_facets(mesh, tags, boundary))
     if plane is None:
         return facets
     # A vertex in the plane counts as above it, so a triangle has two crossing edges or none.
     # The level is lowered a little, lest rounding put that vertex below for some of its cells.
-    lower, upper = (corner[plane.axis] for corner in bounds(body.comm, points_of(body)))
+    lower, upper = (corner[plane.axis] for corner in bounds(mesh.comm, points_of(mesh)))
     level = plane.position - 1e-9 * (upper - lower) - 64 * np.spacing(abs(plane.position))
     start, end = facets, np.roll(facets, 1, axis=1)
     crossing = (start[..., plane.axis] < level) != (end[..., plane.axis] < level)
@@ -60,15 +62,10 @@ def outline(body: Mesh, plane: Plane | None) -> NDArray:
     return np.delete(start + share[:, None] * step, plane.axis, axis=1).reshape(-1, 2, 2)
 
 
-def _boundary_simplices(mesh: Mesh) -> NDArray:
-    """The boundary as straight segments or triangles: (simplex, vertex, axis)."""
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dim - 1, dim)
-    topology.create_connectivity(dim, dim - 1)
+def _flat_simplices(mesh: Mesh, pairs: NDArray) -> NDArray:
+    """Some sides of cells as straight segments or triangles: (simplex, vertex, axis)."""
+    dim, (cells, sides) = mesh.topology.dim, pairs.T
     reference_facets = basix.topology(mesh.basix_cell())[dim - 1]
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, len(reference_facets))
-    exterior = np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology))
-
     parts = 1 if mesh.geometry.cmaps[0].degree == 1 else _CURVE_PARTS
     flat = subcells(dim - 1, is_simplex(mesh), parts)
     if not is_simplex(mesh):
@@ -77,5 +74,5 @@ def _boundary_simplices(mesh: Mesh) -> NDArray:
     for k, vertices in enumerate(reference_facets):
         origin, *ends = basix.geometry(mesh.basix_cell())[vertices[:dim]]
         reference = origin + flat.reshape(-1, dim - 1) @ (np.array(ends) - origin)
-        found.append(mapped(mesh, mesh.geometry.dofmaps[0][exterior[:, k]], reference))
+        found.append(mapped(mesh, mesh.geometry.dofmaps[0][cells[sides == k]], reference))
     return np.concatenate(found).reshape(-1, dim, dim)

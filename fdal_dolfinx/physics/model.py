@@ -25,6 +25,7 @@ from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system.base import Parts
+from fdal_dolfinx.system.field import Description
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
@@ -98,6 +99,7 @@ class Model:
         self.u, self.v = ufl.TrialFunction(spaces.background), ufl.TestFunction(spaces.background)
         self.u2, self.v2 = ufl.TrialFunction(spaces.body), ufl.TestFunction(spaces.body)
         self._on_background, self._on_body = Coefficients(background), Coefficients(body, tags)
+        self.tags = tags
         self._checks: list[Callable[[], None]] = []
 
     def sides(
@@ -232,6 +234,7 @@ class ModelProblem(InterfaceProblem):
                 share = reaction.under * self._on_body - load.under if reaction else -load.under
                 self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
         self._model = model
+        self._description = Description(model.tags, elastic=bool(space.value_shape))
         super().__init__(
             _integral(integrands.background, space, model.sharp),
             _integral(integrands.body, body_space, model.sharp),

@@ -15,6 +15,11 @@ class Snapshot:
     def __init__(self, arrays: Iterable[NDArray]) -> None:
         self._pairs = [(array, array.copy()) for array in arrays]
 
+    @property
+    def edited(self) -> bool:
+        """Whether any array has changed on this rank."""
+        return not all(np.array_equal(array, old) for array, old in self._pairs)
+
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Put the old values back for the length of a block."""

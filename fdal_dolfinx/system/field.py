@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.finder import Finder
@@ -18,6 +19,7 @@ from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.records import batches
 from fdal_dolfinx.support.snapshot import Snapshot
 from fdal_dolfinx.system.side import Side, SidePair
+from fdal_dolfinx.system.stress import plane_strain_normal, with_normal_stress
 
 # A point this share of a cell inside a hole still counts as lying on its wall.
 _RIM = 1e-4
@@ -30,6 +32,16 @@ class Located(NamedTuple):
     """NaN in a hole, and outside the background."""
     in_body: NDArray
     outside: NDArray
+
+
+class Description(NamedTuple):
+    """What is known of a problem beyond its forms."""
+
+    body_tags: MeshTags | None = None
+    background_tags: MeshTags | None = None
+    elastic: bool = False
+    """Whether u is known to be a displacement."""
+    plane_stress: bool = False
 
 
 class _Finders(NamedTuple):
@@ -47,6 +59,7 @@ class Field:
     """Which of the body's owned cells are no hole; None if the body only adds to the background."""
     sides: Callable[[], SidePair]
     snapshot: Snapshot
+    description: Description
 
     def values(self, points: NDArray, rims: bool = True) -> Located:
         """u, as (point, component); `rims` takes the time to include the walls of holes."""
@@ -65,12 +78,23 @@ class Field:
 
     def fluxes(self, points: NDArray, rims: bool = True) -> Located:
         """β∇u, or the stress, as (point, component, axis)."""
+        return self._responses(points, _respond, rims)
+
+    def stresses(self, points: NDArray, rims: bool = True) -> Located:
+        """The stress as (point, 3, 3), with σzz in a plane problem too."""
+        if points.shape[1] == 3:
+            return self.fluxes(points, rims)
+        return self._responses(points, partial(_whole_stress, self.description.plane_stress), rims)
+
+    def _responses(self, points: NDArray, respond: Callable, rims: bool) -> Located:
+        """What `respond` makes of the material's response and the field's jet at each point."""
         outer, inner = self.sides()
         with self.snapshot.restored():
             if self.solid is None:
-                return self._added_fluxes(points)
-            answers = partial(_fluxes, outer, self.u), partial(_fluxes, inner, self.u2)
-            return self._physical(points, *answers, rims)[0]
+                return self._added_responses(points, respond)
+            on_background = partial(_in_cells, respond, outer, self.u)
+            on_body = partial(_in_cells, respond, inner, self.u2)
+            return self._physical(points, on_background, on_body, rims)[0]
 
     @cached_property
     def _finders(self) -> _Finders:
@@ -115,13 +139,13 @@ class Field:
         answers = self._finders.body.ask(points, with_widths)
         return answers[:, :, :-1], answers[:, 0, -1]
 
-    def _added_fluxes(self, points: NDArray) -> Located:
+    def _added_responses(self, points: NDArray, respond: Callable) -> Located:
         """In FD-DLM the outer material lies under the body too, and acts on the body's field."""
         (outer, inner), (on_background, on_body) = self.sides(), self._finders
         jets = self._on_either_mesh(points, partial(_jets, self.u), partial(_jets, self.u2))[0]
         response = on_background.ask(points, partial(_response, outer))
         response[jets.in_body] += on_body.ask(points[jets.in_body], partial(_response, inner))
-        return jets._replace(values=_respond(response, jets.values))
+        return jets._replace(values=respond(response, jets.values))
 
 
 def _jets(function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray:
@@ -170,5 +194,16 @@ def _respond(response: NDArray, jets: NDArray) -> NDArray:
     return np.einsum("pcaj,pj->pca", response[..., :-1], flat) + response[..., -1]
 
 
-def _fluxes(side: Side, function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray:
-    return _respond(_response(side, cells, reference), _jets(function, cells, reference))
+def _whole_stress(plane_stress: bool, response: NDArray, jets: NDArray) -> NDArray:
+    stress = _respond(response, jets)
+    if plane_stress:
+        return with_normal_stress(stress, 0.0)
+    # σxy responds to ∂uₓ/∂y, the third entry of the jet, with the shear modulus.
+    normal = plane_strain_normal(stress, response[:, 0, 1, 2], jets[:, :, 1:])
+    return with_normal_stress(stress, normal)
+
+
+def _in_cells(
+    respond: Callable, side: Side, function: fem.Function, cells: NDArray, reference: NDArray
+) -> NDArray:
+    return respond(_response(side, cells, reference), _jets(function, cells, reference))
