@@ -10,15 +10,19 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
 from fdal_dolfinx.cli.console import say
 from fdal_dolfinx.cli.petsc import warn_of_unused_options
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.output.files import check_file
 from fdal_dolfinx.output.paraview import check_fields_folder, write_fields
-from fdal_dolfinx.output.picture import check_picture, plot
+from fdal_dolfinx.output.picture import check_deformation, check_picture, plot
+from fdal_dolfinx.output.quantities import quantity_named
 from fdal_dolfinx.output.report import summary, write_report
 from fdal_dolfinx.solution import Solution
-from fdal_dolfinx.support.parallel import fail_together
+from fdal_dolfinx.support.parallel import bounds, fail_together
 
 
 def check_paths(args: Namespace, inputs: Sequence[Path | None] = ()) -> None:
@@ -34,6 +38,36 @@ def check_paths(args: Namespace, inputs: Sequence[Path | None] = ()) -> None:
                 owner = taken.setdefault(os.path.realpath(path), f"--{option}")
                 if owner != f"--{option}":
                     raise InputError(f"--{option} {path} is also {owner}. Choose another name.")
+
+
+def check_picture_options(args: Namespace, background: Mesh, components: int) -> None:
+    """Raise now, and not after the solve, if the picture cannot be drawn. Collective."""
+    options, dim = _picture_options(args), background.geometry.dim
+    if options and not args.plot:
+        raise InputError("--field, --slice, --deformed and --magnify need --plot FILE.")
+    shape = (components,) if components > 1 else ()
+    quantity_named(options.get("field", "u"), shape, dim)
+    check_deformation(options.get("deformed", False), shape, dim)
+    if args.slice:
+        if dim == 2:
+            raise InputError("--slice is for a 3D problem, and this one is 2D. Leave it out.")
+        name, position = args.slice
+        low, high = (c["xyz".index(name)] for c in bounds(background.comm, points_of(background)))
+        if not low <= position <= high:
+            raise InputError(
+                f"--slice misses the background: {name} runs from {low:g} to {high:g}."
+            )
+
+
+def _picture_options(args: Namespace) -> dict[str, Any]:
+    """The arguments of `plot` that were given; a demo has none of these options."""
+    given = vars(args)
+    options = {
+        "field": given.get("field"),
+        "plane": given.get("slice"),
+        "deformed": given.get("magnify") or given.get("deformed"),
+    }
+    return {name: value for name, value in options.items() if value}
 
 
 def deliver(
@@ -52,7 +86,7 @@ def deliver(
         write_fields(solution, args.output, time)
         say(f"Wrote {args.output / 'background.pvd'} and body.pvd beside it, for ParaView.")
     if args.plot:
-        plot(solution, args.plot, title=title)
+        plot(solution, args.plot, title=title, **_picture_options(args))
         say(f"Wrote {args.plot}.")
     if args.json:
         write_report(solution, args.json, {**keys, "unused_options": unused})

@@ -21,7 +21,7 @@ from fdal_dolfinx.cli.console import say
 from fdal_dolfinx.cli.materials import insulates, model
 from fdal_dolfinx.cli.method import Choice, choose_method
 from fdal_dolfinx.cli.petsc import options_in_force
-from fdal_dolfinx.cli.results import check_paths, deliver
+from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver
 from fdal_dolfinx.cli.sizing import Discretisation, check_memory, choose_box
 from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.points import evaluate
@@ -108,6 +108,7 @@ def _solve(
     )
     background, keys = _background(args, body, given, space, insulates(data), progress)
     probes = _checked_probes(args.probe, background)
+    check_picture_options(args, background, space.components)
 
     progress.stage(f"Assembling {physics.__name__}")
     settings = {**choice.arguments, "preconditioner": args.preconditioner, "rtol": args.rtol}

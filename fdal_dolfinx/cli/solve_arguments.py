@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from fdal_dolfinx.cli.arguments import Parser, add_shared_arguments, labelled, numbers, whole_number
+from fdal_dolfinx.cli.picture_arguments import add_picture_arguments
 
 DEFAULT_UNKNOWNS = {2: 300_000, 3: 100_000}
 """By dimension, the most unknowns on a background whose cells the user has not chosen."""
@@ -108,6 +109,7 @@ def solve_parser() -> Parser:
         "--element", metavar="NAME", help="FD-DLM with Q1-Q1-Q1, Q1-Q1B-Q0 or Q2-Q2-Q0"
     )
     add_shared_arguments(parser)
+    add_picture_arguments(parser)
     parser.add_argument(
         "--probe",
         type=numbers,

@@ -66,8 +66,9 @@ class Drawing:
         values = np.ma.masked_invalid(self.values.clip(levels[0], levels[-1]))
         bands = axes.contourf(x, y, values, levels, cmap="viridis")
         if self.contour_lines:
-            style = {"colors": "k", "linewidths": 0.3, "linestyles": "-", "alpha": 0.35}
-            axes.contour(x, y, values, levels[1:-1], **style)
+            axes.contour(
+                x, y, values, levels[1:-1], colors="k", linewidths=0.3, linestyles="-", alpha=0.35
+            )
         thickness = 1.4 if len(self.borders) < 3000 else 0.6
         for colour, line_width in (("black", 1.9 * thickness), ("white", thickness)):
             lines = LineCollection(list(self.borders), colors=colour, lw=line_width, zorder=3)
@@ -83,8 +84,8 @@ class Drawing:
         bar.set_ticks(levels[:: max(round(len(levels) / (1.5 * height + 1)), 1)].tolist())
 
         content = io.BytesIO()
-        tight = {"bbox_inches": "tight", "bbox_extra_artists": [bar.ax.yaxis.label]}
-        figure.savefig(content, format=file_format, **tight)
+        label = [bar.ax.yaxis.label]
+        figure.savefig(content, format=file_format, bbox_inches="tight", bbox_extra_artists=label)
         return content.getvalue()
 
 

@@ -80,7 +80,7 @@ def check_deformation(deformed: bool | float, shape: tuple[int, ...], dim: int) 
         raise InputError("Only a displacement has a deformed shape. Draw this field undeformed.")
 
 
-def checked_plane(plane: tuple[str, float], lower: NDArray, upper: NDArray) -> Plane:
+def _checked_plane(plane: tuple[str, float], lower: NDArray, upper: NDArray) -> Plane:
     """The user's plane, if it cuts the box between these corners."""
     if len(lower) == 3 and len(plane) == 2 and plane[0] in ("x", "y", "z"):
         axis = "xyz".index(plane[0])
@@ -98,7 +98,7 @@ def _drawing(
     lower, upper = bounds(comm, points_of(background))
     cut = None
     if plane is not None:
-        cut = checked_plane(plane, lower, upper)
+        cut = _checked_plane(plane, lower, upper)
     elif len(lower) == 3:
         cut = cutting_plane(solution.u2.function_space.mesh)
     if cut:

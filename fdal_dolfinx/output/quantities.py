@@ -89,7 +89,8 @@ def _choices(shape: tuple[int, ...], dim: int) -> dict[str, Quantity]:
 
 
 def _entry(*axes: str) -> Callable[[NDArray], NDArray]:
-    return lambda values: values[:, *map("xyz".index, axes)]
+    index = tuple(map("xyz".index, axes))
+    return lambda values: np.moveaxis(values, 0, -1)[index]
 
 
 def _length(values: NDArray) -> NDArray:
