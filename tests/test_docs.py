@@ -175,6 +175,12 @@ def report(page, printed):
     assert content["body_flux"] == pytest.approx([-area(page.body)] * 2)
 
 
+@after("sharp-method.md", "Kirsch")
+def stress_at_the_hole(page, printed):
+    """A plate 13 times as wide as its hole raises Kirsch's factor by under 2%."""
+    assert float(printed) == pytest.approx(3.03, abs=0.06)
+
+
 @after("solvers.md", "fdal_blocks")
 def tuned_solver(page, printed):
     assert page.problem.ksp.getPC().getType() == "fieldsplit" and 1 <= int(printed) <= 25
