@@ -24,14 +24,20 @@ if TYPE_CHECKING:
     from fdal_dolfinx.output.report import write_report as write_report
     from fdal_dolfinx.physics.diffusion import diffusion as diffusion
     from fdal_dolfinx.physics.elasticity import elasticity as elasticity
+    from fdal_dolfinx.physics.surface_loads import Convection as Convection
+    from fdal_dolfinx.physics.surface_loads import Flux as Flux
+    from fdal_dolfinx.physics.surface_loads import Traction as Traction
     from fdal_dolfinx.problem import InterfaceProblem as InterfaceProblem
     from fdal_dolfinx.solution import Solution as Solution
 
 # The names that need DOLFINx, and their modules. They load on first use, so that `fdal --help`
 # and the advice on installing work without it.
 _MODULES = {
+    "Convection": "physics.surface_loads",
+    "Flux": "physics.surface_loads",
     "InterfaceProblem": "problem",
     "Solution": "solution",
+    "Traction": "physics.surface_loads",
     "assemble_coupling": "coupling.assemble",
     "ball_mesh": "meshes.round",
     "box_mesh": "meshes.box",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypedDict
 
 from petsc4py import PETSc
@@ -27,11 +28,12 @@ from fdal_dolfinx.support.parallel import global_max
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system.balance import check_balance
 from fdal_dolfinx.system.base import Assembler, Parts, Result, System
+from fdal_dolfinx.system.boundary import Boundary
 from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
 from fdal_dolfinx.system.field import Description, Field
 from fdal_dolfinx.system.forms import Forms
-from fdal_dolfinx.system.reactions import side_totals
+from fdal_dolfinx.system.reactions import Reactions, SideFlux, side_totals
 from fdal_dolfinx.system.seams import background_warnings
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
@@ -191,7 +193,7 @@ class InterfaceProblem:
             )
             if self._copies:
                 self._copies.evaluate = LastField(physical)
-            side_flux = side_totals(forms.space, result.reactions)
+            side_flux = self._side_flux(result.reactions, result.values)
         report = self._report(solver.system, outcome, result)
         return Solution(
             *fields, report, result.totals.flux, result.totals.centres, side_flux, physical
@@ -239,6 +241,14 @@ class InterfaceProblem:
                 resistance = fem.Constant(forms.body_space.mesh, _number(resistance))
             forms.resistance = copies.moved_here(resistance, "contact_resistance")
         return SharpAssembler(forms, self._stopwatch, summed=True)
+
+    @cached_property
+    def _boundary(self) -> Boundary:
+        return Boundary(self._forms.space.mesh)
+
+    def _side_flux(self, reactions: Reactions, values: Parts[NDArray]) -> SideFlux:
+        """What enters through each side; of users' own forms, only the reactions are known."""
+        return side_totals(self._forms.space, self._boundary, reactions)
 
     def _background_share(self, u2: NDArray) -> NDArray | float:
         """The nodal forces of `a` less `L` on the body, where they are known."""

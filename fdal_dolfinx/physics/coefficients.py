@@ -51,7 +51,11 @@ class Coefficients:
 
         NumPy callables are interpolated with discontinuous elements of this degree.
         """
-        expression = self._following(lambda: value, name, degree)
+        return self.following(lambda: value, name, shapes, degree)
+
+    def following(self, read: Reader, name: str, shapes: list[tuple], degree: int = 0) -> Any:
+        """The same as `expression`, for a value that may itself be replaced."""
+        expression = self._following(read, name, degree)
         if expression.ufl_shape not in shapes:
             allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
             raise InputError(f"{name} must be {allowed}; it has shape {expression.ufl_shape}.")
@@ -122,7 +126,10 @@ class Coefficients:
     def _by_tag(self, read: Reader, name: str, degree: int) -> Expr:
         tags, table = self._tags, read()
         if tags is None or tags.dim != self._mesh.topology.dim:
-            raise InputError(f"{name} is given by tag, which needs the body's cell tags as tags=.")
+            raise InputError(
+                f"{name} is given by tag, which needs the body's cell tags as tags=, or the "
+                "background's as background_tags=."
+            )
         if is_uniform(list(table.values())):
             return self._numbers_by_tag(read, tags, name)
         keys = list(table)

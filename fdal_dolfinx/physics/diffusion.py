@@ -31,6 +31,8 @@ def diffusion(
     reaction2: Value | None = None,
     bcs: Conditions = None,
     tags: MeshTags | None = None,
+    background_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
     element: str = "Q1-Q1-Q1",
     method: str = "dlm",
     degree: int | None = None,
@@ -39,7 +41,7 @@ def diffusion(
     """The problem -∇·(β∇u) + c u = f, with β₂, c₂ and f₂ in the body.
 
     Each coefficient or load is a number or array, a Constant, Function or UFL expression, or a
-    callable of x. The body's may also be a dict by cell tag, and default to the background's.
+    callable of x, or a dict of these by cell tag. The body's default to the background's.
 
     Args:
         background: A mesh of the whole domain.
@@ -50,16 +52,21 @@ def diffusion(
         f2: The source in the body.
         reaction: The coefficient c outside the body, not negative.
         reaction2: The coefficient c in the body.
-        bcs: Dirichlet conditions, or {side: value} with sides "xmin", "xmax", ... and "all".
-            By default u = 0 on the whole boundary; with `[]` no flux crosses it.
+        bcs: Dirichlet conditions, or {side: condition}. A side is "xmin", "xmax", ..., "all", a
+            facet group of the background, or the surface of "body" or of a named part of it. A
+            condition is a value of u, a `Flux`, a `Convection`, or a list of those two.
+            By default u = 0 on the whole boundary; no flux crosses a side that is not named.
         tags: The body's cell tags, for values given by tag.
+        background_tags: The same for the background.
+        facet_tags: Facet groups of the background, in place of those from its file.
         element: FD-DLM's "Q1-Q1-Q1", "Q1-Q1B-Q0" or "Q2-Q2-Q0", or their likes on simplices.
         method: "dlm", the paper's, or "sharp", which is far more accurate.
         degree: The sharp method's elements: 1, the default, or 2.
         **options: The solver's arguments of `InterfaceProblem`, and `contact_resistance`, which
             may here be given in any of the ways above.
     """
-    model = Model(background, body, (), tags, Discretisation(method, element, degree))
+    choice = Discretisation(method, element, degree)
+    model = Model(background, body, (), tags, choice, background_tags, facet_tags)
     dim = background.geometry.dim
     conductivity = model.sides("beta", beta, beta2, [(), (dim, dim)])
     model.require_positive(conductivity, "beta", "beta2")

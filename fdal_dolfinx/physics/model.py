@@ -17,19 +17,22 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from fdal_dolfinx.coupling.checks import check_mesh, check_spaces
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.cells import is_simplex
-from fdal_dolfinx.physics.boundary import SideConditions
+from fdal_dolfinx.meshes.cells import is_simplex, owned_cell_nodes
 from fdal_dolfinx.physics.coefficients import Coefficients, Value
+from fdal_dolfinx.physics.conditions import NamedConditions
 from fdal_dolfinx.physics.elements import sharp_spaces, spaces_for
+from fdal_dolfinx.physics.uniform import is_sequence
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system.base import Parts
+from fdal_dolfinx.system.boundary import Boundary
 from fdal_dolfinx.system.field import Description
+from fdal_dolfinx.system.reactions import Reactions, SideFlux
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
-Conditions = Sequence[fem.DirichletBC] | Mapping[str, Any] | None
+Conditions = Sequence[fem.DirichletBC] | Mapping[Any, Any] | None
 Expression: TypeAlias = ufl.core.expr.Expr
 
 # A piecewise constant multiplier leaves part of u₂ to the jump alone, so the jump must not
@@ -49,7 +52,7 @@ class Sides(NamedTuple):
 
 
 class Integrands(NamedTuple):
-    """The integrands of the bilinear forms a and a2."""
+    """The integrands of a form on each mesh."""
 
     background: Expression
     body: Expression
@@ -83,6 +86,8 @@ class Model:
         shape: tuple,
         tags: MeshTags | None,
         choice: Discretisation,
+        background_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
     ) -> None:
         for name, mesh in (("background", background), ("body", body)):
             if not isinstance(mesh, Mesh):
@@ -98,8 +103,11 @@ class Model:
             check_spaces(spaces.body, spaces.background)
         self.u, self.v = ufl.TrialFunction(spaces.background), ufl.TestFunction(spaces.background)
         self.u2, self.v2 = ufl.TrialFunction(spaces.body), ufl.TestFunction(spaces.body)
-        self._on_background, self._on_body = Coefficients(background), Coefficients(body, tags)
-        self.tags = tags
+        self.tags, self.facet_tags = tags, facet_tags
+        self.description = Description(tags, background_tags, elastic=bool(shape))
+        self.on_background = Coefficients(background, background_tags)
+        self.on_body = Coefficients(body, tags)
+        self._body_modulus: Callable[[], NDArray] | None = None
         self._checks: list[Callable[[], None]] = []
 
     def sides(
@@ -107,18 +115,17 @@ class Model:
     ) -> Sides:
         """A coefficient from the user's two values; the body's defaults to the outer one."""
         with self.stopwatch.phase("assembly"):
-            outside = self._on_background.expression(outer, name, shapes, degree)
+            outside = self.on_background.expression(outer, name, shapes, degree)
+            if _is_by_tag(outer):
+                # The background's tags mean nothing on the body.
+                outer = outside
             if inner is None:
-                under = self._on_body.expression(outer, name, shapes, degree)
+                under = self.on_body.expression(outer, name, shapes, degree)
                 return Sides(outside, under, under)
-            inside = self._on_body.expression(inner, f"{name}2", shapes, degree)
+            inside = self.on_body.expression(inner, f"{name}2", shapes, degree)
             if self.sharp:
                 return Sides(outside, inside, inside)
-            return Sides(outside, self._on_body.expression(outer, name, shapes, degree), inside)
-
-    def on_body(self, name: str, value: Value) -> Expression:
-        """A scalar that only the body has."""
-        return self._on_body.expression(value, name, [()])
+            return Sides(outside, self.on_body.expression(outer, name, shapes, degree), inside)
 
     def in_body(self, coefficient: Sides) -> Expression:
         """What the body's forms carry of a reaction or a load: all, or what the body adds."""
@@ -136,14 +143,35 @@ class Model:
         """Check a coefficient on both sides, now and before every solve."""
         comm = self.spaces.background.mesh.comm
         with self.stopwatch.phase("assembly"):
-            outside = self._on_background.sampler(coefficient.outside)
-            inside = self._on_body.sampler(coefficient.inside)
+            outside = self.on_background.sampler(coefficient.outside)
+            inside = self.on_body.sampler(coefficient.inside)
             self.follow(partial(_check, comm, outside, outer_name, or_zero, False))
             self.follow(partial(_check, comm, inside, inner_name, or_zero, self.sharp))
+        self._body_modulus = self._body_modulus or inside
+
+    def require_between(self, coefficient: Sides, name: str, lower: float, upper: float) -> None:
+        """Check that a scalar lies strictly between two bounds, now and before every solve."""
+        comm = self.spaces.background.mesh.comm
+
+        def check(sample: Callable[[], NDArray], label: str) -> None:
+            values = sample()
+            if not comm.allreduce(bool(((lower < values) & (values < upper)).all()), MPI.LAND):
+                raise InputError(f"{label} must lie strictly between {lower:g} and {upper:g}.")
+
+        self.follow(partial(check, self.on_background.sampler(coefficient.outside), name))
+        self.follow(partial(check, self.on_body.sampler(coefficient.inside), f"{name}2"))
+
+    def solid_cells(self) -> NDArray:
+        """Which owned cells of the body are no hole, by the first modulus that was checked."""
+        cells = len(owned_cell_nodes(self.spaces.body.mesh))
+        values = self._body_modulus() if self._body_modulus else np.ones(1)
+        if len(values) <= 1:
+            return np.full(cells, values.any())
+        return np.asarray(values.reshape(cells, -1).any(axis=1))
 
     def require_holes_together(self, first: Sides, second: Sides, remedy: str) -> None:
         """Check that two moduli vanish in the same places, if they vanish anywhere."""
-        sample = self._on_body.sampler(ufl.as_vector([first.inside, second.inside]))
+        sample = self.on_body.sampler(ufl.as_vector([first.inside, second.inside]))
 
         def check() -> None:
             vanishing = sample() == 0
@@ -161,10 +189,14 @@ class Model:
 
     def refresh(self) -> None:
         """Follow changed data, and check it again."""
-        self._on_background.refresh()
-        self._on_body.refresh()
+        self.on_background.refresh()
+        self.on_body.refresh()
         for check in self._checks:
             check()
+
+
+def _is_by_tag(value: Any) -> bool:
+    return isinstance(value, Mapping) or (is_sequence(value) and any(map(_is_by_tag, value)))
 
 
 def _check(
@@ -217,29 +249,42 @@ class ModelProblem(InterfaceProblem):
         reaction: Sides | None,
         bcs: Conditions,
         options: ProblemOptions,
+        gradient_loads: Integrands | None = None,
     ) -> None:
         space, body_space = model.spaces.background, model.spaces.body
         degree = space.ufl_element().embedded_superdegree
         load = model.sides("f", f, f2, [tuple(space.value_shape)], degree)
         with model.stopwatch.phase("assembly"):
-            if bcs is None or isinstance(bcs, Mapping):
-                conditions = SideConditions(space, {"all": 0.0} if bcs is None else bcs)
-                model.follow(conditions.refresh)
-                bcs = conditions.bcs
-            if model.sharp:
-                body_load = _integral(ufl.inner(load.inside, model.v2), body_space, True)
-            else:
-                body_load = ufl.inner(model.in_body(load), model.v2) * ufl.dx
+            outer_load = ufl.inner(load.outside, model.v)
+            inner_load = ufl.inner(model.in_body(load), model.v2)
+            if gradient_loads:
+                outer_load += gradient_loads.background
+                inner_load += gradient_loads.body
+            a = _integral(integrands.background, space, model.sharp)
+            a2 = _integral(integrands.body, body_space, model.sharp)
+            L = _integral(outer_load, space, model.sharp)
+            L2 = _integral(inner_load, body_space, True) if model.sharp else inner_load * ufl.dx
+            if not model.sharp:
                 self._on_body = fem.Function(body_space)
                 share = reaction.under * self._on_body - load.under if reaction else -load.under
                 self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
+
+            self._boundary = Boundary(space.mesh, model.facet_tags)
+            self._conditions: NamedConditions | None = None
+            if bcs is None or isinstance(bcs, Mapping):
+                given = {"all": 0.0} if bcs is None else bcs
+                self._conditions = conditions = NamedConditions(model, self._boundary, given)
+                bcs = conditions.bcs
+                a, L = sum(conditions.background.a, a), sum(conditions.background.L, L)
+                if conditions.body:
+                    a2, L2 = sum(conditions.body.a, a2), sum(conditions.body.L, L2)
         self._model = model
-        self._description = Description(model.tags, elastic=bool(space.value_shape))
+        self._description = model.description
         super().__init__(
-            _integral(integrands.background, space, model.sharp),
-            _integral(integrands.body, body_space, model.sharp),
-            _integral(ufl.inner(load.outside, model.v), space, model.sharp),
-            body_load,
+            a,
+            a2,
+            L,
+            L2,
             bcs=bcs,
             multiplier_space=None if model.sharp else model.spaces.multiplier,
             method=model.method,
@@ -249,11 +294,19 @@ class ModelProblem(InterfaceProblem):
 
     def _sharp_assembler(self, resistance: Value | None) -> SharpAssembler:
         if resistance is not None:
-            self._forms.resistance = self._model.on_body("contact_resistance", resistance)
+            self._forms.resistance = self._model.on_body.expression(
+                resistance, "contact_resistance", [()]
+            )
         return SharpAssembler(self._forms, self._stopwatch, summed=False)
 
     def _refresh(self) -> None:
         self._model.refresh()
+
+    def _side_flux(self, reactions: Reactions, values: Parts[NDArray]) -> SideFlux:
+        if self._conditions is None:
+            return super()._side_flux(reactions, values)
+        solution = np.append(values.background, values.body)
+        return self._conditions.side_flux(reactions, self._assembler.nodal_loads, solution)
 
     def _background_share(self, u2: NDArray) -> NDArray | float:
         set_owned(self._on_body, u2)

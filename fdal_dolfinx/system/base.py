@@ -112,6 +112,9 @@ class Assembler(Protocol):
     def load(self) -> Load:
         """The current right-hand side."""
 
+    def nodal_loads(self) -> NDArray:
+        """The current loads on the background, then the body, before any Dirichlet condition."""
+
     def result(self, values: Parts[NDArray]) -> Result:
         """The fields, and each body's totals."""
 

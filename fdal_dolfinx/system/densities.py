@@ -50,6 +50,9 @@ class Sampled:
         cell = mesh.basix_cell()
         self._cell = cell if kind == CELLS else reference_facets(cell).cell
         self._degree = degree if any(_varies(term) for _, term in terms) else 0
+        if terms and kind == FACETS:
+            # DOLFINx would do this collective step on first use, which some ranks never reach.
+            mesh.topology.create_entity_permutations()
         nodes = inner_nodes(self._cell, self._degree)
         self._terms = [(region, CellValues(term, derive, mesh, nodes)) for region, term in terms]
 

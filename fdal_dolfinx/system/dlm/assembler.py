@@ -173,6 +173,11 @@ class SaddleAssembler:
             free=np.pad(free, after_u, constant_values=True),
         )
 
+    def nodal_loads(self) -> NDArray:
+        """The current loads on the background, then the body, before any Dirichlet condition."""
+        f = assemble_vector(self._forms.space, self._compiled.L)
+        return np.append(f, assemble_vector(self._forms.body_space, self._compiled.L2))
+
     def result(self, values: Parts[NDArray]) -> Result:
         """The fields, and each body's totals; the flux is the integral of the multiplier."""
         if self._system.singular:

@@ -102,10 +102,23 @@ class SharpAssembler:
         background, body = np.split(forces * system.free, [len(f)])
         return Load(Parts(background, body, np.empty(0)), given, system.free)
 
+    def nodal_loads(self) -> NDArray:
+        """The current loads on the background, then the body, before any Dirichlet condition."""
+        f = assemble_vector(self._forms.space, self._outer_load)
+        g = assemble_vector(self._forms.body_space, self._inner_load)
+        return np.append(f, g) + self._interface.load()
+
     def result(self, values: Parts[NDArray]) -> Result:
         """The fields, and each body's totals."""
         arguments = self._geometry, self._bodies, self._system, self._given, self._moduli > 0
-        results = SharpResults(self._sides, *arguments, self._loads, self._forces.on_modes)
+        results = SharpResults(
+            self._sides,
+            *arguments,
+            self._loads,
+            self._forces.on_modes,
+            self._held,
+            ~self._not_given,
+        )
         return results.of(values, self._forms.multiplier_space)
 
     def destroy(self) -> None:

@@ -14,7 +14,6 @@ from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import Owner, times
 from fdal_dolfinx.support.parallel import global_sum
-from fdal_dolfinx.support.records import joined
 from fdal_dolfinx.system.base import Parts, Result
 from fdal_dolfinx.system.body_forces import Force
 from fdal_dolfinx.system.reactions import Reactions
@@ -22,6 +21,7 @@ from fdal_dolfinx.system.regions import NarrowedForm
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
 from fdal_dolfinx.system.sharp.geometry import Geometry
 from fdal_dolfinx.system.sharp.transfers import embedding
+from fdal_dolfinx.system.sharp.walls import HeldNodes
 from fdal_dolfinx.system.side import Side, SidePair
 from fdal_dolfinx.system.totals import body_totals
 from fdal_dolfinx.system.vectors import assemble_vector, nodes_of, set_owned, summed_at_nodes
@@ -51,6 +51,9 @@ class SharpResults:
     loads: Loads
     body_force: Force
     """Applies A₂ without net errors."""
+    at_wall: HeldNodes | None
+    on_held_sides: NDArray
+    """Which of the background's unknowns have a Dirichlet condition, shielded ones included."""
 
     def of(self, values: Parts[NDArray], multiplier_space: fem.FunctionSpace) -> Result:
         """The fields and the totals of a solution."""
@@ -66,11 +69,8 @@ class SharpResults:
                 self._background(values), values.body, self._per_area(-on_body, multiplier_space)
             ),
             totals=body_totals(self.sides.inner.space, self.bodies, measures, intake),
-            reactions=joined(
-                [
-                    self._outer_reactions(values.background, on_background),
-                    self._inner_reactions(values.body, on_body, intake),
-                ]
+            reactions=self._reactions(
+                values.background, on_background, self._inner_forces(values.body, on_body, intake)
             ),
             physical=self._physical_values(values),
             solid=self.solid,
@@ -122,16 +122,19 @@ class SharpResults:
         ]
         return np.column_stack(absorbed).ravel() - self.loads.body
 
-    def _outer_reactions(self, u: NDArray, pulls: NDArray) -> Reactions:
-        held = self.given[: len(u)]
-        forces = times(self.system.A, u) + pulls - self.loads.background
+    def _reactions(self, u: NDArray, pulls: NDArray, inner_forces: NDArray) -> Reactions:
+        """The forces on the body's held nodes go to the nodes from which they take their values."""
+        held = self.on_held_sides
+        forces = self.given[: len(u)] * (times(self.system.A, u) + pulls - self.loads.background)
+        if self.at_wall:
+            forces += times(self.at_wall.values, inner_forces, transpose=True)
         return Reactions.of(self.sides.outer.space, held, forces[held])
 
-    def _inner_reactions(self, u2: NDArray, pulls: NDArray, intake: NDArray) -> Reactions:
+    def _inner_forces(self, u2: NDArray, pulls: NDArray, intake: NDArray) -> NDArray:
         """A stiff body's own forces are inexact, so its balance sets their sum."""
         held, size = self.given[len(self.loads.background) :], self.system.block_size
         if not self.system.comm.allreduce(int(held.sum())):
-            return Reactions.of(self.sides.inner.space, held, np.empty(0))
+            return np.zeros(len(u2))
         forces = held * (self.body_force(u2) + pulls - self.loads.body)
         groups = self.system.modes.labels * size + np.arange(len(u2)) % size
         sums = [
@@ -140,7 +143,7 @@ class SharpResults:
         ]
         missing, counts = global_sum(self.system.comm, np.array(sums, float))
         forces += (missing / np.maximum(counts, 1))[groups]
-        return Reactions.of(self.sides.inner.space, held, forces[held])
+        return held * forces
 
     def _cut_mass_times(self, columns: NDArray) -> NDArray:
         side, cut = self.sides.outer, self.geometry.cut

@@ -1,0 +1,81 @@
+"""The integrals that fluxes, convection and tractions add to the forms of one mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fdal_dolfinx.support.parallel import global_sum
+from fdal_dolfinx.system.boundary import NamedFacets
+
+_SUPPLY, _TRANSFER = np.eye(2)
+
+
+@dataclass
+class Inflow:
+    """What enters per area is supply - transfer × u."""
+
+    supply: Any
+    transfer: Any | None
+
+
+class SurfaceTerms:
+    """The terms on some patches of a boundary, and the total that enters through each."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, facets: NamedFacets, inflows: dict[int, Inflow]
+    ) -> None:
+        """Write the forms for the patches that have an inflow."""
+        self._space, self._count, self._inflows = space, facets.count, inflows
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        domains = [(patch, facets.pairs[facets.patch_of == patch].ravel()) for patch in inflows]
+        ds = ufl.ds(space.mesh, subdomain_data=domains)
+        # These choose what a patch's load integrates, which is the supply except in `totals`.
+        self._switches = {patch: fem.Constant(space.mesh, _SUPPLY.copy()) for patch in inflows}
+        self.a: list[ufl.Form] = []
+        self.L: list[ufl.Form] = []
+        for patch, inflow in inflows.items():
+            switch = self._switches[patch]
+            density = switch[0] * inflow.supply
+            if inflow.transfer is not None:
+                density += switch[1] * inflow.transfer
+                self.a.append(inflow.transfer * u * v * ds(patch))
+            self.L.append(ufl.inner(density, v) * ds(patch))
+
+    def totals(self, nodal_loads: Callable[[], NDArray], solution: NDArray) -> NDArray:
+        """What enters, as (patch, component). Collective.
+
+        The integrals are read off the problem's own load vector. So they leave out holes, take the
+        body's field where it lies in a wall, and balance the reactions to the solver's tolerance.
+
+        Args:
+            nodal_loads: Assembles the loads on the owned unknowns of both meshes.
+            solution: The values of those unknowns.
+        """
+        size = self._space.dofmap.index_map_bs
+        totals = np.zeros((self._count, size))
+        if not self._inflows:
+            return totals
+        try:
+            self._switch_all(0)
+            others = nodal_loads()
+            for patch, switch in self._switches.items():
+                switch.value[:] = _SUPPLY
+                totals[patch] = (nodal_loads() - others).reshape(-1, size).sum(axis=0)
+                if self._inflows[patch].transfer is not None:
+                    switch.value[:] = _TRANSFER
+                    totals[patch] -= (nodal_loads() - others) @ solution
+                switch.value[:] = 0
+        finally:
+            self._switch_all(_SUPPLY)
+        return global_sum(self._space.mesh.comm, totals)
+
+    def _switch_all(self, setting: NDArray | float) -> None:
+        for switch in self._switches.values():
+            switch.value[:] = setting
