@@ -15,6 +15,7 @@ with suppress(ImportError, RuntimeError):
 if TYPE_CHECKING:
     from fdal_dolfinx.coupling.assemble import assemble_coupling as assemble_coupling
     from fdal_dolfinx.meshes.box import box_mesh as box_mesh
+    from fdal_dolfinx.meshes.reading import Part as Part
     from fdal_dolfinx.meshes.reading import read_mesh as read_mesh
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
     from fdal_dolfinx.meshes.round import disk_mesh as disk_mesh
@@ -36,6 +37,7 @@ _MODULES = {
     "Convection": "physics.surface_loads",
     "Flux": "physics.surface_loads",
     "InterfaceProblem": "problem",
+    "Part": "meshes.reading",
     "Solution": "solution",
     "Traction": "physics.surface_loads",
     "assemble_coupling": "coupling.assemble",

@@ -580,7 +580,7 @@ def test_files_without_a_mesh_are_refused(write, shared_path):
     assert_refused(shared_path / "missing.msh", "No such file")
     assert_refused(shared_path, "directory")
     assert_refused(write("empty.vtu", "\n"), "empty")
-    assert_refused(write("part.STL", "solid part\nendsolid\n"), "surface mesh")
+    assert_refused(write("part.OBJ", "v 0 0 0\n"), "surface mesh")
     assert_refused(write("part.dat", "1 2 3"), "unknown extension")
 
 

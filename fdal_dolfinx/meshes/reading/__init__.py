@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
-from pathlib import Path
+from collections.abc import Sequence
+from numbers import Real
 
 from mpi4py import MPI
 
@@ -12,33 +14,46 @@ from dolfinx.mesh import Mesh
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.clock import timed
+from fdal_dolfinx.meshes.facet_groups import attach_groups
 from fdal_dolfinx.meshes.reading.cleaning import clean
 from fdal_dolfinx.meshes.reading.collapsing import resolve_collapsed
 from fdal_dolfinx.meshes.reading.contents import Contents
 from fdal_dolfinx.meshes.reading.distributing import CellTags, distribute
-from fdal_dolfinx.meshes.reading.formats import parse
+from fdal_dolfinx.meshes.reading.facets import Marks, find_groups, marks_of
+from fdal_dolfinx.meshes.reading.parts import Part, combine, files_of, load_parts, naming
 from fdal_dolfinx.meshes.reading.raising import raise_order
 from fdal_dolfinx.meshes.reading.splitting import split
 from fdal_dolfinx.meshes.reading.validity import check_no_overlap, orient
 from fdal_dolfinx.support.parallel import fail_together
 
-__all__ = ["CellTags", "read_mesh"]
+__all__ = ["CellTags", "Part", "read_mesh"]
+
+Source = str | os.PathLike[str] | Part
 
 
 @timed
 def read_mesh(
-    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, merge_nodes: bool = True
+    path: Source | Sequence[Source],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    merge_nodes: bool = True,
+    mesh_size: float | None = None,
 ) -> tuple[Mesh, CellTags | None]:
     """Read a planar or solid mesh on rank 0 and distribute it. Collective.
 
     Only the cells of the highest dimension are kept. Second-order cells stay curved, and mixed
-    cell types are split into triangles or tetrahedra.
+    cell types are split into triangles or tetrahedra. The groups of faces in a Gmsh file stay with
+    the mesh, as sides for boundary conditions.
 
     Args:
-        path: A Gmsh, VTK, XDMF, Abaqus, Medit, MED, Exodus, Nastran or UNV file.
+        path: A Gmsh, VTK, XDMF, Abaqus, Medit, MED, Exodus, Nastran or UNV file; a STEP or STL
+            file, which Gmsh meshes; a `Part`, which scales and moves a file; or a list of these,
+            whose tags are then named after the files.
         comm: The communicator of the new mesh.
         merge_nodes: Whether nodes that coincide become one, which joins the cells that touch
             there. A warning on every rank says how many were merged.
+        mesh_size: The largest cells for STEP and STL files, after scaling. The default gives some
+            thousands of cells.
 
     Returns:
         The mesh and its cell tags, which are None if the file marks no cell. A cell in several
@@ -47,26 +62,44 @@ def read_mesh(
     Raises:
         InputError: On every rank, if the file is unreadable or holds no valid mesh.
     """
-    contents, remarks = None, []
+    contents, marks, remarks = None, list[Marks](), []
     with fail_together(comm):
+        sources = list(path) if isinstance(path, list | tuple) else [path]
+        parts = _checked_parts(sources, mesh_size)
+        named = isinstance(path, list | tuple) or parts[0].name is not None
         if comm.rank == 0:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                contents = _load(Path(path), merge_nodes)
-            remarks = [f"{path}: {w.message}" for w in caught if w.category is UserWarning]
-    mesh_and_tags = distribute(comm, contents)
+                contents, marks = _load(parts, named, merge_nodes, mesh_size)
+            files = files_of(parts)
+            remarks = [f"{files}: {w.message}" for w in caught if w.category is UserWarning]
+    mesh, tags = distribute(comm, contents)
+    if marks := comm.bcast(marks):
+        attach_groups(mesh, find_groups(mesh, marks))
     # Last, so that a filter which makes a warning an error leaves no rank waiting.
     for remark in comm.bcast(remarks):
         warnings.warn(remark, stacklevel=3)
-    return mesh_and_tags
+    return mesh, tags
 
 
-def _load(path: Path, merge_nodes: bool) -> Contents:
-    try:
-        contents = clean(parse(path), merge_nodes)
+def _checked_parts(sources: list, mesh_size: float | None) -> list[Part]:
+    parts = [source if isinstance(source, Part) else Part(source) for source in sources]
+    if not parts or not all(isinstance(part.path, str | os.PathLike) for part in parts):
+        raise InputError(f"read_mesh takes a path, a Part, or a list of them; got {sources!r}.")
+    if mesh_size is not None and not (isinstance(mesh_size, Real) and 0 < mesh_size < math.inf):
+        raise InputError(f"The mesh size must be a positive number; got {mesh_size!r}.")
+    return parts
+
+
+def _load(
+    parts: list[Part], named: bool, merge_nodes: bool, mesh_size: float | None
+) -> tuple[Contents, list[Marks]]:
+    """The checked cells, and for a single file its groups of faces."""
+    loaded = load_parts(parts, mesh_size, merge_nodes)
+    combined = combine(parts, loaded, merge_nodes) if named else None
+    with naming(*parts):
+        contents = combined or clean(loaded[0], merge_nodes)
         contents = split(raise_order(resolve_collapsed(contents)))
         (block,) = contents.blocks
         orient(contents.points, block)
         check_no_overlap(contents.points, block)
-    except InputError as error:
-        raise InputError(f"{path}: {' '.join(str(error).split())}") from error.__cause__
-    return contents
+        return contents, marks_of(loaded[0], block.dim) if len(parts) == 1 else []

@@ -15,10 +15,10 @@ from fdal_dolfinx.meshes.reading.merging import representatives
 _FLAT = 1e-7
 
 
-def clean(contents: Contents, merge_nodes: bool) -> Contents:
+def clean(contents: Contents, merge_nodes: bool, warn: bool = True) -> Contents:
     """Drop boundary cells, repeated cells, unused points, unused names and a constant z.
 
-    With `merge_nodes`, keep one of the points that coincide, and warn of how many went.
+    With `merge_nodes`, keep one of the points that coincide, and `warn` of how many went.
     """
     blocks = [block for block in contents.blocks if len(block.nodes)]
     if not blocks:
@@ -37,7 +37,7 @@ def clean(contents: Contents, merge_nodes: bool) -> Contents:
     if merge_nodes:
         is_single = contents.points.dtype.kind == "f" and contents.points.dtype.itemsize == 4
         precision = float(np.finfo(np.float32 if is_single else np.float64).eps)
-        points, blocks = _without_coincident(points, blocks, precision)
+        points, blocks = _without_coincident(points, blocks, precision, warn)
     blocks = _without_repeats(blocks)
 
     tags = set(np.unique(np.concatenate([block.tags for block in blocks])).tolist()) - {UNTAGGED}
@@ -67,7 +67,7 @@ def _coordinates(points: NDArray, dim: int) -> NDArray:
 
 
 def _without_coincident(
-    points: NDArray, blocks: list[Block], precision: float
+    points: NDArray, blocks: list[Block], precision: float, warn: bool
 ) -> tuple[NDArray, list[Block]]:
     lowest = representatives(points, blocks, precision)
     kept = lowest == np.arange(len(points))
@@ -75,11 +75,12 @@ def _without_coincident(
         return points, blocks
     count = len(points) - kept.sum()
     place = ", ".join(f"{x:.8g}" for x in points[kept.argmin()])
-    warnings.warn(
-        f"merged {count} coincident node{'s' if count > 1 else ''}, the first at ({place}), so "
-        "the cells that touch there are joined; merge_nodes=False keeps them apart",
-        stacklevel=1,
-    )
+    if warn:
+        warnings.warn(
+            f"merged {count} coincident node{'s' if count > 1 else ''}, the first at ({place}), so "
+            "the cells that touch there are joined; merge_nodes=False keeps them apart",
+            stacklevel=1,
+        )
     renumber = (np.cumsum(kept) - 1)[lowest]
     return points[kept], [Block(b.dim, renumber[b.nodes], b.tags) for b in blocks]
 

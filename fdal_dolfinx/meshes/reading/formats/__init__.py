@@ -38,8 +38,8 @@ _FORMATS = [
 _PARSERS = {
     suffix: (name, parser) for name, suffixes, parser in _FORMATS for suffix in suffixes.split()
 }
-_SURFACES = {".stl", ".obj", ".ply", ".off"}
-_GEOMETRIES = {".geo", ".step", ".stp", ".iges", ".igs", ".brep"}
+_SURFACES = {".obj", ".ply", ".off"}
+_GEOMETRIES = {".geo", ".iges", ".igs", ".brep"}
 
 
 def parse(path: Path) -> Contents:
@@ -49,11 +49,15 @@ def parse(path: Path) -> Contents:
         raise InputError("the file is empty")
     suffix = path.suffix.lower()
     if suffix in _SURFACES:
-        raise InputError(f"{suffix} files hold a surface mesh; mesh the volume inside it")
+        raise InputError(
+            f"{suffix} files hold a surface mesh; mesh the volume inside it, or save it as STL"
+        )
     if suffix in _GEOMETRIES:
-        raise InputError(f"{suffix} files hold a geometry; mesh it first, with Gmsh for example")
+        raise InputError(f"{suffix} files hold a geometry; mesh it first, or save it as STEP")
     if suffix not in _PARSERS:
-        raise InputError(f"unknown extension '{suffix}'; use one of {', '.join(_PARSERS)}")
+        raise InputError(
+            f"unknown extension '{suffix}'; use one of {', '.join(_PARSERS)}, .step, .stl"
+        )
     name, parser = _PARSERS[suffix]
     try:
         return parser(data, path)

@@ -72,7 +72,7 @@ def _parse_with_meshio(
     groups, partitions = _entities(sections, binary, size) if version == "4.1" else ({}, {})
     mesh = through_meshio.read("gmsh", essentials, ".msh")
 
-    blocks, meshed = [], set()
+    blocks, meshed, members = [], set(), []
     for i, cells in enumerate(mesh.cells):
         if cells.type in _IN_GMSH_ORDER:
             cells.data = node_orders.to_vtk(3, cells.data, node_orders.GMSH)
@@ -80,9 +80,11 @@ def _parse_with_meshio(
             physical = mesh.cell_data.get("gmsh:physical")
             tags = np.abs(physical[i].astype(np.int64)) if physical else np.array(0)
             blocks += through_meshio.to_blocks(cells, np.where(tags == 0, UNTAGGED, tags))
+            members += [(cells, int(tag), tags == tag) for tag in np.unique(tags) if tag]
         elif len(cells):
             entity = (cells.dim, int(mesh.cell_data["gmsh:geometrical"][i][0]))
             meshed.add(entity)
+            members += [(cells, tag, np.ones(len(cells), bool)) for tag in groups.get(entity, [])]
             for tag in groups.get(entity) or [UNTAGGED]:
                 blocks += through_meshio.to_blocks(cells, tag)
 
@@ -92,7 +94,12 @@ def _parse_with_meshio(
     _warn_of_missing_partitions(partitions, meshed, dim)
     lines = _NAME.findall(decode(sections.get(b"PhysicalNames", b"")))
     names = {name: int(tag) for of_dim, tag, name in lines if int(of_dim) == dim}
-    return Contents(mesh.points, blocks, names)
+    contents = Contents(mesh.points, blocks, names)
+    of_faces = {int(tag): name for of_dim, tag, name in lines if int(of_dim) == dim - 1}
+    for cells, tag, rows in members:
+        if cells.dim == dim - 1:
+            contents.add_faces(tag, of_faces.get(tag), cells.dim, cells.data[rows])
+    return contents
 
 
 def _warn_of_missing_partitions(

@@ -32,4 +32,9 @@ def read(data: bytes, need: str) -> Contents:
             blocks += [Block.of(dim, nodes, abs(tag)) for tag in cells["groups"]]
             blocks += [] if cells["groups"] else [Block.of(dim, nodes, UNTAGGED)]
     names = {name: tag for (of_dim, tag), name in mesh["names"].items() if of_dim == dim and name}
-    return Contents(mesh["points"], blocks, names)
+    contents = Contents(mesh["points"], blocks, names)
+    for cells in mesh["cells"]:
+        for tag in map(abs, cells["groups"]) if cells["dim"] == dim - 1 else ():
+            name = mesh["names"].get((dim - 1, tag))
+            contents.add_faces(tag, name, dim - 1, numbers.rows(cells["nodes"]))
+    return contents

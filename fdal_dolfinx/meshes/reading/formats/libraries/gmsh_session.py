@@ -9,6 +9,10 @@ from typing import Any
 import gmsh
 
 
+class Fault(Exception):
+    """A fault of the user's input, in words for the user."""
+
+
 @contextmanager
 def session() -> Iterator[None]:
     """Run Gmsh silently, without the user's saved options. Its errors become exceptions."""

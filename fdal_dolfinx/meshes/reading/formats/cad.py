@@ -1,0 +1,82 @@
+"""Has Gmsh mesh the solids of STEP and STL files."""
+
+from __future__ import annotations
+
+import pickle
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.reading.contents import Block, Contents
+from fdal_dolfinx.meshes.reading.formats import libraries, node_orders, stl
+from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
+from fdal_dolfinx.meshes.reading.formats.text import load
+
+_STEP, _STL = (".step", ".stp"), ".stl"
+# What OpenCASCADE calls a solid that was given no name.
+_UNNAMED = re.compile(r"Open CASCADE STEP translator.*|SOLID|COMPOUND|")
+
+
+def is_cad(path: Path) -> bool:
+    """Whether a file holds a shape, and not yet a mesh."""
+    return path.suffix.lower() in (*_STEP, _STL)
+
+
+def shape_in(path: Path, scale: float, position: NDArray) -> dict[str, Any]:
+    """A checked file and its place, in the plain types that Gmsh's process can read."""
+    data = load(path)
+    if not data or data.isspace():
+        raise InputError("the file is empty")
+    shape = {"file": str(path), "scale": scale, "position": position}
+    if path.suffix.lower() == _STL:
+        return {**shape, "solids": [vars(solid) for solid in stl.parse(data)]}
+    if b"ISO-10303-21" not in data[:4096]:
+        raise InputError("this is not a STEP file: it does not start with ISO-10303-21")
+    if b"END-ISO-10303-21" not in data:
+        raise InputError("the file is truncated: it has no END-ISO-10303-21")
+    return {**shape, "step": data}
+
+
+def mesh(shapes: Sequence[dict[str, Any]], size: float | None, join: bool) -> list[Contents]:
+    """The cells of each shape, with its solids as the tags 1, 2, ...; all have the same points.
+
+    With `join`, solids that touch share their nodes there.
+    """
+    job = pickle.dumps({"shapes": shapes, "size": size, "join": join})
+    need = "STEP and STL files need a mesher"
+    try:
+        answer = libraries.call_on_copy("gmsh", "mesh_with_gmsh", job, ".job", need)
+    except InputError as error:
+        raise InputError(f"{', '.join(shape['file'] for shape in shapes)}: {error}") from None
+    if "fault" in answer:
+        raise InputError(answer["fault"])
+
+    points = np.vstack([each["points"] for each in answer["meshes"]])
+    parts, start = [Contents(points, []) for _ in shapes], 0
+    for each in answer["meshes"]:
+        numbers = NodeNumbers(each["numbers"])
+        for cells in each["cells"]:
+            if cells["dim"] == each["dim"]:
+                shape, solid = each["owners"][cells["entity"]]
+                rows = start + numbers.rows(cells["nodes"])
+                nodes = node_orders.to_vtk(each["dim"], rows, node_orders.GMSH)
+                parts[shape].blocks.append(Block.of(each["dim"], nodes, solid + 1))
+        start += len(each["points"])
+    for part, labels in zip(parts, answer["labels"], strict=True):
+        part.names = _names(labels)
+    return parts
+
+
+def _names(labels: list[str]) -> dict[str, int]:
+    """The tag of each solid that has a name; solids of one name are "name.1", "name.2", ..."""
+    names = {}
+    for index, label in enumerate(labels):
+        if not _UNNAMED.fullmatch(label) and label.isprintable():
+            suffix = f".{labels[: index + 1].count(label)}" if labels.count(label) > 1 else ""
+            names[label + suffix] = index + 1
+    return names
