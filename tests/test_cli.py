@@ -142,6 +142,45 @@ def test_holes_and_contact_resistance(solve):
     assert [probe["u"] for probe in report["probes"]] == [None, pytest.approx(1)]
 
 
+def test_flux_and_convection_on_files_that_touch(solve, capsys):
+    """Two layers across the box, the second a copy of the first: resistances in series."""
+    write_square("a.vtu", 0, 1000, 2)
+    write_square("b.vtu", 0, 1, 2)
+    options = (
+        "b.vtu --scale a=1e-3 --position b.vtu=1,0 --beta2 a=4 B=10 --box -1 0 3 1 --cells 11 3 "
+        "--flux xmin=2 xmax=1 --convection xmax=5,20 --probe -1,0.5"
+    )
+    report = solve(options, "a.vtu")
+    assert report["method"] == "sharp" and report["bodies"] == 1
+    assert report["probes"][0]["u"] == pytest.approx(20 + 3 / 5 + 2 * 2.35)
+    assert report["side_flux"] == pytest.approx({"xmin": 2, "xmax": -2, "ymin": 0, "ymax": 0})
+    assert "flux = 1 and convection with h = 5 to u = 20 on xmax" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_fd_dlm_conducts_between_files_whose_meshes_do_not_match(solve):
+    """A bar of two parts between two walls, against the same bar in one mesh."""
+    for name, cells in (("a", 20), ("b", 23)):
+        write_square(f"{name}.vtu", 0, 1, cells)
+    options = "--beta2 a=100 b=300 --box 0 -1 2 2 --cells 41 60 --bc xmin=0 xmax=1"
+    apart = solve(f"b.vtu --position b=1,0 {options}", "a.vtu")
+    write_square("b.vtu", 0, 1, 20)
+    joined = solve(f"b.vtu --position b=1,0 {options}", "a.vtu")
+    assert (apart["method"], joined["method"]) == ("dlm", "sharp")
+    assert 75 + 1 <= joined["side_flux"]["xmax"] < 75 + 1.5
+    assert apart["side_flux"]["xmax"] == pytest.approx(joined["side_flux"]["xmax"], rel=0.02)
+
+
+def test_a_plate_under_traction_and_heat(solve):
+    write_square("part.vtu", 0.3, 0.6, 3)
+    options = (
+        "--E 5 --nu 0.25 --E2 5 --plane-stress --thermal-strain 0.1 --box 0 0 1 1 --cells 8 "
+        "--bc xmin=0,free ymin=free,0 --traction xmax=2,0 --pressure ymax=1 --probe 1,1"
+    )
+    expected = [0.1 + (2 + 0.25) / 5, 0.1 - (1 + 0.5) / 5]
+    assert solve(options, "part.vtu")["probes"][0]["u"] == pytest.approx(expected)
+
+
 def test_3d_part(solve):
     report = solve("--beta2 shank=10,head=1e4 --f2 3 --cells 12", PIN)
     assert report["body_measure"] == pytest.approx(np.pi * (0.018 + 0.01568), rel=0.03)
@@ -180,7 +219,7 @@ def test_other_spellings_mean_the_same(typed, plain):
         solve_parser().parse_with_petsc_options([*line.split(), "a–1,05.msh"])
         for line in (typed, plain)
     )
-    assert first == second and "a–1,05.msh" in str(first.body)
+    assert first == second and "a–1,05.msh" in str(first.bodies)
 
 
 def test_values_are_echoed_and_names_take_any_case(solve, capsys):
@@ -227,6 +266,15 @@ def test_merged_nodes_name_the_flag(solve, capsys):
         ("--beta2 10 --bc 1", "names no side"),
         ("--beta2 10 --bc zmin=0", "Unknown side"),
         ("--beta2 10 --bc none", "load"),
+        ("--beta2 10 --convection all=10", "H,AMBIENT takes 2 numbers"),
+        ("--beta2 10 --traction xmax=1,0", "is for elasticity"),
+        ("--beta2 10 --plane-stress", "is for elasticity"),
+        ("--beta2 10 --bc xmin=0 --flux xmin=1", "both a fixed value and a load"),
+        ("--beta2 10 --beta steel=1", "only with --background"),
+        ("--beta2 10 --scale pin=2", "no file is called 'pin'"),
+        ("--beta2 10 --scale 0", "positive"),
+        ("--beta2 10 --position 1,2,3", "takes 2 numbers"),
+        ("--beta2 10 --mesh-size 0.1", "for STEP and STL"),
         ("--beta2 10 --box 0 0 1 1", "does not contain the body"),
         ("--beta2 10 --box -1 1 -1 1", "XMIN YMIN XMAX YMAX"),
         ("--beta2 10 --cells 0", "whole number"),
@@ -297,7 +345,7 @@ def test_help_has_working_examples(capsys):
     text = capsys.readouterr().out
     examples = [line.partition("fdal solve")[2] for line in text.split("examples:")[1].splitlines()]
     parsed = [solve_parser().parse_with_petsc_options(line.split()) for line in examples if line]
-    assert parsed[2].box == [-1, -1, 1, 1] and parsed[2].f == [-1e3]
+    assert parsed[2].box == [-1, -1, 1, 1] and parsed[2].f == [(None, [-1e3])]
     assert all(name in text for name in SOLVERS)
 
 
@@ -337,8 +385,8 @@ def test_no_rank_is_left_waiting(tmp_path):
     assert "Traceback" not in result.stderr
 
     code = (
-        "from fdal_dolfinx.cli import main, solve\n"
-        "solve.read_mesh = lambda path, comm, **_: (1 / (comm.rank - 1), comm.barrier())\n"
+        "from fdal_dolfinx.cli import files, main\n"
+        "files.read_mesh = lambda path, comm, **_: (1 / (comm.rank - 1), comm.barrier())\n"
         "raise SystemExit(main())"
     )
     result = run_python("-c", code, *arguments, ranks=2, cwd=tmp_path, timeout=100)

@@ -171,6 +171,7 @@ def test_a_bar_under_traction_and_heat(comm, method, plane_stress):
         ({"bcs": {"xmax": fdal.Flux(1)}}, "elasticity a traction"),
         ({"bcs": {"xmax": fdal.Traction(1)}}, "of shape"),
         ({"bcs": {"xmax": [0, fdal.Traction((1, 0))]}}, "both a fixed value and a load"),
+        ({"bcs": {"xmin": 0, "all": fdal.Traction((1, 0))}}, "wider side first"),
         ({"bcs": {"body": 0}}, "no fixed value"),
         ({"bcs": {"top": 0}}, "Choose from: xmin, xmax, ymin, ymax, all, body"),
         ({"mu2": 1}, "either by mu and lmbda"),

@@ -56,8 +56,8 @@ def volumes(mesh, tags):
     return [integral(1 * dx(tag)) for tag in present]
 
 
-def cells(mesh):
-    return mesh.topology.index_map(mesh.topology.dim).size_global
+def longest_edge(mesh):
+    return mesh.h(3, np.arange(mesh.topology.index_map(3).size_local, dtype=np.int32)).max()
 
 
 def surface(mesh):
@@ -75,9 +75,8 @@ def test_step_solids_get_curved_cells_and_share_their_contact(gmsh, tmp_path):
     assert volumes(mesh, tags) == pytest.approx([18e-18 * np.pi] * 2, rel=3e-4, abs=0)
     assert surface(mesh) == pytest.approx(54e-12 * np.pi, rel=3e-4, abs=0)
     assert mesh.geometry.x[:, 2].max() == pytest.approx(3 + 1e-5, abs=1e-12)
-    assert 3 * cells(fdal.read_mesh(part, mesh_size=1.5e-6)[0]) < cells(
-        fdal.read_mesh(part, mesh_size=0.6e-6)[0]
-    )
+    finer = fdal.read_mesh(part, mesh_size=0.5e-6)[0]
+    assert longest_edge(finer) < 2.5 * 0.5e-6 < longest_edge(mesh)
 
 
 def test_a_flat_step_face_is_a_2d_part(gmsh, tmp_path):
@@ -95,7 +94,7 @@ def test_a_round_stl_surface_keeps_its_volume(gmsh, tmp_path):
     path = write_binary(tmp_path / "rod.stl", *(np.stack(face, axis=1) for face in faces))
     mesh, tags = fdal.read_mesh(path)
     assert volumes(mesh, tags) == pytest.approx([72 * np.sin(np.pi / 24)], rel=5e-3)
-    assert mesh.h(3, np.arange(cells(mesh), dtype=np.int32)).max() < 0.5
+    assert longest_edge(mesh) < 0.5
 
 
 @pytest.mark.parametrize("binary", [False, True])

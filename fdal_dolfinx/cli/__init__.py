@@ -14,7 +14,7 @@ from fdal_dolfinx.support import environment
 
 _COMMANDS = """\
 commands:
-  solve  solve diffusion or elasticity around a meshed body
+  solve  solve diffusion or elasticity around a body from mesh, STEP or STL files
   paper  rerun the paper's experiments
   info   print the versions, the MPI and the PETSc packages found
 

@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 from fdal_dolfinx.cli import spelling
 from fdal_dolfinx.cli.console import UsageError, say
+from fdal_dolfinx.errors import InputError
 
 _PETSC_OPTION = re.compile(r"-(?!inf$|infinity$|nan$)[A-Za-z][\w.-]+")
 
@@ -123,6 +124,17 @@ def labelled(text: str) -> list[tuple[str | None, list[float | None]]]:
             groups.append((label.strip() if equals else None, []))
         groups[-1][1].append(None if value.strip().lower() == "free" else number(value))
     return groups
+
+
+def counted(option: str, values: list, count: int) -> Any:
+    """An option's number, or its list of `count` numbers; a single 0 stands for so many zeros."""
+    if values == [0]:
+        values = values * count
+    if len(values) != count or None in values:
+        wanted = "one number" if count == 1 else f"{count} numbers"
+        advice = f" {spelling.COMMA_ADVICE}" * (len(values) > 1)
+        raise InputError(f"{option} takes {wanted}.{advice}")
+    return values[0] if count == 1 else values
 
 
 def add_shared_arguments(parser: Parser, output: str | None = None) -> None:

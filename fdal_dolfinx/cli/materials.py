@@ -6,123 +6,97 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from dolfinx.mesh import Mesh, meshtags
+from dolfinx.mesh import Mesh
 
-from fdal_dolfinx.cli.spelling import COMMA_ADVICE
+from fdal_dolfinx.cli.arguments import counted
+from fdal_dolfinx.cli.conditions import conditions_by_side
+from fdal_dolfinx.cli.regions import Regions
+from fdal_dolfinx.cli.solve_arguments import Condition
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading import CellTags
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
-from fdal_dolfinx.physics.names import spelled_as_in
 
 _FAMILIES = (("beta",), ("E", "nu"), ("mu", "lmbda"))
 _DEFAULTS = {"beta": [1.0], "E": [1.0], "nu": [0.3]}
 
 
-class _Regions:
-    """The body's tags, with one more for the cells that have none."""
-
-    def __init__(self, body: Mesh, tags: CellTags | None) -> None:
-        self._names = tags.names if tags else {}
-        index_map = body.topology.index_map(body.topology.dim)
-        untagged = np.iinfo(np.int32).min
-        values = np.full(index_map.size_local + index_map.num_ghosts, untagged, np.int32)
-        if tags:
-            values[tags.indices] = tags.values
-        cells = np.arange(len(values), dtype=np.int32)
-        self.tags = meshtags(body, body.topology.dim, cells, values)
-        present = sorted(set().union(*body.comm.allgather(np.unique(values).tolist())))
-        named = {tag: f"{name} ({tag})" for name, tag in self._names.items()}
-        self._labels = {
-            tag: "the cells without a tag" if tag == untagged else named.get(tag, str(tag))
-            for tag in present
-        }
-        self._numbers = {str(tag): tag for tag in present if tag != untagged}
-
-    def table(self, option: str, groups: list[tuple[str | None, Any]]) -> dict[int, Any]:
-        """A value for each tag; one without a label serves the tags that have none."""
-        table = {self._tag(option, label): value for label, value in groups if label is not None}
-        rest = [value for label, value in groups if label is None]
-        missing = [label for tag, label in self._labels.items() if tag not in table]
-        if missing and not rest:
-            raise InputError(
-                f"{option} has no value for {', '.join(missing)}. Add TAG=VALUE, or a second "
-                f"{option} with a plain value for the rest."
-            )
-        return {tag: table[tag] if tag in table else rest[-1] for tag in self._labels}
-
-    def text(self, table: dict[int, Any]) -> str:
-        """A table's values in words."""
-        texts = {self._labels[tag]: numbers_text(value) for tag, value in table.items()}
-        if len(set(texts.values())) == 1:
-            return f"{texts.popitem()[1]} in the body"
-        return ", ".join(f"{text} in {label}" for label, text in texts.items())
-
-    def _tag(self, option: str, label: str) -> int:
-        tag = self._names.get(spelled_as_in(self._names, label), self._numbers.get(label))
-        if tag is None:
-            listed = ", ".join(self._labels[tag] for tag in self._numbers.values()) or "none"
-            raise InputError(f"{option}: the body has no tag {label!r}. Its tags are: {listed}.")
-        return tag
-
-
 def model(
-    args: Namespace, body: Mesh, tags: CellTags | None, echo: Callable[[str], None] = lambda _: None
+    args: Namespace,
+    body: Mesh,
+    tags: CellTags | None,
+    echo: Callable[[str], None] = lambda _: None,
+    background: tuple[Mesh, CellTags | None] | None = None,
 ) -> tuple[Callable, dict[str, Any]]:
     """`diffusion` or `elasticity`, and its arguments for materials, loads and boundary values.
 
-    `echo` is given a line for each value, as it was understood.
+    Args:
+        args: The options; those that a command lacks count as not given.
+        body: The body.
+        tags: Its cell tags.
+        echo: Is given a line for each value, as it was understood.
+        background: A background from a file, and its cell tags.
     """
-    family, regions = _family(args), _Regions(body, tags)
+    options = vars(args)
+    family, regions = _family(options), Regions(body, tags)
+    around = Regions(*background, "background") if background else None
     size = 1 if family == ("beta",) else body.geometry.dim
-
-    def sides(name: str, default: list[float] | None, count: int) -> tuple[Any, dict[int, Any]]:
-        outer = _value(f"--{name}", getattr(args, name) or default, count)
-        groups = [(k, _value(f"--{name}2", v, count)) for k, v in getattr(args, f"{name}2") or []]
-        inner = regions.table(f"--{name}2", groups or [(None, outer)])
-        echo(f"{name} = {numbers_text(outer)} in the surroundings; {regions.text(inner)}")
-        return outer, inner
-
     given: dict[str, Any] = {"tags": regions.tags}
+
+    def read(name: str, default: list[float] | None, count: int) -> None:
+        option = f"--{name.replace('_', '-')}"
+        outer = _outer(option, options.get(name) or [(None, default)], count, around)
+        groups = _counted(f"{option}2", options.get(f"{name}2") or [], count)
+        if around and isinstance(outer, dict):
+            if not groups:
+                raise InputError(f"{option} differs by tag, so the body needs its own {option}2.")
+            given["background_tags"], text = around.tags, around.text(outer)
+        else:
+            text = f"{numbers_text(outer)} in the surroundings"
+        inner = regions.table(f"{option}2", groups or [(None, outer)])
+        echo(f"{name.replace('_', ' ')} = {text}; {regions.text(inner)}")
+        given[name], given[f"{name}2"] = outer, inner
+
     for name in family:
-        given[name], given[f"{name}2"] = sides(name, _DEFAULTS.get(name), 1)
+        read(name, _DEFAULTS.get(name), 1)
     if family == ("E", "nu"):
-        given["mu"], given["lmbda"] = _lame(given.pop("E"), given.pop("nu"), "")
-        young, poisson = given.pop("E2"), given.pop("nu2")
-        pairs = {tag: _lame(young[tag], poisson[tag], "2") for tag in young}
-        given["mu2"], given["lmbda2"] = ({t: pair[k] for t, pair in pairs.items()} for k in (0, 1))
+        for suffix in ("", "2"):
+            moduli = _lame(given.pop(f"E{suffix}"), given.pop(f"nu{suffix}"), suffix)
+            given[f"mu{suffix}"], given[f"lmbda{suffix}"] = moduli
 
-    if args.contact_resistance:
+    swells = options.get("thermal_strain") or options.get("thermal_strain2")
+    if size == 1 and (swells or options.get("plane_stress")):
+        option = "--thermal-strain" if swells else "--plane-stress"
+        raise InputError(f"{option} is for elasticity, with --E2 or --mu2.")
+    if swells:
+        read("thermal_strain", [0.0], 1)
+    if options.get("plane_stress"):
+        given["plane_stress"] = True
+    if size == 2:
+        echo("plane stress" if "plane_stress" in given else "plane strain")
+
+    if resistances := options.get("contact_resistance"):
         option = "--contact-resistance"
-        groups = [(k, _value(option, v, 1)) for k, v in args.contact_resistance]
-        given["contact_resistance"] = regions.table(option, [(None, 0.0), *groups])
-        echo(f"contact resistance = {regions.text(given['contact_resistance'])}")
+        table = regions.table(option, [(None, 0.0), *_counted(option, resistances, 1)])
+        given["contact_resistance"] = table
+        echo(f"contact resistance = {regions.text(table)}")
 
-    conditions = [("all", [0.0])] if args.bc is None else args.bc
-    given["bcs"] = {}
-    for side, values in conditions:
-        # A side that is named again must also come last, since the later one holds at corners.
-        given["bcs"].pop(side, None)
-        given["bcs"][side] = values
-        if len(values) not in (1, size):
-            _value(f"--bc {side}", values, size)
-        text = ", ".join("free" if value is None else numbers_text(value) for value in values)
-        echo(f"u = {text if len(values) == 1 else f'({text})'} on {side}")
-    driven = any(any(values) for _, values in conditions)
+    conditions = [Condition("bc", "all", [0.0])] if options.get("bc") is None else args.bc
+    driven = swells or any(any(condition.values) for condition in conditions)
     unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
-    given["f"], given["f2"] = sides("f", [0.0] if driven else unit_load, size)
+    read("f", [0.0] if driven else unit_load, size)
+    given["bcs"] = conditions_by_side(conditions, size, echo)
     return diffusion if size == 1 else elasticity, given
 
 
-def _family(args: Namespace) -> tuple[str, ...]:
+def _family(options: dict[str, Any]) -> tuple[str, ...]:
     """The names by which the materials are given."""
     used = {
-        family: [f"--{n}{k}" for n in family for k in ("", "2") if getattr(args, n + k)]
+        family: [f"--{n}{k}" for n in family for k in ("", "2") if options.get(n + k)]
         for family in _FAMILIES
     }
-    families = [family for family, options in used.items() if options]
+    families = [family for family, flags in used.items() if flags]
     if len(families) > 1:
         raise InputError(
             f"{used[families[0]][0]} and {used[families[1]][0]} do not go together. Give the "
@@ -135,18 +109,29 @@ def _family(args: Namespace) -> tuple[str, ...]:
     return families[0]
 
 
-def _value(option: str, values: list | None, count: int) -> Any:
-    if values is None:
+def _counted(option: str, groups: list, count: int) -> list[tuple[str | None, Any]]:
+    return [(label, counted(option, values, count)) for label, values in groups]
+
+
+def _outer(option: str, groups: list, count: int, around: Regions | None) -> Any:
+    """The surroundings' value, or a dict of them by the background's tags."""
+    if groups[0][1] is None:
         raise InputError(f"{option} is missing: the surroundings need both Lamé constants.")
-    if values == [0]:
-        values = values * count
-    if len(values) != count or None in values:
-        wanted = "one number" if count == 1 else f"{count} numbers"
-        raise InputError(f"{option} takes {wanted}." + f" {COMMA_ADVICE}" * (len(values) > 1))
-    return values[0] if count == 1 else values
+    groups = _counted(option, groups, count)
+    if all(label is None for label, _ in groups):
+        return groups[-1][1]
+    if around is None:
+        raise InputError(
+            f"{option} takes tags only with --background FILE. For the body's tags, use {option}2."
+        )
+    return around.table(option, groups)
 
 
-def _lame(young: float, poisson: float, suffix: str) -> tuple[float, float]:
+def _lame(young: Any, poisson: Any, suffix: str) -> tuple[Any, Any]:
+    """μ and λ from two numbers, or by tag if one of them is."""
+    if tags := next((value for value in (young, poisson) if isinstance(value, dict)), None):
+        pairs = {tag: _lame(_at(young, tag), _at(poisson, tag), suffix) for tag in tags}
+        return {t: pair[0] for t, pair in pairs.items()}, {t: pair[1] for t, pair in pairs.items()}
     if young < 0 or (young == 0 and not suffix):
         raise InputError(f"--E{suffix} must be positive; got {young:g}.")
     if not -1 < poisson < 0.5:
@@ -155,7 +140,12 @@ def _lame(young: float, poisson: float, suffix: str) -> tuple[float, float]:
     return mu, 2 * mu * poisson / (1 - 2 * poisson)
 
 
+def _at(value: Any, tag: int) -> Any:
+    return value[tag] if isinstance(value, dict) else value
+
+
 def insulates(data: dict[str, Any]) -> bool:
     """Whether part of the body is a hole, much softer than its surroundings, or lagged."""
     name = "beta" if "beta" in data else "mu"
-    return "contact_resistance" in data or min(data[f"{name}2"].values()) < data[name] / 2
+    outer = max(data[name].values()) if isinstance(data[name], dict) else data[name]
+    return "contact_resistance" in data or min(data[f"{name}2"].values()) < outer / 2

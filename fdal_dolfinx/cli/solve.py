@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -18,6 +15,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.console import say
+from fdal_dolfinx.cli.files import mesh_text, read_background, read_body
 from fdal_dolfinx.cli.materials import insulates, model
 from fdal_dolfinx.cli.method import Choice, choose_method
 from fdal_dolfinx.cli.petsc import options_in_force
@@ -27,7 +25,6 @@ from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.box import box_mesh
-from fdal_dolfinx.meshes.reading import CellTags, read_mesh
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
 
@@ -64,11 +61,18 @@ def run(args: Namespace) -> None:
     if args.background and (args.box or args.cells):
         raise InputError("--background replaces the box, so it does not go with --box or --cells.")
     choice = choose_method(args)
-    check_paths(args, inputs=[args.body, args.background])
+    check_paths(args, inputs=[*args.bodies, args.background])
     progress = _Progress()
-    body, tags = _read(args.body, args, progress)
-    given = _read(args.background, args, progress)[0] if args.background else None
-    physics, data = model(args, body, tags, progress.detail)
+    progress.stage(f"Reading {', '.join(map(str, args.bodies))}")
+    body, tags = read_body(args)
+    progress.detail(mesh_text(body, tags))
+    from_file = None
+    if args.background:
+        progress.stage(f"Reading {args.background}")
+        from_file = read_background(args)
+        progress.detail(mesh_text(*from_file))
+    given = from_file[0] if from_file else None
+    physics, data = model(args, body, tags, progress.detail, from_file)
     try:
         _solve(args, choice, body, given, physics, data, progress)
     except SharpMethodError as error:
@@ -80,16 +84,6 @@ def run(args: Namespace) -> None:
             _solve(args, choice, body, given, physics, data, progress)
         except InputError as second:
             raise InputError(f"{error} FD-DLM does not apply either: {second}") from None
-
-
-def _read(path: Path, args: Namespace, progress: _Progress) -> tuple[Mesh, CellTags | None]:
-    progress.stage(f"Reading {path}")
-    with warnings.catch_warnings(record=True) as remarks:
-        mesh_and_tags = read_mesh(path, MPI.COMM_WORLD, merge_nodes=not args.keep_nodes)
-    for remark in remarks:
-        text = str(remark.message).replace("merge_nodes=False", "--keep-nodes")
-        warnings.warn(text, remark.category, stacklevel=1)
-    return mesh_and_tags
 
 
 def _solve(
@@ -128,7 +122,7 @@ def _solve(
             else numbers_text(value)
             for point, value in found
         }
-        deliver(solution, args, rows, keys, title=args.body.name)
+        deliver(solution, args, rows, keys, title=", ".join(p.name for p in args.bodies))
 
 
 def _background(

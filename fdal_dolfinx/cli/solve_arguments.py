@@ -4,16 +4,26 @@ from __future__ import annotations
 
 import argparse
 import re
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from fdal_dolfinx.cli.arguments import Parser, add_shared_arguments, labelled, numbers, whole_number
+from fdal_dolfinx.cli.arguments import (
+    Parser,
+    add_shared_arguments,
+    labelled,
+    number,
+    numbers,
+    whole_number,
+)
 from fdal_dolfinx.cli.picture_arguments import add_picture_arguments
 
 DEFAULT_UNKNOWNS = {2: 300_000, 3: 100_000}
 """By dimension, the most unknowns on a background whose cells the user has not chosen."""
 
 _DESCRIPTION = f"""\
-Solve -div(beta grad u) = f, or linear elasticity, around and inside a meshed body.
+Solve -div(beta grad u) = f, or linear elasticity, around and inside a body from mesh,
+STEP or STL files.
 
 By default the background is a box around the body, with u = 0 on its sides, cells of the
 body's size, and at most {DEFAULT_UNKNOWNS[2]:,} unknowns in 2D or {DEFAULT_UNKNOWNS[3]:,} in 3D.
@@ -25,12 +35,13 @@ examples:
   fdal solve part.msh --beta2 steel=50 copper=400 --bc xmin=0 xmax=1 --probe 0,0
   fdal solve part.msh --beta2 1e3 --box -1 -1 1 1 --cells 256 --f -1e3 -ksp_monitor
   fdal solve part.inp --E 3e9 --E2 210e9 --nu 0.3 --bc zmin=0 zmax=0,0,1e-3
+  fdal solve chip.step lid.stl --beta2 chip=150 lid=400 --f2 1e8 --convection all=10,25
   mpirun -n 4 fdal solve part.msh --beta2 1e6 --output results/part --json report.json
 """
 
 _MATERIALS = {
     "diffusion": {"beta": "the conductivity (default: 1)"},
-    "elasticity (plane strain in 2D), by E and nu or by mu and lmbda": {
+    "elasticity by E and nu or by mu and lmbda": {
         "E": "Young's modulus (default: 1)",
         "nu": "Poisson's ratio (default: 0.3)",
         "mu": "the shear modulus",
@@ -38,53 +49,52 @@ _MATERIALS = {
     },
     "loads": {
         "f": "the source, or the force per volume (default: 1, or a unit force down the last "
-        "axis; 0 if --bc gives a value other than 0)"
+        "axis; 0 if a boundary condition or a thermal strain drives the field)",
+        "thermal-strain": "in elasticity, the expansion coefficient times the rise in temperature",
     },
 }
+
+_CONDITIONS = {
+    "bc": ("V", "u on the side; 'free' for a component leaves it free (default: all=0, or none)"),
+    "flux": ("Q", "the heat that enters, per area"),
+    "convection": ("H,AMBIENT", "H (AMBIENT - u) enters, per area"),
+    "traction": ("T", "the force per area, with a number for each axis"),
+    "pressure": ("P", "a pressure on the side, or inside a hole"),
+}
+_SIDES = """\
+A side is xmin, xmax, ymin, ..., all, or a facet group of --background. Loads also act on the
+surface of 'body', or of a named part of it, such as a hole. Once one of these options is given,
+the other sides are insulated or free of traction."""
+
+
+class Condition(NamedTuple):
+    """What one of the options for boundary conditions says of one side."""
+
+    option: str
+    side: str
+    values: list[float | None]
 
 
 def solve_parser() -> Parser:
     """The parser of `fdal solve`."""
     parser = Parser(
         prog="fdal solve",
-        usage="fdal solve BODY_FILE [options] [PETSc options]",
+        usage="fdal solve BODY_FILE [BODY_FILE ...] [options] [PETSc options]",
         description=_DESCRIPTION,
         epilog=_EXAMPLES,
     )
-    parser.add_argument(
-        "body",
-        type=Path,
-        metavar="BODY_FILE",
-        help="a mesh: Gmsh, Abaqus, XDMF, VTK, Medit, MED, Exodus, Nastran or UNV",
-    )
-    for title, options in _MATERIALS.items():
-        group = parser.add_argument_group(title)
-        for name, text in options.items():
-            spellings = [name, "lambda"] if name == "lmbda" else [name]
-            group.add_argument(*(f"--{s}" for s in spellings), type=numbers, metavar="V", help=text)
-            group.add_argument(
-                *(f"--{s}2" for s in spellings),
-                type=labelled,
-                action="extend",
-                metavar="[TAG=]V",
-                help="the same in the body, or in its cells of that tag",
-            )
-    group.add_argument(
-        "--contact-resistance",
-        type=labelled,
-        action="extend",
-        metavar="[TAG=]R",
-        help="the jump of u across the body's surface, over the flux or traction through it",
-    )
-    group.add_argument(
-        "--bc",
-        type=_conditions,
-        action="extend",
-        metavar="SIDE=V",
-        help="u on the side xmin, xmax, ymin, ... or all; 'free' for a component leaves it free. "
-        "Other sides are insulated or free of traction, and with --bc none all are "
-        "(default: all=0)",
-    )
+    add_file_arguments(parser)
+    add_material_arguments(parser)
+    group = parser.add_argument_group("boundary conditions", _SIDES)
+    for name, (values, text) in _CONDITIONS.items():
+        group.add_argument(
+            f"--{name}",
+            type=partial(_conditions, name),
+            action="extend",
+            dest="bc",
+            metavar=f"SIDE={values}",
+            help=text,
+        )
 
     group = parser.add_argument_group("background")
     group.add_argument("--box", type=numbers, metavar="X", help="the lower, then the upper corner")
@@ -92,9 +102,6 @@ def solve_parser() -> Parser:
     group.add_argument("--background", type=Path, metavar="FILE", help="a mesh in place of the box")
     group.add_argument(
         "--ignore-memory", action="store_true", help="go on even if memory seems too small"
-    )
-    group.add_argument(
-        "--keep-nodes", action="store_true", help="do not merge a file's coincident nodes"
     )
 
     group = parser.add_argument_group("method")
@@ -121,13 +128,62 @@ def solve_parser() -> Parser:
     return parser
 
 
+def add_file_arguments(parser: Parser) -> None:
+    """Add the body's files, and the options that `read_body` needs."""
+    parser.add_argument(
+        "bodies",
+        type=Path,
+        nargs="+",
+        metavar="BODY_FILE",
+        help="STEP, STL, or a mesh: Gmsh, Abaqus, XDMF, VTK, Medit, MED, Exodus, Nastran or UNV",
+    )
+    parser.set_defaults(background=None)
+    group = parser.add_argument_group(
+        "files", "With several files, each one's name without its extension is a tag."
+    )
+    for name, values, text in (
+        ("scale", "S", "multiply the coordinates of every file, or of one; STEP's are in mm"),
+        ("position", "X,Y[,Z]", "then move the body, or one file, by this much"),
+    ):
+        group.add_argument(
+            f"--{name}", type=labelled, action="extend", metavar=f"[FILE=]{values}", help=text
+        )
+    group.add_argument(
+        "--mesh-size", type=number, metavar="H", help="of the cells for STEP and STL, after scaling"
+    )
+    group.add_argument("--keep-nodes", action="store_true", help="do not merge nodes that coincide")
+
+
+def add_material_arguments(parser: Parser, loads: bool = True) -> None:
+    """Add the options for the materials that `model` reads, and if asked those for the loads."""
+    by_tag: dict[str, Any] = {"type": labelled, "action": "extend", "metavar": "[TAG=]V"}
+    for title, options in _MATERIALS.items():
+        if title == "loads" and not loads:
+            continue
+        group = parser.add_argument_group(title)
+        for name, text in options.items():
+            spellings = [name, "lambda"] if name == "lmbda" else [name]
+            for suffix, meaning in (("", text), ("2", "the same in the body")):
+                group.add_argument(*(f"--{s}{suffix}" for s in spellings), **by_tag, help=meaning)
+        if "E" in options:
+            group.add_argument(
+                "--plane-stress", action="store_true", help="in 2D, a thin plate; not plane strain"
+            )
+    parser.add_argument_group("interface").add_argument(
+        "--contact-resistance",
+        **by_tag,
+        help="the jump of u across the body's surface, over the flux or traction through it",
+    )
+
+
 def _counts(text: str) -> list[int]:
     return [whole_number(1)(item) for item in re.sub("[,xX×]", " ", text).split() or [text]]
 
 
-def _conditions(text: str) -> list[tuple[str | None, list[float | None]]]:
-    if text.lower() == "none":
+def _conditions(option: str, text: str) -> list[Condition]:
+    if option == "bc" and text.lower() == "none":
         return []
     if "=" not in text.partition(",")[0]:
-        raise argparse.ArgumentTypeError(f"{text!r} names no side; write all=0 or xmin=1, say")
-    return labelled(text)
+        example = f"xmin={_CONDITIONS[option][0]}"
+        raise argparse.ArgumentTypeError(f"{text!r} names no side; write {example}, say")
+    return [Condition(option, str(side), values) for side, values in labelled(text)]

@@ -26,7 +26,7 @@ class BodySurfaces:
         """The tags behind each name; None stands for all cells."""
         if tags is not None and tags.dim == body.topology.dim:
             present = set().union(*body.comm.allgather(np.unique(tags.values).tolist()))
-            self.tags_named |= {f"body.{tag}": [tag] for tag in sorted(present)}
+            self.tags_named |= {f"body.{tag}": [tag] for tag in sorted(present) if tag >= 0}
             self.tags_named |= with_parents(getattr(tags, "names", {}))
 
     def facets(self, names: Iterable[str]) -> NamedFacets:

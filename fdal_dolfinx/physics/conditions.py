@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
@@ -52,6 +53,8 @@ class NamedConditions:
         for side in given:
             self._check_kinds(side)
 
+        self._refuse_replaced(boundary, self._on_background)
+
         self._fixed = self._fixed_values()
         space = model.spaces.background
         nodes = {side: boundary.nodes_on(space, self._held_patches(side)) for side in self._fixed}
@@ -61,6 +64,7 @@ class NamedConditions:
         self.body: SurfaceTerms | None = None
         if self._on_body:
             self._body_facets = self._surfaces.facets(self._on_body.values())
+            self._refuse_replaced(self._body_facets, self._on_body)
             arguments = model.on_body, self._body_facets, self._on_body
             self.body = self._terms(model.spaces.body, *arguments)
             for name in self._on_body.values():
@@ -111,6 +115,16 @@ class NamedConditions:
                 f"The side {side} has both a fixed value and a load, which would do nothing. Drop "
                 "one, or leave the loaded components free."
             )
+
+    def _refuse_replaced(self, facets: NamedFacets, names: Mapping[Any, str]) -> None:
+        """A condition that one later side replaces wholly is most likely in the wrong order."""
+        for side, later in combinations(names, 2):
+            covered = facets.patches[names[later]][facets.patches[names[side]]].all()
+            if covered and (_loads(self._given[side]) or _loads(self._given[later])):
+                raise InputError(
+                    f"The condition on {later} replaces that on {side}, since the later one holds. "
+                    "Give the wider side first, or both conditions under one name."
+                )
 
     def _current_kinds(self) -> list[tuple[Any, list[tuple], int]]:
         kinds = [

@@ -1,0 +1,88 @@
+"""Reads the files of `fdal solve`, scaled and placed as its options say."""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx.mesh import Mesh
+
+from fdal_dolfinx.cli.arguments import counted
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.cells import points_of
+from fdal_dolfinx.meshes.reading import CellTags, Part, read_mesh
+from fdal_dolfinx.meshes.reading.formats.cad import is_cad
+from fdal_dolfinx.meshes.reading.parts import names_of
+from fdal_dolfinx.output.report import numbers_text
+from fdal_dolfinx.physics.names import spelled_as_in
+from fdal_dolfinx.support.parallel import bounds
+
+
+def read_body(args: Namespace, mesh_size: float | None = None) -> tuple[Mesh, CellTags | None]:
+    """The body's files as one mesh; `mesh_size` replaces `--mesh-size`. Collective."""
+    parts = _parts(args)[: len(args.bodies)]
+    size = mesh_size or args.mesh_size
+    if args.background and is_cad(args.background) and not any(map(is_cad, args.bodies)):
+        size = None
+    return _read(parts if len(parts) > 1 else parts[0], args, size)
+
+
+def read_background(args: Namespace) -> tuple[Mesh, CellTags | None]:
+    """The file of `--background`. Collective."""
+    return _read(_parts(args)[-1], args, args.mesh_size if is_cad(args.background) else None)
+
+
+def mesh_text(mesh: Mesh, tags: CellTags | None) -> str:
+    """The size, place and names of a mesh, in words. Collective."""
+    lower, upper = (numbers_text(corner, 4) for corner in bounds(mesh.comm, points_of(mesh)))
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    names = list(tags.names) if tags else []
+    listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+    return f"{cells:,} cells from {lower} to {upper}" + f"; names: {listed}" * bool(names)
+
+
+def _read(source: Part | list[Part], args: Namespace, size: float | None) -> Any:
+    with warnings.catch_warnings(record=True) as remarks:
+        found = read_mesh(source, MPI.COMM_WORLD, merge_nodes=not args.keep_nodes, mesh_size=size)
+    for remark in remarks:
+        text = str(remark.message).replace("merge_nodes=False", "--keep-nodes")
+        warnings.warn(text, remark.category, stacklevel=1)
+    return found
+
+
+def _parts(args: Namespace) -> list[Part]:
+    """The body's files and then the background's, which only its own `--position` moves."""
+    paths = [*args.bodies, *filter(None, [args.background])]
+    scales = _by_file("--scale", args.scale or [], paths, len(paths))
+    positions = _by_file("--position", args.position or [], paths, len(args.bodies))
+    return [
+        Part(
+            path,
+            scale=counted("--scale", scales.get(index, [1.0]), 1),
+            position=positions.get(index),
+        )
+        for index, path in enumerate(paths)
+    ]
+
+
+def _by_file(
+    option: str, groups: list[tuple[str | None, list]], paths: Sequence[Path], plain: int
+) -> dict[int, list]:
+    """The value for each file that has one; one without a label serves the first `plain` files."""
+    names = names_of([Part(path) for path in paths])
+    meant: dict[str, list[int]] = {}
+    for index, path in enumerate(paths):
+        for spelling in {names[index], path.stem, path.name}:
+            meant.setdefault(spelling, []).append(index)
+    values = {index: value for label, value in groups if label is None for index in range(plain)}
+    for label, value in groups:
+        if label is not None:
+            if (name := spelled_as_in(meant, label)) not in meant:
+                raise InputError(f"{option}: no file is called {label!r}. Use {', '.join(names)}.")
+            values |= dict.fromkeys(meant[name], value)
+    return values
