@@ -14,7 +14,8 @@ from fdal_dolfinx.support.parallel import Exchange
 
 def point_rows(nodes: NDArray, values: NDArray, columns: int) -> sp.csr_array:
     """The matrix with one row of `values` in the columns `nodes` for each point."""
-    starts = np.arange(0, nodes.size + 1, nodes.shape[1])
+    narrow = nodes.dtype == np.int32 and nodes.size < 2**31
+    starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32 if narrow else np.int64)
     return sp.csr_array((values.ravel(), nodes.ravel(), starts), shape=(len(nodes), columns))
 
 

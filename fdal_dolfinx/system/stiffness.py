@@ -17,9 +17,14 @@ from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 
 def assemble_symmetric(form: fem.Form, name: str) -> PETSc.Mat:
     """The matrix of a form, which must be finite and symmetric."""
-    comm = form.mesh.comm
     matrix = dolfinx.fem.petsc.assemble_matrix(form)
     matrix.assemble()
+    return checked_symmetric(matrix, name)
+
+
+def checked_symmetric(matrix: PETSc.Mat, name: str) -> PETSc.Mat:
+    """The same check of a matrix, which is destroyed if it fails."""
+    comm = matrix.getComm().tompi4py()
     probe = np.random.default_rng(comm.rank).standard_normal(matrix.getLocalSize()[0])
     product = times(matrix, probe)
     if not comm.allreduce(bool(np.isfinite(product).all()), MPI.LAND):

@@ -31,8 +31,9 @@ from fdal_dolfinx.system.dlm.limits import accuracy_warnings
 from fdal_dolfinx.system.forms import Changes, Forms
 from fdal_dolfinx.system.hierarchy import prolongations
 from fdal_dolfinx.system.reactions import Reactions
-from fdal_dolfinx.system.stiffness import assemble_symmetric, constrain
+from fdal_dolfinx.system.stiffness import assemble_symmetric, checked_symmetric, constrain
 from fdal_dolfinx.system.totals import body_totals
+from fdal_dolfinx.system.uniform import assemble_uniform, has_uniform_cells
 from fdal_dolfinx.system.vectors import (
     assemble_vector,
     dirichlet_values,
@@ -220,7 +221,10 @@ class SaddleAssembler:
         own = self._own_background
         own.destroy()
         self._transfers = []
-        A = own(assemble_symmetric(self._compiled.a, "a"))
+        if has_uniform_cells(self._forms.a, self._grid):
+            A = own(checked_symmetric(assemble_uniform(self._forms.a), "a"))
+        else:
+            A = own(assemble_symmetric(self._compiled.a, "a"))
         whole_diagonal = diagonal(A)
         dirichlet_rows = own(constrain(A, self._free))
         points = owned_points(self._forms.space)
