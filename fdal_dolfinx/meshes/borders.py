@@ -14,9 +14,9 @@ from fdal_dolfinx.meshes.cells import owned_cell_nodes
 NO_TAG = np.iinfo(np.int32).min
 
 
-def tag_of_each_cell(mesh: Mesh, tags: MeshTags | None) -> NDArray:
-    """The tags of the owned cells, with `NO_TAG` where there is none."""
-    values = np.full(len(owned_cell_nodes(mesh)), NO_TAG)
+def tag_of_each_cell(mesh: Mesh, tags: MeshTags | None, missing: int = NO_TAG) -> NDArray:
+    """The tags of the owned cells, with `missing` where there is none."""
+    values = np.full(len(owned_cell_nodes(mesh)), missing)
     if tags is not None and tags.dim == mesh.topology.dim:
         owned = tags.indices < len(values)
         values[tags.indices[owned]] = tags.values[owned]

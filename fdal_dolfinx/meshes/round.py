@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import cell_type_of, simplex_split, tensor_corners
 from fdal_dolfinx.meshes.clock import timed
+from fdal_dolfinx.meshes.true_shapes import remember_spheres
 
 
 def disk_mesh(
@@ -72,7 +73,9 @@ def _round_mesh(
         cells = _cells_of_element(cells, element.basix_element.points, simplex, order)
         cells = np.add.outer(np.arange(len(centres)) * len(x), cells).reshape(-1, cells.shape[1])
         x = (radii[:, None, None] * x + centres[:, None]).reshape(-1, dim)
-    return dolfinx.mesh.create_mesh(comm, cells, element, x, _partitioner(comm, len(cells)))
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, x, _partitioner(comm, len(cells)))
+    remember_spheres(mesh, centres.copy(), radii.copy())
+    return mesh
 
 
 def _cells_of_element(cells: NDArray, nodes: NDArray, simplex: bool, order: int) -> NDArray:
