@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any, TypedDict
+from functools import cached_property, partial
+from typing import Any, Literal, Protocol, TypedDict
 
 from petsc4py import PETSc
 
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError, SolverError
 from fdal_dolfinx.meshes.clock import seconds_to_make
-from fdal_dolfinx.solution import Report, Solution
+from fdal_dolfinx.solution import Report, Solution, unknown_accuracy
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
 from fdal_dolfinx.solvers.registry import METHODS
 from fdal_dolfinx.support.lifetime import Belongings, free_when_dropped
@@ -26,6 +26,7 @@ from fdal_dolfinx.support.machine import one_thread_per_rank
 from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.parallel import global_max
 from fdal_dolfinx.support.timing import Stopwatch
+from fdal_dolfinx.system.averages import Averages
 from fdal_dolfinx.system.balance import check_balance
 from fdal_dolfinx.system.base import Assembler, Parts, Result, System
 from fdal_dolfinx.system.boundary import Boundary
@@ -39,6 +40,21 @@ from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
 from fdal_dolfinx.system.sharp.whole_forms import LastField, whole_form
 from fdal_dolfinx.system.vectors import set_owned
+
+Progress = Callable[[str], None]
+_NEEDS_MODEL = (
+    "needs the problem on finer meshes, which forms of your own do not give. Use fdal.diffusion or "
+    "fdal.elasticity, or compare two solves yourself."
+)
+
+
+class ErrorControl(Protocol):
+    """Estimates the error of a problem's solves, and refines it."""
+
+    def solve(
+        self, once: Callable[[], Solution], tolerance: float | None, progress: Progress
+    ) -> Solution:
+        """What `once` gives, with its estimate where one is wanted, or a finer solution."""
 
 
 class ProblemOptions(TypedDict, total=False):
@@ -55,6 +71,7 @@ class ProblemOptions(TypedDict, total=False):
     petsc_options: Mapping[str, Any] | None
     petsc_options_prefix: str
     contact_resistance: Any
+    estimate_error: bool | Literal["cheap"] | None
 
 
 class InterfaceProblem:
@@ -68,6 +85,7 @@ class InterfaceProblem:
     """
 
     _description = Description()
+    _error_control: ErrorControl | None = None
 
     def __init__(
         self,
@@ -90,6 +108,7 @@ class InterfaceProblem:
         petsc_options_prefix: str = "",
         method: str = "dlm",
         contact_resistance: Any = None,
+        estimate_error: bool | Literal["cheap"] | None = None,
     ) -> None:
         """Compile the forms; assembly waits for the first solve.
 
@@ -116,7 +135,12 @@ class InterfaceProblem:
             method: "dlm", the paper's, or "sharp", which is far more accurate.
             contact_resistance: With the sharp method, the jump of u across the interface over the
                 flux through it: a number or a UFL expression.
+            estimate_error: For `diffusion` and `elasticity`: whether to estimate the error by a
+                second solve. "cheap", the sharp method's default, does so for the first solve of
+                a small problem.
         """
+        if estimate_error:
+            raise InputError(f"estimate_error {_NEEDS_MODEL}")
         dlm_only = {
             "multiplier_space": multiplier_space,
             "quadrature_degree": quadrature_degree,
@@ -152,12 +176,19 @@ class InterfaceProblem:
 
         self._context: Context | None = None
         self._solver: Solver | None = None
+        self._averages: Averages | None = None
         self._own = Owner()
         self._destroyed = False
         self._belongings = Belongings(forms.space.mesh, self._own, self._assembler)
         free_when_dropped(self, self._belongings)
 
-    def solve(self, reuse_operator: bool = False) -> Solution:
+    def solve(
+        self,
+        reuse_operator: bool = False,
+        *,
+        tolerance: float | None = None,
+        progress: Progress | None = None,
+    ) -> Solution:
         """Solve with the current constants, functions, boundary values and mesh positions.
 
         Only what has changed is assembled again, and a new load alone repeats no set-up.
@@ -165,39 +196,25 @@ class InterfaceProblem:
         Args:
             reuse_operator: Keep the matrices and the preconditioner of the last solve, even if
                 their coefficients or the meshes have changed.
+            tolerance: Refine copies of both meshes until the estimated relative error of u is at
+                most this, or warn why it cannot be. For `diffusion` and `elasticity`.
+            progress: Is given a line of text for each step of that, on every rank.
 
         Raises:
             InputError: If the problem is not well posed.
             SolverError: If the solver does not converge.
         """
-        with one_thread_per_rank(), self._options.inserted():
-            solver = self._prepared_solver(reuse_operator)
-            with self._stopwatch.phase("assembly"):
-                load = self._assembler.load()
-                check_balance(solver.system, load)
-            with self._stopwatch.phase("solve"), self._dropping_solver(unless=SolverError):
-                outcome = solver.solve(np.concatenate(load.forces))
+        once = partial(self._solve_once, reuse_operator)
+        if self._error_control is not None:
+            solution = self._error_control.solve(once, tolerance, progress or (lambda _: None))
+        elif tolerance is None:
+            solution = once()
+        else:
+            raise InputError(f"A tolerance {_NEEDS_MODEL}")
         self._warn_of_unused_options()
-        for text in solver.system.warnings:
+        for text in solution.report["warnings"]:
             warnings.warn(text, stacklevel=2)
-        with self._stopwatch.phase("assembly"):
-            result = self._assembler.result(load.completed(outcome.x))
-            fields, forms = self._fields(result.values), self._forms
-            physical = Field(
-                fields.background,
-                fields.body,
-                result.solid,
-                lambda: forms.sides,
-                forms.snapshot(),
-                self._description,
-            )
-            if self._copies:
-                self._copies.evaluate = LastField(physical)
-            side_flux = self._side_flux(result.reactions, result.values)
-        report = self._report(solver.system, outcome, result)
-        return Solution(
-            *fields, report, result.totals.flux, result.totals.centres, side_flux, physical
-        )
+        return solution
 
     @property
     def blocks(self) -> Any:
@@ -226,6 +243,41 @@ class InterfaceProblem:
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
+
+    def _solve_once(self, reuse_operator: bool) -> Solution:
+        with one_thread_per_rank(), self._options.inserted():
+            solver = self._prepared_solver(reuse_operator)
+            with self._stopwatch.phase("assembly"):
+                load = self._assembler.load()
+                check_balance(solver.system, load)
+            with self._stopwatch.phase("solve"), self._dropping_solver(unless=SolverError):
+                outcome = solver.solve(np.concatenate(load.forces))
+        with self._stopwatch.phase("assembly"):
+            result = self._assembler.result(load.completed(outcome.x))
+            # These read the loads, which may depend on the functions that are written next.
+            side_flux, sources = self._side_flux(result.reactions, result.values), self._sources()
+            fields = self._fields(result.values)
+            physical = self._physical(fields, result)
+            if self._averages is None:
+                arguments = solver.system.modes, result.solid, self._description.body_tags
+                self._averages = Averages(self._forms.body_space, *arguments)
+            values = self._averages.of(fields.body)
+        report, totals = self._report(solver.system, outcome, result), result.totals
+        return Solution(
+            *fields, report, totals.flux, totals.centres, side_flux, physical, *values, sources
+        )
+
+    def _physical(self, fields: Parts[fem.Function], result: Result) -> Field:
+        forms = self._forms
+        data = result.solid, lambda: forms.sides, forms.snapshot(), self._description
+        physical = Field(fields.background, fields.body, *data)
+        if self._copies:
+            self._copies.evaluate = LastField(physical)
+        return physical
+
+    def _sources(self) -> NDArray | None:
+        """The integral of f over all material; users' own forms do not set it apart."""
+        return None
 
     def _refresh(self) -> None:
         """Bring the forms' data up to date."""
@@ -281,6 +333,9 @@ class InterfaceProblem:
                 if self._context and not any(changes):
                     return self._context
                 self._drop_solver()
+                if changes.body_mesh or self._method == "sharp":
+                    # In the sharp method, a changed material may have become a hole.
+                    self._averages = None
                 if changes.background_mesh:
                     self._mesh_warnings = background_warnings(self._forms.space)
                 system = self._assembler.assemble(changes)
@@ -340,6 +395,7 @@ class InterfaceProblem:
             "mesh_ratio": system.mesh_ratio,
             "seconds": self._stopwatch.take(system.comm),
             "warnings": list(system.warnings),
+            **unknown_accuracy(),
         }
 
 

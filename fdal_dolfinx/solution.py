@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from dolfinx.fem import Function
@@ -14,10 +15,44 @@ from fdal_dolfinx.coupling.points import checked_points, evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import SolverReport
 from fdal_dolfinx.support.parallel import first_row
+from fdal_dolfinx.system.averages import Values
 from fdal_dolfinx.system.field import Field
+from fdal_dolfinx.system.peak import PeakStress, peak_stress
 
 
-class Report(SolverReport):
+class Refinement(TypedDict):
+    """One of the solves on the way to a tolerance."""
+
+    unknowns: int
+    error_estimate: float | None
+
+
+class Accuracy(TypedDict):
+    """The report's keys on the error; docs/accuracy.md explains them."""
+
+    error_estimate: float | None
+    facet_error: float | None
+    estimate_basis: str | None
+    estimate_seconds: float
+    peak_stress_converged: bool | None
+    notes: list[str]
+    refinements: NotRequired[list[Refinement]]
+    tolerance_met: NotRequired[bool]
+
+
+def unknown_accuracy() -> Accuracy:
+    """The keys of a solve whose error nobody has asked for."""
+    return {
+        "error_estimate": None,
+        "facet_error": None,
+        "estimate_basis": None,
+        "estimate_seconds": 0.0,
+        "peak_stress_converged": None,
+        "notes": [],
+    }
+
+
+class Report(Accuracy, SolverReport):
     """What a solve reports, the same on every rank; docs/results.md explains each key."""
 
     method: str
@@ -49,6 +84,9 @@ class Solution:
         body_centres: For each body, its centroid; bodies are ordered by x, then y, then z.
         side_flux: For each side of the background, the total flux or force that enters there.
         physical: Evaluates the fields; internal.
+        body_values: The `mean`, `min` and `max` of u, each with a row for each body.
+        tag_values: The same for each of the body's tags, if it has several.
+        sources: The integral of f over all material; None with forms of the user's own.
     """
 
     u: Function
@@ -59,11 +97,20 @@ class Solution:
     body_centres: NDArray = field(repr=False)
     side_flux: dict[str, Any] = field(default_factory=dict, repr=False)
     physical: Field | None = field(default=None, repr=False)
+    body_values: Values | None = field(default=None, repr=False)
+    tag_values: dict[str, Values] = field(default_factory=dict, repr=False)
+    sources: NDArray | None = field(default=None, repr=False)
 
     @property
     def iterations(self) -> int:
         """The number of outer iterations."""
         return self.report["iterations"]
+
+    @cached_property
+    def peak_stress(self) -> PeakStress | None:
+        """In `elasticity`, the largest von Mises stress and its place. Collective at first."""
+        elastic = self.physical is not None and self.physical.description.elastic
+        return peak_stress(with_materials(self)) if elastic else None
 
     def at(self, points: ArrayLike) -> NDArray:
         """The values of u at points, one to a row; NaN in a hole.
@@ -100,6 +147,12 @@ class Solution:
     def _refuse_outside(self, points: NDArray, outside: NDArray) -> None:
         if (point := first_row(self.u.function_space.mesh.comm, points[outside])) is not None:
             raise InputError(f"The point {point.tolist()} lies outside the background.")
+
+
+def known_peak_stress(solution: Solution) -> PeakStress | None:
+    """The peak stress, if this rank can tell it without the others."""
+    alone = solution.u.function_space.mesh.comm.size == 1
+    return solution.peak_stress if alone or "peak_stress" in vars(solution) else None
 
 
 def with_materials(solution: Solution) -> Field:

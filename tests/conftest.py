@@ -1,6 +1,11 @@
+import os
+
 from mpi4py import MPI
 
 import pytest
+
+# Second solves would slow every test, and every command that one starts.
+os.environ["FDAL_ESTIMATE"] = "0"
 
 
 def pytest_configure(config):

@@ -80,6 +80,8 @@ def deliver(
     time: float | None = None,
 ) -> None:
     """Print the summary with further `rows`, and write the files; `keys` go to the report."""
+    # The summary communicates nothing, so all ranks find the peak first.
+    _ = solution.peak_stress
     say(summary(solution, rows))
     unused = warn_of_unused_options()
     if args.output:

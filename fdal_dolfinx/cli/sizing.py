@@ -19,6 +19,7 @@ from fdal_dolfinx.coupling.facets import Facets, exterior_facets
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 from fdal_dolfinx.output.report import numbers_text
+from fdal_dolfinx.solvers.memory import peak_bytes
 from fdal_dolfinx.support.machine import GIB, available_memory
 from fdal_dolfinx.support.parallel import bounds, global_sum
 
@@ -27,10 +28,6 @@ _FEWEST_CELLS, _MARGIN_CELLS = 16, 2
 # The sharp method gains from cells finer than the body's, so its box has at least so many nodes
 # along its longest side, by dimension, and across its thinnest.
 _SHARP_ALONG, _SHARP_ACROSS = {2: 128, 3: 32}, 8
-# Peak bytes for each unknown of first degree, by dimension and components; measured with `auto`.
-_BYTES = {(2, 1): 1800, (2, 2): 2500, (3, 1): 1600, (3, 3): 2800}
-_SECOND_DEGREE = {2: 1.3, 3: 2.2}
-_FACTORING = ("direct", "al-ideal", "mal-ideal")
 
 
 @dataclass(frozen=True)
@@ -144,13 +141,7 @@ def _cell_size(mesh: Mesh) -> float:
 
 def memory_needed(unknowns: float, space: Discretisation, preconditioner: str) -> float:
     """About the peak bytes of a solve, on all ranks together."""
-    each = _BYTES[space.dim, space.components] * _SECOND_DEGREE[space.dim] ** (space.degree - 1)
-    if preconditioner in _FACTORING:
-        nodes = unknowns / space.components
-        each += space.components * (
-            60 * math.log2(nodes) if space.dim == 2 else 230 * nodes ** (1 / 3)
-        )
-    return each * unknowns
+    return peak_bytes(unknowns, space.dim, space.degree, space.components, preconditioner)
 
 
 def check_memory(

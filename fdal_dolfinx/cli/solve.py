@@ -106,11 +106,15 @@ def _solve(
 
     progress.stage(f"Assembling {physics.__name__}")
     settings = {**choice.arguments, "preconditioner": args.preconditioner, "rtol": args.rtol}
+    settings["estimate_error"] = args.estimate
     with options_in_force(args.petsc), physics(background, body, **data, **settings) as problem:
         progress.stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
         problem.ksp.setMonitor(progress.iteration)
         progress.stage("Solving")
-        solution = problem.solve()
+        solution = problem.solve(tolerance=args.tolerance, progress=progress.stage)
+        if keys["cells"]:
+            halvings = len(solution.report.get("refinements", [None])) - 1
+            keys["cells"] = [count * 2**halvings for count in keys["cells"]]
         found = list(zip(probes, solution.at(probes), strict=True)) if len(probes) else []
         keys["probes"] = [
             {"point": point, "u": None if np.isnan(value).any() else value}

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fdal_dolfinx.cli.accuracy_arguments import add_accuracy_arguments
 from fdal_dolfinx.cli.arguments import (
     Parser,
     add_shared_arguments,
@@ -115,6 +116,7 @@ def solve_parser() -> Parser:
     group.add_argument(
         "--element", metavar="NAME", help="FD-DLM with Q1-Q1-Q1, Q1-Q1B-Q0 or Q2-Q2-Q0"
     )
+    add_accuracy_arguments(parser)
     add_shared_arguments(parser)
     add_picture_arguments(parser)
     parser.add_argument(

@@ -9,22 +9,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fdal_dolfinx.output.files import StrPath, replace_file
+from fdal_dolfinx.output.findings import finding_keys, finding_rows, numbers_text
 from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.support.parallel import fail_together
+
+__all__ = ["numbers_text", "summary", "write_report"]
 
 _MULTIGRIDS = {
     "geometric": "geometric multigrid",
     "gamg": "GAMG",
     "boomeramg": "hypre BoomerAMG",
 }
-_LISTED_BODIES = 6
 
 
 def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
-    """Sizes, method, iterations, results and timings in a few lines, with any further rows."""
+    """Sizes, method, iterations, results and timings in a few lines, with any further rows.
+
+    One rank may call it alone.
+    """
     report, vector = solution.report, bool(solution.u.ufl_shape)
     background, body, multiplier = report["dofs"]
     method, multigrid = report["preconditioner"], report["multigrid"]
@@ -46,7 +50,7 @@ def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
         ("iterations", effort),
         ("seconds", ", ".join(f"{phase} {s:.2f}" for phase, s in report["seconds"].items())),
         ("max |u|" if vector else "max u", f"{report['u_max']:.7g}"),
-        *_flux_rows(solution, "force" if vector else "flux"),
+        *finding_rows(solution),
         *(extra or {}).items(),
     ]
     width = max(len(label) for label, _ in rows) + 2
@@ -57,41 +61,17 @@ def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
 
 
 def write_report(solution: Solution, path: StrPath, extra: Mapping[str, Any] | None = None) -> None:
-    """Write the report, each body's centre and flux, and any further keys as JSON. Collective."""
+    """Write the report, what bodies and sides come to, and any further keys as JSON. Collective."""
     comm = solution.u.function_space.mesh.comm
-    bodies = {"body_centres": solution.body_centres, "body_flux": solution.body_flux}
+    findings = finding_keys(solution)
     with fail_together(comm):
         if comm.rank == 0:
-            content = {
-                **solution.report,
-                **bodies,
-                "side_flux": solution.side_flux,
-                **(extra or {}),
-            }
+            content = {**solution.report, **findings, **(extra or {})}
             text = json.dumps(content, indent=2, default=_plain)
             replace_file(Path(path), f"{text}\n".encode())
-
-
-def numbers_text(values: ArrayLike, digits: int = 7) -> str:
-    """A number, or several in brackets."""
-    text = ", ".join(f"{value + 0.0:.{digits}g}" for value in np.ravel(values))
-    return f"({text})" if np.size(values) > 1 else text
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise TypeError(f"A {type(value).__name__} cannot be written as JSON.")
-
-
-def _flux_rows(solution: Solution, label: str) -> list[tuple[str, str]]:
-    flux, centres = solution.body_flux, solution.body_centres
-    if len(flux) == 1:
-        return [(label, f"{numbers_text(flux[0], 6)} into the body")]
-    if len(flux) > _LISTED_BODIES:
-        return [(label, f"{numbers_text(flux.sum(axis=0), 6)} into all bodies together")]
-    centres = np.where(np.abs(centres) < 1e-9 * np.abs(centres).max(), 0, centres)
-    return [
-        (label, f"{numbers_text(value, 6)} into the body at {numbers_text(centre, 4)}")
-        for value, centre in zip(flux, centres, strict=True)
-    ]

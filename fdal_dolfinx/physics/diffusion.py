@@ -7,6 +7,7 @@ from typing import Unpack
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
+from fdal_dolfinx.physics.accuracy.control import with_error_control
 from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.model import (
     Conditions,
@@ -19,6 +20,7 @@ from fdal_dolfinx.physics.model import (
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 
 
+@with_error_control
 def diffusion(
     background: Mesh,
     body: Mesh,

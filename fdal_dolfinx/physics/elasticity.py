@@ -9,6 +9,7 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.physics.accuracy.control import with_error_control
 from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.model import (
     Conditions,
@@ -22,6 +23,7 @@ from fdal_dolfinx.physics.model import (
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 
 
+@with_error_control
 def elasticity(
     background: Mesh,
     body: Mesh,
@@ -86,6 +88,7 @@ def elasticity(
             "and nu, with E2 and nu2."
         )
     if plane_stress:
+        model.description = model.description._replace(plane_stress=True)
         lame = Sides(*map(_in_plane, shear, lame))
         model.description = model.description._replace(plane_stress=True)
     integrands = Integrands(

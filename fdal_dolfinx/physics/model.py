@@ -21,6 +21,7 @@ from fdal_dolfinx.meshes.cells import is_simplex, owned_cell_nodes
 from fdal_dolfinx.physics.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.conditions import NamedConditions
 from fdal_dolfinx.physics.elements import sharp_spaces, spaces_for
+from fdal_dolfinx.physics.sources import total_source
 from fdal_dolfinx.physics.uniform import is_sequence
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 from fdal_dolfinx.support.parallel import global_min
@@ -108,6 +109,7 @@ class Model:
         self.on_background = Coefficients(background, background_tags)
         self.on_body = Coefficients(body, tags)
         self._body_modulus: Callable[[], NDArray] | None = None
+        self.description = Description(tags, background_tags, elastic=bool(shape))
         self._checks: list[Callable[[], None]] = []
 
     def sides(
@@ -279,7 +281,7 @@ class ModelProblem(InterfaceProblem):
                 if conditions.body:
                     a2, L2 = sum(conditions.body.a, a2), sum(conditions.body.L, L2)
         self._model = model
-        self._description = model.description
+        self._description = model.description._replace(absorbs=reaction is not None)
         super().__init__(
             a,
             a2,
@@ -307,6 +309,9 @@ class ModelProblem(InterfaceProblem):
             return super()._side_flux(reactions, values)
         solution = np.append(values.background, values.body)
         return self._conditions.side_flux(reactions, self._assembler.nodal_loads, solution)
+
+    def _sources(self) -> NDArray:
+        return total_source(self._model.spaces, self._conditions, self._assembler.nodal_loads)
 
     def _background_share(self, u2: NDArray) -> NDArray | float:
         set_owned(self._on_body, u2)

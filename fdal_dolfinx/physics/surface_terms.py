@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,6 +76,15 @@ class SurfaceTerms:
         finally:
             self._switch_all(_SUPPLY)
         return global_sum(self._space.mesh.comm, totals)
+
+    @contextmanager
+    def left_out(self) -> Iterator[None]:
+        """Take these terms out of the load for the length of a block."""
+        try:
+            self._switch_all(0)
+            yield
+        finally:
+            self._switch_all(_SUPPLY)
 
     def _switch_all(self, setting: NDArray | float) -> None:
         for switch in self._switches.values():

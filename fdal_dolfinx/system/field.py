@@ -42,6 +42,8 @@ class Description(NamedTuple):
     elastic: bool = False
     """Whether u is known to be a displacement."""
     plane_stress: bool = False
+    absorbs: bool = False
+    """Whether a reaction term takes up part of the sources."""
 
 
 class _Finders(NamedTuple):

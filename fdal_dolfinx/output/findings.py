@@ -1,0 +1,149 @@
+"""What an engineer asks of a solution, as rows of the summary and as keys of the JSON report."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fdal_dolfinx.solution import Solution, known_peak_stress
+from fdal_dolfinx.system.averages import Values
+
+_LISTED_BODIES = 6
+# Beside the largest of some numbers, this share of it is the solver's or the rounding's error.
+_NOISE = 1e-9
+
+Rows = list[tuple[str, str]]
+
+
+def numbers_text(values: ArrayLike, digits: int = 7) -> str:
+    """A number, or several in brackets."""
+    text = ", ".join(f"{value + 0.0:.{digits}g}" for value in np.ravel(values))
+    return f"({text})" if np.size(values) > 1 else text
+
+
+def finding_rows(solution: Solution) -> Rows:
+    """The rows on bodies, sides, the peak stress and the error. Nothing is communicated."""
+    label = "force" if solution.u.ufl_shape else "flux"
+    return [
+        *_body_flux_rows(solution, label),
+        *_value_rows(solution),
+        *_side_rows(solution),
+        *_peak_rows(solution),
+        *_error_rows(solution),
+    ]
+
+
+def finding_keys(solution: Solution) -> dict[str, Any]:
+    """The same for JSON. Collective."""
+    keys: dict[str, Any] = {
+        "body_centres": solution.body_centres,
+        "body_flux": solution.body_flux,
+        "side_flux": solution.side_flux,
+        "sources": solution.sources,
+    }
+    if solution.body_values is not None:
+        keys |= {f"body_{name}": rows for name, rows in _plain(solution.body_values).items()}
+    keys["tag_values"] = {tag: _plain(values) for tag, values in solution.tag_values.items()}
+    keys["peak_stress"] = solution.peak_stress._asdict() if solution.peak_stress else None
+    return keys
+
+
+def _plain(values: Values) -> dict[str, Any]:
+    """JSON has no NaN."""
+    return {
+        name: np.where(np.isnan(numbers), np.array(None), numbers).tolist()
+        for name, numbers in values._asdict().items()
+    }
+
+
+def _without_noise(numbers: NDArray) -> NDArray:
+    return np.where(np.abs(numbers) < _NOISE * np.nanmax(np.abs(numbers), initial=0), 0, numbers)
+
+
+def _body_names(solution: Solution) -> list[str]:
+    centres = _without_noise(solution.body_centres)
+    if len(centres) == 1:
+        return ["the body"]
+    return [f"the body at {numbers_text(centre, 4)}" for centre in centres]
+
+
+def _body_flux_rows(solution: Solution, label: str) -> Rows:
+    flux = solution.body_flux
+    if len(flux) > _LISTED_BODIES:
+        return [(label, f"{numbers_text(flux.sum(axis=0), 6)} into all bodies together")]
+    return [
+        (label, f"{numbers_text(value, 6)} into {name}")
+        for value, name in zip(flux, _body_names(solution), strict=True)
+    ]
+
+
+def _value_rows(solution: Solution) -> Rows:
+    bodies, regions = solution.body_values, {}
+    if bodies is None or np.isnan(bodies.mean).all():
+        return []
+    rows = []
+    if len(bodies.mean) <= _LISTED_BODIES:
+        regions = dict(zip(_body_names(solution), map(Values, *bodies), strict=True))
+    else:
+        low, high = np.nanmin(bodies.min, axis=0), np.nanmax(bodies.max, axis=0)
+        rows.append(("u", f"{numbers_text(low, 6)} to {numbers_text(high, 6)} in all bodies"))
+    if len(solution.tag_values) <= 2 * _LISTED_BODIES:
+        regions |= {f"tag {tag}": values for tag, values in solution.tag_values.items()}
+    for name, values in regions.items():
+        if not np.isnan(values.mean).any():
+            mean, least, most = (numbers_text(v, 6) for v in _without_noise(np.array(values)))
+            rows.append(("mean u", f"{mean} in {name}, from {least} to {most}"))
+    return rows
+
+
+def _side_rows(solution: Solution) -> Rows:
+    sides, sources = solution.side_flux, solution.sources
+    if not sides:
+        return []
+    totals = _without_noise(np.array([*sides.values()]))
+    label, verb = ("side force", "on") if solution.u.ufl_shape else ("side flux", "in through")
+    rows = [
+        (label, f"{numbers_text(total, 6)} {verb} {side}")
+        for side, total in zip(sides, totals, strict=True)
+        if np.any(total)
+    ]
+    if sources is not None and solution.physical is not None:
+        entering = totals.sum(axis=0)
+        text = f"sides {numbers_text(entering, 6)} + sources {numbers_text(sources, 6)} = "
+        if solution.physical.description.absorbs:
+            text += f"{numbers_text(entering + sources, 6)}, which the reaction term absorbs"
+        else:
+            text += numbers_text(sum(sides.values()) + sources, 2)
+        rows.append(("balance", text))
+    return rows
+
+
+def _peak_rows(solution: Solution) -> Rows:
+    if solution.physical is None or not solution.physical.description.elastic:
+        return []
+    if (peak := known_peak_stress(solution)) is None:
+        return [("peak stress", "not found yet: read solution.peak_stress on every rank first")]
+    verdict = {True: "converged", False: "not converged", None: "convergence not checked"}
+    text = (
+        f"{peak.von_mises:.4g} (von Mises) at {numbers_text(_without_noise(peak.point), 4)}, "
+        f"{'in' if peak.in_body else 'outside'} the body; "
+        f"{verdict[solution.report['peak_stress_converged']]}"
+    )
+    return [("peak stress", text)]
+
+
+def _error_rows(solution: Solution) -> Rows:
+    report = solution.report
+    estimate, basis = report["error_estimate"], report["estimate_basis"]
+    if basis is None:
+        return []
+    if estimate is None:
+        return [("error", f"not estimated: {basis}")]
+    text = f"about {estimate:.1e} of u, estimated from {basis}"
+    if report["facet_error"]:
+        text += f"; the body's facets cause {report['facet_error']:.1e} of it"
+    if "tolerance_met" in report:
+        text += f"; the tolerance is {'met' if report['tolerance_met'] else 'not met'}"
+    return [("error", text), *(("note", note) for note in report["notes"])]
