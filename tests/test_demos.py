@@ -8,7 +8,10 @@ import warnings
 import numpy as np
 import pytest
 
+import test_read_gmsh
 from support import ROOT, run_python
+
+gmsh = test_read_gmsh.gmsh
 
 
 @pytest.fixture
@@ -113,6 +116,16 @@ def test_maxwell(demo):
     report = demo("maxwell --level 2 --beta2 10")
     assert report["maxwell"] == pytest.approx((11 + 0.45) / (11 - 0.45))
     assert report["effective_conductivity"] - 1 == pytest.approx(report["maxwell"] - 1, rel=0.02)
+
+
+@pytest.mark.usefixtures("gmsh")
+def test_cooled_chip(demo):
+    """From benchmarks/fitted_demos.py, with cells of 0.9 mm."""
+    report = demo("cooled_chip")
+    rises = [report[name] - 25 for name in ("u_chip", "u_far_end")]
+    assert rises == pytest.approx([7.0445, 3.9805], rel=0.01)
+    assert report["heat_to_fan"] == pytest.approx(0.35247, rel=0.01)
+    assert sum(report["side_flux"].values()) == pytest.approx(-0.5)
 
 
 def test_a_demo_takes_petsc_options_and_fails_in_one_line(tmp_path):

@@ -7,7 +7,6 @@ A page's blocks run in order and share their variables. To check a new block, ad
 import json
 import re
 import shutil
-import warnings
 from collections import defaultdict
 from pathlib import Path
 from types import SimpleNamespace
@@ -108,12 +107,20 @@ def heated_bracket(page, printed):
     assert distance(page.solution.u, reference.u) < 1e-5
 
 
+@after("own-problem.md", "fdal.Convection")
+def cooled_box(page, printed):
+    assert list(map(float, printed.split())) == pytest.approx([600, 0], abs=1e-4)
+    along = np.linspace(-1, 1, 129)
+    top = page.cooled.at(np.column_stack([along, np.ones(129)]))
+    assert page.cooled.side_flux["ymax"] == pytest.approx(10 * np.trapezoid(25 - top, along))
+
+
 @after("own-problem.md", "fdal.elasticity")
 def stretched_bracket(page, printed):
     assert page.solution.at([[-1, 0.3], [1, -0.2]])[:, 0] == pytest.approx([0, 1e-3])
     # The sides pull with about 1e6, and the body has no load to balance.
     assert np.abs(page.solution.body_flux).max() < 10
-    reference = direct(fdal.elasticity, page, 1, 2, 80, 120, bcs=page.sides)
+    reference = direct(fdal.elasticity, page, 1, 1, 80, 80, bcs=page.sides)
     assert distance(page.solution.u, reference.u) < 1e-5
 
 
@@ -203,9 +210,6 @@ def test_examples_give_right_results(page, tmp_path, monkeypatch, capsys):
     assert CHECKS.get(page.name), "Check this page's results with @after."
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     monkeypatch.chdir(tmp_path)
-    if page.name == "own-problem.md":
-        # The bracket's finest cells are half the size of this page's background cells.
-        warnings.filterwarnings("ignore", "A stiff body .* mostly noise")
     names = {}
     for block in blocks(page):
         capsys.readouterr()

@@ -88,7 +88,6 @@ def elasticity(
             "and nu, with E2 and nu2."
         )
     if plane_stress:
-        model.description = model.description._replace(plane_stress=True)
         lame = Sides(*map(_in_plane, shear, lame))
         model.description = model.description._replace(plane_stress=True)
     integrands = Integrands(

@@ -109,7 +109,6 @@ class Model:
         self.on_background = Coefficients(background, background_tags)
         self.on_body = Coefficients(body, tags)
         self._body_modulus: Callable[[], NDArray] | None = None
-        self.description = Description(tags, background_tags, elastic=bool(shape))
         self._checks: list[Callable[[], None]] = []
 
     def sides(
