@@ -158,17 +158,15 @@ def test_flux_and_convection_on_files_that_touch(solve, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_fd_dlm_conducts_between_files_whose_meshes_do_not_match(solve):
-    """A bar of two parts between two walls, against the same bar in one mesh."""
-    for name, cells in (("a", 20), ("b", 23)):
-        write_square(f"{name}.vtu", 0, 1, cells)
-    options = "--beta2 a=100 b=300 --box 0 -1 2 2 --cells 41 60 --bc xmin=0 xmax=1"
-    apart = solve(f"b.vtu --position b=1,0 {options}", "a.vtu")
-    write_square("b.vtu", 0, 1, 20)
-    joined = solve(f"b.vtu --position b=1,0 {options}", "a.vtu")
-    assert (apart["method"], joined["method"]) == ("dlm", "sharp")
-    assert 75 + 1 <= joined["side_flux"]["xmax"] < 75 + 1.5
-    assert apart["side_flux"]["xmax"] == pytest.approx(joined["side_flux"]["xmax"], rel=0.02)
+@pytest.mark.parametrize("cells", ["", "--cells 65 96"])
+def test_fd_dlm_conducts_between_files_whose_meshes_do_not_match(solve, cells):
+    """A bar of two parts between two walls: resistances in series."""
+    for name, count in (("a", 20), ("b", 23)):
+        write_square(f"{name}.vtu", 0, 1, count)
+    options = "--position b=1,0 --beta2 a=1e6 b=3e6 --box 0 -1 2 2 --bc xmin=0 xmax=1"
+    report = solve(f"b.vtu {options} {cells}", "a.vtu")
+    assert report["method"] == "dlm"
+    assert report["side_flux"]["xmax"] == pytest.approx(0.75e6, rel=0.02)
 
 
 def test_a_plate_under_traction_and_heat(solve):

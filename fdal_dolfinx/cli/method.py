@@ -22,6 +22,7 @@ class Choice:
     element: str | None = None
     may_fall_back: bool = False
     """Whether FD-DLM may take over where the sharp method does not apply."""
+    has_fallen_back: bool = False
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.console import say
+from fdal_dolfinx.cli.contact import halvings_for_contact
 from fdal_dolfinx.cli.files import mesh_text, read_background, read_body
 from fdal_dolfinx.cli.materials import insulates, model
 from fdal_dolfinx.cli.method import Choice, choose_method
@@ -25,6 +26,7 @@ from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.box import box_mesh
+from fdal_dolfinx.meshes.refine import halved
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
 
@@ -79,7 +81,7 @@ def run(args: Namespace) -> None:
         if not choice.may_fall_back:
             raise
         reason = str(error).partition(". ")[0]
-        choice = Choice("dlm", choice.degree, reason[0].lower() + reason[1:])
+        choice = Choice("dlm", choice.degree, reason[0].lower() + reason[1:], has_fallen_back=True)
         try:
             _solve(args, choice, body, given, physics, data, progress)
         except InputError as second:
@@ -103,6 +105,16 @@ def _solve(
     background, keys = _background(args, body, given, space, insulates(data), progress)
     probes = _checked_probes(args.probe, background)
     check_picture_options(args, background, space.components)
+
+    for _ in range(halvings_for_contact(body, background) if choice.has_fallen_back else 0):
+        progress.stage(
+            "Halving the body's cells, so that the background joins the parts that touch"
+        )
+        body, tags = halved(body, data["tags"])
+        data = {**data, "tags": tags}
+        if not args.ignore_memory:
+            unknowns = space.on_mesh(background) + 2 * space.on_mesh(body)
+            check_memory(body.comm, unknowns, space, args.preconditioner)
 
     progress.stage(f"Assembling {physics.__name__}")
     settings = {**choice.arguments, "preconditioner": args.preconditioner, "rtol": args.rtol}
