@@ -10,13 +10,12 @@ from dolfinx.mesh import Mesh, MeshTags
 from fdal_dolfinx.physics.accuracy.control import with_error_control
 from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.model import (
-    Conditions,
     Discretisation,
     Expression,
     Integrands,
     Model,
-    ModelProblem,
 )
+from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 
 

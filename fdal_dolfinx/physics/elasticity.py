@@ -12,14 +12,13 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.physics.accuracy.control import with_error_control
 from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.model import (
-    Conditions,
     Discretisation,
     Expression,
     Integrands,
     Model,
-    ModelProblem,
     Sides,
 )
+from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 
 

@@ -1,0 +1,119 @@
+"""The interface problem of a model: its forms, with their loads and boundary conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+
+from fdal_dolfinx.meshes.cells import is_simplex
+from fdal_dolfinx.physics.coefficients import Value
+from fdal_dolfinx.physics.conditions import NamedConditions
+from fdal_dolfinx.physics.model import Expression, Integrands, Model, Sides
+from fdal_dolfinx.physics.sources import total_source
+from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
+from fdal_dolfinx.system.base import Parts
+from fdal_dolfinx.system.boundary import Boundary
+from fdal_dolfinx.system.reactions import Reactions, SideFlux
+from fdal_dolfinx.system.sharp.assembler import SharpAssembler
+from fdal_dolfinx.system.vectors import assemble_vector, set_owned
+
+Conditions = Sequence[fem.DirichletBC] | Mapping[Any, Any] | None
+
+
+def _integral(integrand: Expression, space: fem.FunctionSpace, sharp: bool) -> ufl.Form:
+    """UFL overestimates degrees on all but straight simplices, which triples the assembly."""
+    mesh, degree = space.mesh, space.ufl_element().embedded_superdegree
+    plain = not extract_type(integrand, ufl.SpatialCoordinate) and all(
+        c.ufl_element().embedded_superdegree == 0 for c in extract_coefficients(integrand)
+    )
+    straight = mesh.geometry.cmaps[0].degree == 1
+    if straight and is_simplex(mesh):
+        return integrand * ufl.dx(mesh)
+    if plain and (straight or sharp):
+        return integrand * ufl.dx(mesh, degree=2 * degree)
+    return integrand * (ufl.dx(mesh, degree=2 * degree + 2) if sharp else ufl.dx(mesh))
+
+
+class ModelProblem(InterfaceProblem):
+    """A problem whose coefficients are known on both meshes."""
+
+    def __init__(
+        self,
+        model: Model,
+        integrands: Integrands,
+        f: Value,
+        f2: Value | None,
+        reaction: Sides | None,
+        bcs: Conditions,
+        options: ProblemOptions,
+        gradient_loads: Integrands | None = None,
+    ) -> None:
+        space, body_space = model.spaces.background, model.spaces.body
+        degree = space.ufl_element().embedded_superdegree
+        load = model.sides("f", f, f2, [tuple(space.value_shape)], degree)
+        with model.stopwatch.phase("assembly"):
+            outer_load = ufl.inner(load.outside, model.v)
+            inner_load = ufl.inner(model.in_body(load), model.v2)
+            if gradient_loads:
+                outer_load += gradient_loads.background
+                inner_load += gradient_loads.body
+            a = _integral(integrands.background, space, model.sharp)
+            a2 = _integral(integrands.body, body_space, model.sharp)
+            L = _integral(outer_load, space, model.sharp)
+            L2 = _integral(inner_load, body_space, True) if model.sharp else inner_load * ufl.dx
+            if not model.sharp:
+                self._on_body = fem.Function(body_space)
+                share = reaction.under * self._on_body - load.under if reaction else -load.under
+                self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
+
+            self._boundary = Boundary(space.mesh, model.facet_tags)
+            self._conditions: NamedConditions | None = None
+            if bcs is None or isinstance(bcs, Mapping):
+                given = {"all": 0.0} if bcs is None else bcs
+                self._conditions = conditions = NamedConditions(model, self._boundary, given)
+                bcs = conditions.bcs
+                a, L = sum(conditions.background.a, a), sum(conditions.background.L, L)
+                if conditions.body:
+                    a2, L2 = sum(conditions.body.a, a2), sum(conditions.body.L, L2)
+        self._model = model
+        self._description = model.description._replace(absorbs=reaction is not None)
+        super().__init__(
+            a,
+            a2,
+            L,
+            L2,
+            bcs=bcs,
+            multiplier_space=None if model.sharp else model.spaces.multiplier,
+            method=model.method,
+            **options,
+        )
+        self._stopwatch.add("assembly", model.stopwatch.take(space.mesh.comm)["assembly"])
+
+    def _sharp_assembler(self, resistance: Value | None) -> SharpAssembler:
+        if resistance is not None:
+            self._forms.resistance = self._model.on_body.expression(
+                resistance, "contact_resistance", [()]
+            )
+        return SharpAssembler(self._forms, self._stopwatch, summed=False)
+
+    def _refresh(self) -> None:
+        self._model.refresh()
+
+    def _side_flux(self, reactions: Reactions, values: Parts[NDArray]) -> SideFlux:
+        if self._conditions is None:
+            return super()._side_flux(reactions, values)
+        solution = np.append(values.background, values.body)
+        return self._conditions.side_flux(reactions, self._assembler.nodal_loads, solution)
+
+    def _sources(self) -> NDArray:
+        return total_source(self._model.spaces, self._conditions, self._assembler.nodal_loads)
+
+    def _background_share(self, u2: NDArray) -> NDArray | float:
+        set_owned(self._on_body, u2)
+        return assemble_vector(self._on_body.function_space, self._share)
