@@ -11,10 +11,10 @@ from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 from fdal_dolfinx.meshes.facet_groups import groups_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
 from fdal_dolfinx.meshes.refine import halved
-from fdal_dolfinx.meshes.true_shapes import follow_spheres
+from fdal_dolfinx.meshes.spheres import follow_spheres
 from support import box
 
-pytestmark = [pytest.mark.parallel, pytest.mark.many_ranks]
+pytestmark = pytest.mark.parallel
 ROUND = [(2, False, 1), (2, True, 2), (3, True, 1), (3, False, 2)]
 
 
@@ -44,6 +44,7 @@ def test_halving_keeps_the_shape_and_a_sphere_draws_it_nearer(comm, dim, simplex
     assert not follow_spheres(coarse, fine)
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize("simplex", [False, True])
 def test_tags_and_groups_pass_to_the_halves(comm, simplex):
     coarse = box(comm, 4, simplex=simplex)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import weakref
 
 import basix
 import numpy as np
@@ -16,39 +17,60 @@ from fdal_dolfinx.meshes.cells import geometry_element, owned_cell_nodes, points
 from fdal_dolfinx.support.parallel import Exchange
 
 # Facets that meet at a larger angle form a true edge. So an octagon counts as round.
-_CREASE = np.radians(50)
+CREASE = np.radians(50)
 # A smaller angle is the rounding of coordinates.
-_FLAT = 1e-5
+FLAT = 1e-5
+
+
+_hidden: weakref.WeakKeyDictionary[Mesh, NDArray] = weakref.WeakKeyDictionary()
+
+
+class Surface:
+    """This rank's facets on a mesh's boundary and between its tags."""
+
+    def __init__(self, mesh: Mesh, tags: MeshTags | None) -> None:
+        """Collective."""
+        self._mesh, dim = mesh, mesh.geometry.dim
+        cells, sides = border_facets(mesh, tags).T
+        nodes = owned_cell_nodes(mesh)[cells]
+        corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])[sides]
+        closures = np.array(geometry_element(mesh).entity_closure_dofs[dim - 1])[sides]
+        self._nodes = np.take_along_axis(nodes, closures, axis=1)
+        self.vertices = np.take_along_axis(nodes, corners, axis=1)
+        self.corners = points_of(mesh)[self.vertices]
+        """As (facet, corner, axis)."""
+        areas = _areas_at_corners(mesh, nodes, sides, corners)
+        self._sizes = np.linalg.norm(areas, axis=2, keepdims=True)
+        self.normals = areas / self._sizes
+        """At the corners, outward."""
+
+    def at_nodes(self, heights: NDArray) -> NDArray:
+        """Moves of the geometry nodes that lift the facets by these heights. Collective."""
+        # A flat face must not hold back the rim of a curved one.
+        weights = self._sizes.mean(axis=1) * (heights[:, None] != 0)
+        terms = np.hstack([weights * heights[:, None] * self.normals.mean(axis=1), weights])
+        sums = summed_over_ranks(self._mesh.geometry.index_map(), self._nodes, terms[:, None])
+        return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
+
+
+def remember_hidden_shifts(mesh: Mesh, shifts: NDArray) -> None:
+    """Note moves of the geometry nodes that the mesh's own kinks do not show."""
+    _hidden[mesh] = shifts
 
 
 def shifts_to_smooth_surface(mesh: Mesh, tags: MeshTags | None) -> NDArray:
     """Moves of the geometry nodes that give each facet the smooth surface's mean position.
 
-    The surface is read from the kinks between neighbours, on the boundary and between tags. Flat
-    faces and their edges stay where they are. Collective.
+    The surface is read from the kinks between neighbours. Flat faces and their edges stay where
+    they are. Collective.
     """
-    element, dim = geometry_element(mesh), mesh.geometry.dim
-    cells, sides = border_facets(mesh, tags).T
-    nodes = owned_cell_nodes(mesh)[cells]
-    corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])[sides]
-    vertices = np.take_along_axis(nodes, corners, axis=1)
-
-    areas = _areas_at_corners(mesh, nodes, sides, corners)
-    sizes = np.linalg.norm(areas, axis=2, keepdims=True)
-    normals = areas / sizes
-    kinks = _smooth_normals(mesh, vertices.ravel(), normals.reshape(-1, dim))
-    heights = _mean_heights(points_of(mesh)[vertices], kinks.reshape(normals.shape) - normals)
+    surface = Surface(mesh, tags)
+    normals = surface.normals
+    smooth = _smooth_normals(mesh, surface.vertices.ravel(), normals.reshape(-1, mesh.geometry.dim))
+    heights = _mean_heights(surface.corners, smooth.reshape(normals.shape) - normals)
     # A parabola through three points of a curve lies a fifth as far from it, for the same kinks.
-    heights /= 1 if element.degree == 1 else 5
-
-    weights = (sizes.mean(axis=1) * (heights[:, None] != 0))[:, None]
-    terms = np.concatenate([heights[:, None, None] * normals.mean(1, keepdims=True), weights], 2)
-    terms[..., :-1] *= weights
-    on_facets = np.array(element.entity_closure_dofs[dim - 1])[sides]
-    sums = summed_over_ranks(
-        mesh.geometry.index_map(), np.take_along_axis(nodes, on_facets, axis=1), terms
-    )
-    return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
+    heights /= 1 if mesh.geometry.cmaps[0].degree == 1 else 5
+    return surface.at_nodes(heights) + _hidden.get(mesh, 0.0)
 
 
 def _areas_at_corners(mesh: Mesh, nodes: NDArray, sides: NDArray, corners: NDArray) -> NDArray:
@@ -72,7 +94,7 @@ def _smooth_normals(mesh: Mesh, vertices: NDArray, normals: NDArray) -> NDArray:
     shape = len(at), index_map.size_local
     incidence = sp.csr_array((np.ones(len(at)), (np.arange(len(at)), at)), shape=shape)
     one, other = (incidence @ incidence.T).nonzero()
-    smooth = np.einsum("pa,pa->p", normals[one], normals[other]) > np.cos(_CREASE)
+    smooth = np.einsum("pa,pa->p", normals[one], normals[other]) > np.cos(CREASE)
     sums = np.zeros_like(normals)
     np.add.at(sums, one[smooth], normals[other[smooth]])
     return exchange.reply(sums / np.linalg.norm(sums, axis=1, keepdims=True))
@@ -89,6 +111,6 @@ def _mean_heights(x: NDArray, kinks: NDArray) -> NDArray:
         edge = x[:, second] - x[:, first]
         rise, fall = (np.einsum("fa,fa->f", kinks[:, end], edge) for end in (first, second))
         # A kink at one end alone is the blunt edge of a flat face.
-        curved = np.minimum(np.abs(rise), np.abs(fall)) > _FLAT * np.linalg.norm(edge, axis=1)
+        curved = np.minimum(np.abs(rise), np.abs(fall)) > FLAT * np.linalg.norm(edge, axis=1)
         heights += curved * (fall - rise) / 8
     return heights * (2 / 3 if count == 2 else 1 / 3)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import cell_type_of, simplex_split, tensor_corners
 from fdal_dolfinx.meshes.clock import timed
-from fdal_dolfinx.meshes.true_shapes import remember_spheres
+from fdal_dolfinx.meshes.spheres import remember_spheres
 
 
 def disk_mesh(

@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 
 from mpi4py import MPI
@@ -23,7 +24,9 @@ from fdal_dolfinx.meshes.reading.facets import Marks, find_groups, marks_of
 from fdal_dolfinx.meshes.reading.parts import Part, combine, files_of, load_parts, naming
 from fdal_dolfinx.meshes.reading.raising import raise_order
 from fdal_dolfinx.meshes.reading.splitting import split
+from fdal_dolfinx.meshes.reading.stl_faceting import note_stl_facets
 from fdal_dolfinx.meshes.reading.validity import check_no_overlap, orient
+from fdal_dolfinx.meshes.remeshing import remember_files
 from fdal_dolfinx.support.parallel import fail_together
 
 __all__ = ["CellTags", "Part", "read_mesh"]
@@ -75,6 +78,11 @@ def read_mesh(
     mesh, tags = distribute(comm, contents)
     if marks := comm.bcast(marks):
         attach_groups(mesh, find_groups(mesh, marks))
+    if all(os.fspath(part.path).lower().endswith((".step", ".stp")) for part in parts):
+        remember_files(
+            mesh, tags, partial(read_mesh, path, comm, merge_nodes=merge_nodes), mesh_size
+        )
+    note_stl_facets(mesh, tags, parts)
     # Last, so that a filter which makes a warning an error leaves no rank waiting.
     for remark in comm.bcast(remarks):
         warnings.warn(remark, stacklevel=3)

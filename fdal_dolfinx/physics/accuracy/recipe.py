@@ -15,7 +15,8 @@ from fdal_dolfinx.meshes.cells import is_simplex, points_of
 from fdal_dolfinx.meshes.facet_groups import groups_of
 from fdal_dolfinx.meshes.grid import Grid, find_grid
 from fdal_dolfinx.meshes.refine import halved
-from fdal_dolfinx.meshes.true_shapes import follow_spheres
+from fdal_dolfinx.meshes.remeshing import remeshed
+from fdal_dolfinx.meshes.spheres import follow_spheres
 from fdal_dolfinx.problem import InterfaceProblem
 from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.solvers.memory import peak_bytes
@@ -113,7 +114,10 @@ class Recipe:
 
     def refined(self) -> tuple[Recipe, bool]:
         """With half the cell size on both meshes, and whether the body came nearer its shape."""
-        finer = self.with_background(2).with_body_halved()
+        finer = self.with_background(2)
+        if from_files := remeshed(self.body, self.arguments.get("tags")):
+            return finer.changed(body=from_files[0], tags=from_files[1]), True
+        finer = finer.with_body_halved()
         return finer, follow_spheres(self.body, finer.body)
 
     def solved(self) -> Solution:

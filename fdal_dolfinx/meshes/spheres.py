@@ -1,4 +1,4 @@
-"""Remembers the shape that a mesh stands for, so that a finer mesh can come closer to it."""
+"""Remembers the spheres that a mesh stands for, so that a finer mesh can come closer to them."""
 
 from __future__ import annotations
 
