@@ -51,6 +51,12 @@ def test_facets_are_named_when_they_limit_the_accuracy(comm):
     assert "facets limit the accuracy" in fdal.summary(solution)
 
 
+def test_bodies_that_would_collide_if_round_still_get_an_estimate(comm):
+    body = fdal.disk_mesh(comm, [[-0.301, 0], [0.301, 0]], 0.3, 1)
+    report = solve(fdal.diffusion(box(comm, 12), body, 1, 3, 1, method="sharp")).report
+    assert 0 < report["facet_error"] < report["error_estimate"] < 0.1
+
+
 @pytest.mark.parametrize("held", [(0, None), 0], ids=["rollers", "clamped"])
 def test_a_peak_in_a_corner_does_not_converge(comm, held):
     bcs = {"xmin": held, "xmax": (0.01, None)} | ({} if held == 0 else {"ymin": (None, 0)})

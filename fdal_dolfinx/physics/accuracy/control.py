@@ -11,7 +11,7 @@ from typing import ParamSpec
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.physics.accuracy.estimate import estimate_error
 from fdal_dolfinx.physics.accuracy.recipe import Recipe
-from fdal_dolfinx.physics.accuracy.tolerance import check_tolerance, refine_to
+from fdal_dolfinx.physics.accuracy.tolerance import check_tolerance, memory_obstacle, refine_to
 from fdal_dolfinx.problem import InterfaceProblem, Progress
 from fdal_dolfinx.solution import Solution
 
@@ -56,5 +56,7 @@ class _Control:
             return once()
         solution = once()
         self._first = False
-        estimate_error(recipe, solution, self._forced, progress)
+        # A refinement gives an estimate too, so a costly one is needed only if none can follow.
+        last = tolerance is not None and memory_obstacle(recipe) is not None
+        estimate_error(recipe, solution, self._forced or last, progress)
         return solution if tolerance is None else refine_to(recipe, solution, tolerance, progress)

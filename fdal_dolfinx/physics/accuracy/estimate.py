@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from fdal_dolfinx.errors import SharpMethodError
+from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
 from fdal_dolfinx.physics.accuracy.distance import Samples
@@ -58,7 +60,8 @@ def estimate_error(recipe: Recipe, solution: Solution, forced: bool, progress: P
         progress("Estimating the error")
         # The user's own solve has succeeded, and nothing here may take its result away.
         try:
-            _compare(recipe, plan, solution)
+            with warnings.catch_warnings(action="ignore"):
+                _compare(recipe, plan, solution)
         except Exception as error:
             report["estimate_basis"] = f"a second solve failed: {error}".rstrip(".")
     report["estimate_seconds"] = max(recipe.body.comm.allgather(time.perf_counter() - start))
@@ -74,13 +77,21 @@ def facet_error(recipe: Recipe, samples: Samples) -> float:
     if not global_max(body.comm, np.abs(shifts)) > 0:
         return 0.0
     original = x.copy()
-    try:
-        # In place, so that the user's tags and functions on the body still apply.
-        x[:] = np.clip(x + shifts, lower, upper)
-        smoothed = recipe.aside().solved()
-    finally:
-        x[:] = original
-    return samples.distance_to(smoothed)
+
+    def change(share: float) -> float:
+        try:
+            # In place, so that the user's tags and functions on the body still apply.
+            x[:] = np.clip(original + share * shifts, lower, upper)
+            smoothed = recipe.aside().solved()
+        finally:
+            x[:] = original
+        return samples.distance_to(smoothed) / abs(share)
+
+    # Bodies may collide as they grow. To first order, any multiple of the move tells as much.
+    for share in (1, 1 / 8):
+        with suppress(InputError):
+            return change(share)
+    return change(-1)
 
 
 def _plan(recipe: Recipe, forced: bool) -> Plan:

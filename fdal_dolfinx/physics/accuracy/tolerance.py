@@ -93,6 +93,11 @@ def _obstacle(
         )
     if len(changes) > 2 and changes[-1] > changes[-3] / _SLOWEST:
         return "refining no longer reduces it. Check the data for singularities, or lower rtol"
+    return memory_obstacle(recipe)
+
+
+def memory_obstacle(recipe: Recipe) -> str | None:
+    """What to say if one more refinement would not fit in memory. Collective."""
     needed, free = recipe.bytes_needed(recipe.degree, 2, 2), available_memory(recipe.body.comm)
     if needed > free:
         return (
