@@ -76,6 +76,12 @@ def conducting_disk(page, printed):
     assert Path("u.png").read_bytes().startswith(PNG)
 
 
+@after("accuracy.md", "tolerance=2e-3")
+def refined_disk(page, printed):
+    assert page.first > 2e-3 >= page.solution.report["error_estimate"] and "Refining" in printed
+    assert page.solution.at([0, 0]) == pytest.approx([0.294685 - 0.3**2 / 4], rel=2e-3)
+
+
 @after("api.md", "assemble_coupling")
 def coupling_integrates_a_polynomial(page, printed):
     u = fem.Function(fem.functionspace(page.background, ("Lagrange", 2)))
