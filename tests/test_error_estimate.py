@@ -31,7 +31,7 @@ def holds(known, solution):
 @pytest.mark.parametrize(
     "known",
     [
-        pytest.param(DISK, marks=pytest.mark.parallel),
+        DISK,
         corner(2, 12),
         corner(2, 8, degree=2),
         heated(2, 12, 2),

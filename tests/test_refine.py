@@ -14,8 +14,12 @@ from fdal_dolfinx.meshes.refine import halved
 from fdal_dolfinx.meshes.spheres import follow_spheres
 from support import box
 
-pytestmark = pytest.mark.parallel
-ROUND = [(2, False, 1), (2, True, 2), (3, True, 1), (3, False, 2)]
+ROUND = [
+    (2, False, 1),
+    (2, True, 2),
+    (3, True, 1),
+    pytest.param(3, False, 2, marks=pytest.mark.parallel),
+]
 
 
 def measure(mesh):
@@ -44,6 +48,7 @@ def test_halving_keeps_the_shape_and_a_sphere_draws_it_nearer(comm, dim, simplex
     assert not follow_spheres(coarse, fine)
 
 
+@pytest.mark.parallel
 @pytest.mark.many_ranks
 @pytest.mark.parametrize("simplex", [False, True])
 def test_tags_and_groups_pass_to_the_halves(comm, simplex):
