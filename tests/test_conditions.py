@@ -64,7 +64,6 @@ def test_totals_balance_the_sources_with_a_body_or_a_notch_in_the_wall(comm, bet
     assert solution.at([[-1, 0.1]]) == pytest.approx([4])
 
 
-@pytest.mark.parallel
 def test_a_cooled_hole(comm):
     """Around a bore of radius R, u = ln(r / R) + c."""
     body = fdal.disk_mesh(comm, [0, 0], 0.4, 4)
@@ -100,7 +99,6 @@ def test_pressure_in_a_hole(comm):
     assert solution.at([[0.5, 0]])[0] == pytest.approx([0.48, 0], abs=2e-3)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("dim", "simplex", "method"), [(2, False, "dlm"), (2, True, "sharp"), (3, False, "sharp")]
 )
@@ -164,7 +162,6 @@ def test_a_bar_under_traction_and_heat(comm, method, plane_stress):
     assert solution.side_flux["xmin"] == pytest.approx([-6, 0], abs=1e-5)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -109,7 +109,6 @@ def test_stl_solids_may_touch_or_have_cavities(gmsh, tmp_path, binary):
     assert tags.names == ({} if binary else {"a": 1, "b": 2, "c": 3})
 
 
-@pytest.mark.parallel
 def test_files_of_two_kinds_conduct_where_they_touch(gmsh, comm, shared_path):
     """Three layers across the box, of which the last is a copy."""
     step, stl = shared_path / "first.step", shared_path / "second.stl"
