@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.boxes import BoxTree, to_overlapping_ranks
 from fdal_dolfinx.coupling.facets import Facets, exterior_facets
+from fdal_dolfinx.coupling.images import reach_of
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.cells import CellMaps, points_of
 from fdal_dolfinx.meshes.components import Bodies
+from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.parallel import first_row
 
 # Two meshes of one curved surface overlap by less than this share of a cell, and count as touching.
@@ -56,6 +58,35 @@ def find_contact(space: FunctionSpace, bodies: Bodies, pairs: NDArray) -> NDArra
     points, owners = np.vstack([close, rest]), np.append(close_owners, rest_owners)
     numbers = np.arange(*mesh.topology.index_map(mesh.topology.dim).local_range)
     return first_row(mesh.comm, points[_other_at(mesh, points, numbers[owners], numbers) >= 0])
+
+
+def refuse_periodic_overlap(
+    space: FunctionSpace, bodies: Bodies, pairs: NDArray, joined: NDArray, cell: PeriodicCell
+) -> None:
+    """Raise if a body reaches into an image of one, or touches it off the `joined` facets."""
+    mesh, reach = space.mesh, reach_of(space.mesh)
+    body_of_cell = bodies.labels[space.dofmap.list[:, 0]]
+    for chosen, distance, fault in (
+        (pairs, -_DEPTH, "overlap"),
+        (pairs[~joined], _GAP, "overlap or touch"),
+    ):
+        points, owners = _points_off_facets(mesh, chosen, distance)
+        sources, steps = cell.images(points, points, reach)
+        moved, own = steps.any(axis=1), body_of_cell[owners[sources]]
+        # Only the points inside a body, where they are, may lie in that body.
+        allowed = np.where(moved | (distance > 0), -1, own)
+        other = _other_at(mesh, points[sources] + steps * cell.period, allowed, body_of_cell)
+        hits = np.column_stack([points[sources], moved, own, other])[other >= 0]
+        if (hit := first_row(mesh.comm, hits)) is not None:
+            across, (first, second) = hit[-3], sorted(hit[-2:].astype(int))
+            who = f"Bodies {first} and {second}"
+            if first == second:
+                who = f"Body {first} and its own image" if across else f"Parts of body {first}"
+            where = place(hit[:-3]) + ", across the faces of the cell" * int(across)
+            raise InputError(
+                f"{who} {fault} at {where}; bodies count from 0, in the order of x. Check the size "
+                "of the box, move them apart, or fuse them before meshing (Gmsh: BooleanFragments)."
+            )
 
 
 def place(point: NDArray) -> str:

@@ -37,6 +37,20 @@ class Basis:
         """The basis functions, as (..., function, point)."""
         return self._coefficients[0] @ self._monomials(reference)
 
+    def integrals(self, reference: NDArray, weights: NDArray) -> NDArray:
+        """The sums of `values` times weights (cell, point), without tabulating them."""
+        if len(self._powers) < (self.degree + 1) ** self.dim or self.dim < 3:
+            sums = (self._monomials(reference) @ weights[:, :, None])[..., 0]
+        else:
+            # On a hexahedron the monomials are products of powers along each axis.
+            powers = np.ones((self.degree + 1, *reference.shape))
+            for k in range(self.degree):
+                np.multiply(powers[k], 2 * reference - 1, out=powers[k + 1])
+            x, y, z = powers.transpose(2, 1, 0, 3)
+            products = (x * weights[:, None])[:, :, None] * y[:, None]
+            sums = (products.reshape(len(x), -1, x.shape[2]) @ z.mT).reshape(len(x), -1)
+        return sums @ self._coefficients[0].T
+
     def jets(self, reference: NDArray) -> NDArray:
         """Values and reference gradients, as (..., 1 + axis, function, point)."""
         rows = self._coefficients.reshape(-1, len(self._powers)) @ self._monomials(reference)

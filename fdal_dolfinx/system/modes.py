@@ -66,15 +66,16 @@ def rigid_modes(
     on_background: NDArray,
     force: Callable[[NDArray], NDArray],
     free: NDArray | float = 1.0,
+    points: NDArray | None = None,
 ) -> RigidModes:
     """Extend the background's modes to the bodies, whose stiffness `force` applies.
 
-    Each body's own modes move only its `free` unknowns.
+    Each body's own modes move only its `free` unknowns. `points` stand in for its owned nodes.
     """
-    points, size = owned_points(body_space), body_space.dofmap.index_map_bs
+    points = owned_points(body_space) if points is None else points
+    size = body_space.dofmap.index_map_bs
     labels = bodies.labels[: len(points)]
-    offsets = _offsets_in_bodies(body_space.mesh.comm, points, labels, bodies.total)
-    centred = (rigid_motions(offsets, size).T * free).T
+    centred = (centred_motions(body_space.mesh.comm, points, labels, bodies.total, size).T * free).T
     return RigidModes(
         background=on_background,
         body=frame.modes(points, size),
@@ -100,8 +101,10 @@ def rigid_motions(offsets: NDArray, size: int) -> NDArray:
     return modes.reshape(len(offsets) * size, size + len(planes))
 
 
-def _offsets_in_bodies(comm: MPI.Comm, points: NDArray, labels: NDArray, bodies: int) -> NDArray:
-    """Each node's offset from the centre of its body, over that body's radius."""
+def centred_motions(
+    comm: MPI.Comm, points: NDArray, labels: NDArray, bodies: int, size: int
+) -> NDArray:
+    """The rigid motions of each body about its own centre, in units of its radius."""
 
     def means(values: NDArray) -> NDArray:
         sums = [np.bincount(labels, w, bodies).astype(float) for w in (None, *values.T)]
@@ -109,7 +112,8 @@ def _offsets_in_bodies(comm: MPI.Comm, points: NDArray, labels: NDArray, bodies:
         return (totals[1:] / totals[0]).T[labels]
 
     offsets = points - means(points)
-    return offsets / np.sqrt(means(np.square(offsets).sum(axis=1, keepdims=True)))
+    radii = np.sqrt(means(np.square(offsets).sum(axis=1, keepdims=True)))
+    return rigid_motions(offsets / radii, size)
 
 
 def multiply(matrix: PETSc.Mat, columns: NDArray) -> NDArray:

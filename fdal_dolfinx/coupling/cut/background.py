@@ -16,6 +16,7 @@ from fdal_dolfinx.coupling.cut.in_simplices import SimplexCutter
 from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
 from fdal_dolfinx.coupling.cut.tiles import Tiles, parts_needed
 from fdal_dolfinx.coupling.facets import Facets
+from fdal_dolfinx.coupling.images import Images
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
@@ -66,7 +67,7 @@ class Cut:
     delivery: Delivery
     interface: Patches
     boundary: Patches
-    """The body's facets in the background's own boundary."""
+    """The body's facets in the background's own boundary; in a periodic cell, the joined ones."""
     cells: NDArray
     """The cells that the interface meets, in ascending order."""
     maps: AffineCells
@@ -83,14 +84,18 @@ def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) 
     """Cut along this rank's facets of the body, with rules exact to this degree. Collective."""
     mesh, comm = cutter.mesh, cutter.mesh.comm
     widths = cutter.widths(facets.positions(facets.in_cell(facets.shape.centre))[:, :, 0])
-    parts = parts_needed(comm, facets, widths, cutter.extent, degree // 2)
+    parts = parts_needed(comm, facets, widths, cutter.allowed_gaps(widths, degree // 2))
     sent = Tiles.of(facets, max(parts, 1))
     delivery = _deliver(cutter, facets, sent)
     received = delivery.send(facets)
     tiles = sent if comm.size == 1 else Tiles.of(received, max(parts, 1))
 
     both = cutter.split(tiles)
-    _refuse_strays(cutter, delivery, sent, tiles, both)
+    if isinstance(received, Images):
+        joined = received.joined[tiles.facets[both[0].tiles]]
+        both = rows(both[0], ~joined), rows(both[0], joined)
+    else:
+        _refuse_strays(cutter, delivery, sent, tiles, both)
     local_widths = delivery.send(widths)[tiles.facets]
     interface, boundary = (Patches(received, tiles, p, local_widths[p.tiles]) for p in both)
     cells = np.unique(interface.cells)
@@ -139,11 +144,11 @@ def _refuse_strays(
 def _follow_curved_facets(mesh: Mesh, cut: Cut, degree: int) -> None:
     """Take the thin shell between the tiles and the true facets out of the cells' rules."""
     basis = inner_basis(mesh.basix_cell(), degree)
-    for points in cut.interface.points(degree + mesh.geometry.dim, work=2 * basis.size):
+    for points in cut.interface.points(
+        degree + mesh.geometry.dim, work=2 * basis.size // (degree + 1) + 20
+    ):
         among_cut = np.searchsorted(cut.cells, points.cells)
         maps, offset = rows(cut.maps, among_cut), points.true.x - points.flat
         volumes = np.einsum("paq,paq->pq", offset, points.flat_area + points.true.area) / 2
-        values = basis.values(maps.pull_back(points.flat + offset / 2))
-        sum_by(
-            among_cut, -(values @ volumes[:, :, None])[..., 0] / maps.scales[:, None], cut.weights
-        )
+        shell = basis.integrals(maps.pull_back(points.flat + offset / 2), volumes)
+        sum_by(among_cut, -shell / maps.scales[:, None], cut.weights)

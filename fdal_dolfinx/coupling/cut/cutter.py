@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -31,6 +31,9 @@ class Cover(NamedTuple):
 class Cutter:
     """Splits tiles along the cells of a background, and measures what they enclose."""
 
+    tile_error: ClassVar[dict[int, float]] = {2: 1e-10, 3: 4e-6}
+    """By dimension, how much the flat tiles that stand for curved facets may change u."""
+
     def __init__(self, mesh: Mesh, least_width: float) -> None:
         self.mesh = mesh
         self.lower, self.upper = bounds(mesh.comm, points_of(mesh))
@@ -41,6 +44,15 @@ class Cutter:
         cell belongs to the cell on its outer side, and to that alone."""
         self.touching = min(2.1e-7 * self.extent, 1e-4 * least_width) + 4 * self.nudge
         """A tile this near the outer boundary lies in it; single precision gets no nearer."""
+
+    def allowed_gaps(self, widths: NDArray, degree: int) -> NDArray:
+        """How far tiles may lie from their facets, in cells of these widths and this degree.
+
+        A distance δ changes u by δ²/(hL), for cells h and a domain L: the integrals follow the
+        true facet, but the tile decides which cell a point belongs to.
+        """
+        error = self.tile_error[len(self.lower)]
+        return np.minimum(np.sqrt(error * widths * self.extent) / degree, 0.02 * widths)
 
     def widths(self, points: NDArray) -> NDArray:
         """The size of the cells at this rank's points. Collective."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -10,7 +11,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter, Inside
-from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
+from fdal_dolfinx.coupling.cut.patches import Patches, Pieces, Points
 from fdal_dolfinx.coupling.cut.polygons import Polygons
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.meshes.affine import AffineCells
@@ -37,24 +38,28 @@ class BoxCutter(Cutter):
         return self._sizes(np.array(slabs)).min(axis=1)
 
     def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
-        corners = tiles.displaced(self.nudge)
-        dim = corners.shape[1]
         below, above = self.lower[:, None] - tiles.corners, tiles.corners - self.upper[:, None]
         outside = (np.maximum(below, above) > self.touching).any(axis=(1, 2))
-        polygons = Polygons.whole(np.flatnonzero(~outside), dim)
-        boxes = np.empty((0, len(polygons.parents)), np.int64)
-        for axis in range(dim):
-            polygons, source, slabs = self._split_along(axis, polygons, corners[:, axis])
-            boxes = np.vstack([boxes[:, source], slabs])
-        entries = np.ravel_multi_index(tuple(boxes - self._first), self._cell_at.shape, "clip")
-        cells = self._cell_at.ravel()[entries]
-        pieces = Pieces.of(rows(polygons, cells >= 0), cells[cells >= 0])
+        pieces = self._pieces(tiles, np.flatnonzero(~outside), overhang=self.extent)
         nearest = np.maximum(below.min(axis=2), above.min(axis=2)).max(axis=1)
         on_boundary = (nearest > -self.touching)[pieces.tiles]
         return rows(pieces, ~on_boundary), rows(pieces, on_boundary)
 
+    def _pieces(self, tiles: Tiles, chosen: NDArray, overhang: float) -> Pieces:
+        """Split some tiles; the outermost cells reach this far beyond the box."""
+        corners = tiles.displaced(self.nudge)
+        dim = corners.shape[1]
+        polygons = Polygons.whole(chosen, dim)
+        boxes = np.empty((0, len(polygons.parents)), np.int64)
+        for axis in range(dim):
+            polygons, source, slabs = self._split_along(axis, polygons, corners[:, axis], overhang)
+            boxes = np.vstack([boxes[:, source], slabs])
+        entries = np.ravel_multi_index(tuple(boxes - self._first), self._cell_at.shape, "clip")
+        cells = self._cell_at.ravel()[entries]
+        return Pieces.of(rows(polygons, cells >= 0), cells[cells >= 0])
+
     def _split_along(
-        self, axis: int, polygons: Polygons, coordinates: NDArray
+        self, axis: int, polygons: Polygons, coordinates: NDArray, overhang: float
     ) -> tuple[Polygons, NDArray, NDArray]:
         """The parts in each slab across an axis, the polygon that each comes from, and its slab."""
         along = polygons.at_corners(coordinates[polygons.parents])
@@ -64,7 +69,7 @@ class BoxCutter(Cutter):
         slabs = np.arange(len(source)) + (first - np.cumsum(spans) + spans)[source]
         polygons = rows(polygons, source)
         planes = self._lines.planes[axis].copy()
-        planes[[0, -1]] += -self.extent, self.extent
+        planes[[0, -1]] += -overhang, overhang
         for side, sign in ((0, 1), (1, -1)):
             levels = sign * (coordinates[polygons.parents] - planes[slabs + side, None])
             polygons, kept = polygons.clipped(levels)
@@ -82,7 +87,8 @@ class BoxCutter(Cutter):
         touched = np.union1d(interface.cells, boundary.cells)
         own = np.zeros((len(touched), count + 1, count ** (dim - 1)))
         for patches in (interface, boundary):
-            self._add_surface_integrals(patches, touched, degree, own)
+            for points, integrals in self._surface_integrals(patches, degree):
+                sum_by(np.searchsorted(touched, points.cells), integrals, own)
         moments, shadows = own[:, :count], own[:, count]
 
         boxes = self._lines.boxes
@@ -92,11 +98,16 @@ class BoxCutter(Cutter):
         total = shadows.sum(axis=1, keepdims=True)
         covered[near] = self._sums_beyond(touched, total, near)[:, 0] > 0.5
 
-        weights = np.polynomial.legendre.leggauss(count)[1] / 2
         far_side = self._sums_beyond(touched, shadows, cut)
-        moments = moments[np.searchsorted(touched, cut)] + weights[:, None] * far_side[:, None]
-        moments = moments.reshape(len(cut), count**dim)
-        return Cover(np.take_along_axis(moments, self._node_order(cut, degree), axis=1), covered)
+        return Cover(self._moments(moments[np.searchsorted(touched, cut)], far_side, cut), covered)
+
+    def _moments(self, own: NDArray, far_side: NDArray, cut: NDArray) -> NDArray:
+        """The cut cells' moments, from the integrals over their patches and their far sides."""
+        count = own.shape[1]
+        weights = np.polynomial.legendre.leggauss(count)[1] / 2
+        moments = own + weights[:, None] * far_side[:, None]
+        moments = moments.reshape(len(cut), count ** len(self._steps))
+        return np.take_along_axis(moments, self._node_order(cut, count - 1), axis=1)
 
     def _sizes(self, boxes: NDArray) -> NDArray:
         return np.column_stack([steps[i] for steps, i in zip(self._steps, boxes, strict=True)])
@@ -107,9 +118,7 @@ class BoxCutter(Cutter):
         starts = np.column_stack([p[i] for p, i in zip(self._lines.planes, boxes, strict=True)])
         return (points - starts[:, :, None]) * (2 / self._sizes(boxes)[:, :, None]) - 1
 
-    def _add_surface_integrals(
-        self, patches: Patches, touched: NDArray, degree: int, totals: NDArray
-    ) -> None:
+    def _surface_integrals(self, patches: Patches, degree: int) -> Iterator[tuple[Points, NDArray]]:
         """∫ g nₓ dS, for g a basis function across x times an antiderivative along x, or 1."""
         dim, count = len(self._steps), degree + 1
         nodes = np.polynomial.legendre.leggauss(count)[0]
@@ -128,11 +137,12 @@ class BoxCutter(Cutter):
             if dim == 3:
                 weighted = weighted[:, :, None] * powers[2, :, None, :count]
                 weighted = weighted.reshape(len(t), count**2, -1)
-            integrals = along_x @ (powers[0] @ weighted.mT) @ across.T
-            sum_by(np.searchsorted(touched, points.cells), integrals, totals)
+            yield points, along_x @ (powers[0] @ weighted.mT) @ across.T
 
-    def _sums_beyond(self, cells: NDArray, values: NDArray, asking: NDArray) -> NDArray:
-        """For each asking cell, the sum of the values of the cells further along x. Collective."""
+    def _sums_beyond(
+        self, cells: NDArray, values: NDArray, asking: NDArray, whole_row: bool = False
+    ) -> NDArray:
+        """For each asking cell, the values' sum further along x, or in its row. Collective."""
         comm, counts = self.mesh.comm, self._lines.counts
         length, share = counts[0], -(-math.prod(counts[1:]) // comm.size)
 
@@ -146,7 +156,7 @@ class BoxCutter(Cutter):
         order = np.argsort(keys)
         sums = np.cumsum(np.pad(told.send(values)[order], [(1, 0), (0, 0)]), axis=0)
         asked, wanted = to_keeper_of_row(asking)
-        after = np.searchsorted(keys[order], wanted, side="right")
+        after = np.searchsorted(keys[order], wanted // length * length if whole_row else wanted + 1)
         row_end = np.searchsorted(keys[order], (wanted // length + 1) * length)
         return asked.reply(sums[row_end] - sums[after])
 

@@ -12,7 +12,8 @@ from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.coupling.overlap import place
 from fdal_dolfinx.coupling.search import least_of_each
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.cells import owned_cell_nodes
+from fdal_dolfinx.meshes.cells import owned_cell_nodes, points_of
+from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.parallel import Exchange, first_row, global_sum
 from fdal_dolfinx.support.records import mapped, rows
 
@@ -50,7 +51,9 @@ class _Sightings:
     walls: Walls
 
 
-def check_leaks(mesh: Mesh, cut: Cut, walls: Walls, compact: NDArray) -> list[str]:
+def check_leaks(
+    mesh: Mesh, cut: Cut, walls: Walls, compact: NDArray, cell: PeriodicCell | None = None
+) -> list[str]:
     """Refuse a leak that ruins the field, and return a warning of a lesser one. Collective.
 
     Args:
@@ -59,12 +62,13 @@ def check_leaks(mesh: Mesh, cut: Cut, walls: Walls, compact: NDArray) -> list[st
         walls: A row for each of the cut's interface patches.
         compact: For each body, whether it is about as thick as it is long. A leak through such a
             pore does no more than hide the pore.
+        cell: The periodic cell, if the background is one.
     """
     comm = mesh.comm
     soft = (walls.resistivities > 0.1) | (walls.contact_lengths > 0)
     if not comm.allreduce(int(soft.sum())):
         return []
-    seen = _sightings(mesh, cut, walls, soft)
+    seen = _sightings(mesh, cut, walls, soft, cell)
     # Each vertex's largest patch meets all the others around that vertex.
     _, vertex = np.unique(seen.vertices, return_inverse=True)
     facing = rows(seen, least_of_each(vertex, -seen.areas)[vertex])
@@ -91,7 +95,9 @@ def check_leaks(mesh: Mesh, cut: Cut, walls: Walls, compact: NDArray) -> list[st
     return []
 
 
-def _sightings(mesh: Mesh, cut: Cut, walls: Walls, chosen: NDArray) -> _Sightings:
+def _sightings(
+    mesh: Mesh, cut: Cut, walls: Walls, chosen: NDArray, cell: PeriodicCell | None
+) -> _Sightings:
     """The chosen patches of all ranks around some vertices, which are dealt out to the ranks."""
     patches = cut.interface
     vectors, centres = patches.totals()
@@ -101,8 +107,11 @@ def _sightings(mesh: Mesh, cut: Cut, walls: Walls, chosen: NDArray) -> _Sighting
     vertices = mesh.geometry.index_map().local_to_global(local.ravel())
     patch = np.repeat(np.flatnonzero(chosen), local.shape[1])
     seen = rows(_Sightings(areas, vectors / areas[:, None], centres, areas, widths, walls), patch)
+    if cell:
+        vertices, steps = cell.identify(points_of(mesh)[local.ravel()])
+        seen.centres -= steps * cell.period
     seen.vertices = vertices
-    return mapped(Exchange(mesh.comm, vertices % mesh.comm.size).send, seen)
+    return mapped(Exchange(mesh.comm, vertices // 2 % mesh.comm.size).send, seen)
 
 
 def _message(found: NDArray, consequence: str) -> str:

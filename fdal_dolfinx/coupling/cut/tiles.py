@@ -15,9 +15,6 @@ from fdal_dolfinx.coupling.facets import Facets, ReferenceFacets
 from fdal_dolfinx.meshes.box import simplex_split, subcells
 from fdal_dolfinx.support.parallel import global_max
 
-# A tile at a distance δ from its facet changes u by δ²/(hL), for cells h and a domain L: the
-# integrals follow the true facet, but the tile decides which cell a point belongs to.
-_ERROR = {2: 1e-10, 3: 4e-6}
 _MOST_PARTS = {2: 64, 3: 12}
 
 
@@ -69,9 +66,7 @@ class Tiles:
         return self.corners + (distance * self.area / lengths[:, None])[:, :, None]
 
 
-def parts_needed(
-    comm: MPI.Comm, facets: Facets, widths: NDArray, extent: float, degree: int
-) -> int:
+def parts_needed(comm: MPI.Comm, facets: Facets, widths: NDArray, allowed: NDArray) -> int:
     """The parts to an edge that bring all tiles close enough to their facets; 0 if all are flat.
 
     One number serves all facets, so that the tiles leave no cracks.
@@ -80,8 +75,7 @@ def parts_needed(
         comm: The communicator of the meshes.
         facets: This rank's facets.
         widths: The size of the background's cells at each facet.
-        extent: The size of the background.
-        degree: The degree of its elements, whose gradients grow with the square of that.
+        allowed: How far each facet's tiles may lie from it.
     """
     pattern = _pattern(facets.shape, 1)
     dim = pattern.shape[1]
@@ -95,7 +89,6 @@ def parts_needed(
         gaps = np.maximum(gaps, np.linalg.norm(curved - flat, axis=1).max(axis=1))
     if global_max(comm, gaps / widths) < 1e-10:
         return 0
-    allowed = np.minimum(np.sqrt(_ERROR[dim] * widths * extent) / degree, 0.02 * widths)
     return min(math.ceil(math.sqrt(global_max(comm, gaps / allowed))), _MOST_PARTS[dim])
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.checks import check_spaces
@@ -16,7 +17,7 @@ from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system import modes
 from fdal_dolfinx.system.base import Load, Parts, Result
-from fdal_dolfinx.system.body_forces import BodyForces, unresisted_by_body
+from fdal_dolfinx.system.body_forces import BodyForces, Forces, unresisted_by_body
 from fdal_dolfinx.system.densities import CELLS, Sampled, moduli
 from fdal_dolfinx.system.forms import Changes, Forms
 from fdal_dolfinx.system.regions import NarrowedForm, Region, cell_integrals
@@ -171,9 +172,10 @@ class SharpAssembler:
         forms, comm, interface = self._forms, self._comm, self._interface.matrix
         size, count = forms.space.dofmap.index_map_bs, owned_size(forms.space)
         unit = self._typical_entry()
-        matrix, free = whole_matrix(self._A, self._A2, interface, self._given, unit)
+        A2, forces = self._body_stiffness(unit)
+        matrix, free = whole_matrix(self._A, A2, interface, self._given, unit)
         self._own(matrix)
-        self._forces = forces = self._body_forces.choose(self._A2, np.array([unit]))
+        self._forces = forces
 
         points = owned_points(forms.space)
         self._frame = frame = modes.Frame.around(comm, points)
@@ -184,6 +186,7 @@ class SharpAssembler:
             frame.modes(points, size),
             forces.on_modes,
             free[count:],
+            self._body_points(),
         )
         everywhere = np.vstack([rigid.background, rigid.body])
         if global_min(comm, self._moduli) == 0:
@@ -195,7 +198,7 @@ class SharpAssembler:
         higher_degree = forms.space.ufl_element().embedded_superdegree > 1
         return SharpSystem(
             A=self._A,
-            A2=self._A2,
+            A2=A2,
             interface=interface,
             matrix=matrix,
             free=free,
@@ -215,6 +218,17 @@ class SharpAssembler:
             to_linear=self._to_linear if higher_degree else None,
             warnings=self._interface.warnings,
         )
+
+    def _body_stiffness(self, unit: float) -> tuple[PETSc.Mat, Forces]:
+        """A₂, and ways to apply it without the errors of a huge jump."""
+        return self._A2, self._body_forces.choose(self._A2, np.array([unit]))
+
+    def _body_points(self) -> NDArray:
+        """Where the body's owned unknowns lie."""
+        return owned_points(self._forms.body_space)
+
+    def _background_embedding(self, linear: FunctionSpace) -> PETSc.Mat:
+        return embedding(linear, self._forms.space)
 
     def _typical_entry(self) -> float:
         for matrix in (self._A, self._interface.matrix, self._A2):
@@ -256,7 +270,7 @@ class SharpAssembler:
         outer, inner = linear_space(space), body_space if keep else self._forms.multiplier_space
         with Owner() as own:
             blocks = [
-                [own(embedding(outer, space)), None],
+                [own(self._background_embedding(outer)), None],
                 [None, own(embedding(inner, body_space))],
             ]
             transfer = self._own(stacked(blocks))
@@ -264,6 +278,7 @@ class SharpAssembler:
         # A linear function that reaches a given or missing unknown at its own vertex is dropped.
         with Owner() as own:
             peaks = own(entrywise(lambda values: 1.0 * (values > 0.999), transfer))
-            rescale(transfer, self._system.free, times(peaks, self._system.free, transpose=True))
+            kept = times(peaks, self._system.free, transpose=True) > 0
+            rescale(transfer, self._system.free, kept)
         points = np.vstack([owned_points(outer), owned_points(inner)])
         return transfer, self._frame.modes(points, size)

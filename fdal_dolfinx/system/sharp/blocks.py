@@ -41,3 +41,6 @@ class SharpSystem(System):
     to_linear: Callable[[], tuple[PETSc.Mat, NDArray]] | None
     """For elements of higher degree, gives the prolongation from linear ones, which is borrowed,
     and the rigid motions in those."""
+    periodic: bool = False
+    around_bodies: Callable[[NDArray], NDArray] | None = None
+    """From a mask of the bodies, their unknowns and those of the cells that they cut."""

@@ -13,7 +13,7 @@ from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights, physical_jets
 from fdal_dolfinx.support.records import batches, rows, sum_by
 from fdal_dolfinx.system.densities import applied, moduli
-from fdal_dolfinx.system.sharp.numbering import Numbering, add_matrices, add_vectors
+from fdal_dolfinx.system.sharp.numbering import MatrixSum, Numbering, add_vectors
 from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
 
 # A sliver's field may differ from its anchor's at this share of a whole cell's energy, over the
@@ -43,7 +43,7 @@ class CutCells:
         count = len(cut.cells)
         self.nodes, self.laws, self.moduli = nodes[:count], laws[:count], stiffness[:count]
 
-    def add_matrices(self, matrix: PETSc.Mat) -> NDArray:
+    def add_matrices(self, matrix: MatrixSum) -> NDArray:
         """Add the cells' matrices and the ghost penalty, and return each cell's trace constant.
 
         That constant bounds the squared flux on the interface by the energy in the cell.
@@ -66,7 +66,7 @@ class CutCells:
                 support = self._tie(matrix, leaning, mean[chosen], whole[chosen], penalties)
                 energies.add_in_series(chosen, penalties, support)
             added, constants[batch] = energies.bound(fluxes[batch])
-            add_matrices(matrix, self.nodes[batch], own + added[:, None, None, None, None] * whole)
+            matrix.add(self.nodes[batch], own + added[:, None, None, None, None] * whole)
         return constants
 
     def add_loads(self, vector: PETSc.Vec, load: NDArray) -> None:
@@ -98,7 +98,7 @@ class CutCells:
         return totals
 
     def _tie(
-        self, matrix: PETSc.Mat, anchors: Anchors, laws: NDArray, whole: NDArray, penalties: NDArray
+        self, matrix: MatrixSum, anchors: Anchors, laws: NDArray, whole: NDArray, penalties: NDArray
     ) -> NDArray:
         """Penalise the energy of the difference between each cell's polynomial and its anchor's.
 
@@ -115,7 +115,7 @@ class CutCells:
         identity = np.broadcast_to(np.eye(basis.size), extension.shape)
         difference = np.concatenate([identity, -extension], axis=2)[:, None, None]
         ghost = difference.mT @ (penalties[:, None, None, None, None] * whole) @ difference
-        add_matrices(matrix, np.hstack([self.nodes[anchors.leaning], other.nodes]), ghost)
+        matrix.add(np.hstack([self.nodes[anchors.leaning], other.nodes]), ghost)
 
         reference = maps.pull_back(other.maps.push_forward(self._points))
         jets = physical_jets(basis.jets(reference), maps.inverse)

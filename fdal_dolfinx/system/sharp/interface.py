@@ -40,7 +40,7 @@ class InterfaceTerms:
         outer, inner = sides
         cut, pairs = geometry.cut, geometry.pairs
         self._hollow = moduli[pairs[:, 0]] == 0
-        own = body_surface(
+        self.own_surface = own = body_surface(
             inner, pairs, geometry.facets, numbering, bodies.labels, moduli, resistance
         )
         if not (
@@ -48,17 +48,18 @@ class InterfaceTerms:
             and global_max(numbering.comm, own.resistances) < np.inf
         ):
             raise InputError("contact_resistance must be zero or positive, and finite.")
-        self._surface = surface = cut.delivery.send(own)
+        self._surface = surface = geometry.deliver(own)
+        surface.nodes = numbering.on_facets(surface.nodes, cut.interface.facets)
         self._cells = CutCells(outer, cut, numbering)
         self.warnings = self._check_leaks()
 
-        self.matrix = numbering.matrix()
-        constants = self._cells.add_matrices(self.matrix)
+        self.sum = numbering.matrix()
+        constants = self._cells.add_matrices(self.sum)
         self._nitsche = Nitsche(outer, inner, resistance, cut, self._cells, constants, surface)
-        self._nitsche.add_matrices(self.matrix)
+        self._nitsche.add_matrices(self.sum)
         self._walls = WallTerms(outer, inner, cut, numbering, surface)
-        self._walls.add_matrices(self.matrix)
-        self.matrix.assemble()
+        self._walls.add_matrices(self.sum)
+        self.matrix = self.sum.assembled()
 
     def load(self) -> NDArray:
         """The current loads, on the rank's unknowns of both meshes."""
@@ -67,8 +68,8 @@ class InterfaceTerms:
         in_cells[self._hollow] = 0
         loads = InterfaceLoads(
             outer=outer.load.sample(cut.cells),
-            inner=cut.delivery.send(in_cells),
-            surface=cut.delivery.send(inner.surface_load.sample(pairs)),
+            inner=self._geometry.deliver(in_cells),
+            surface=self._geometry.deliver(inner.surface_load.sample(pairs)),
         )
         with Owner() as own:
             vector = own(self._numbering.vector())
@@ -85,7 +86,9 @@ class InterfaceTerms:
         with np.errstate(divide="ignore"):
             resistivities = np.maximum(outside / behind.moduli - 1, 0)
         walls = Walls(behind.bodies, resistivities, behind.resistances.mean(axis=1) * outside)
-        return check_leaks(self._sides.outer.mesh, cut, walls, self._geometry.compact)
+        return check_leaks(
+            self._sides.outer.mesh, cut, walls, self._geometry.compact, self._geometry.cell
+        )
 
     def destroy(self) -> None:
         """Free the matrix."""

@@ -25,7 +25,7 @@ from fdal_dolfinx.meshes.basis import physical_jets
 from fdal_dolfinx.support.records import rows
 from fdal_dolfinx.system.densities import Sampled
 from fdal_dolfinx.system.sharp.cut_cells import CutCells
-from fdal_dolfinx.system.sharp.numbering import add_matrices, add_vectors
+from fdal_dolfinx.system.sharp.numbering import MatrixSum, add_vectors
 from fdal_dolfinx.system.sharp.surface import Surface
 from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
 
@@ -87,16 +87,12 @@ class Nitsche:
         self._cut, self._cells, self._surface = cut, cells, surface
         self._outer_constants = np.maximum(outer_constants, np.finfo(float).tiny)
 
-    def add_matrices(self, matrix: PETSc.Mat) -> None:
+    def add_matrices(self, matrix: MatrixSum) -> None:
         """Add the terms, and those of the body's own integrals over its boundary."""
         law = self._inner.surface_law
         for traces in self._traces(with_holes=bool(law)):
             weights = traces.weights * traces.softening
-            weighted = traces.jumps * weights[:, None]
-            local = weighted[:, None, None] @ traces.fluxes.mT
-            local = local + local.transpose(0, 2, 1, 4, 3)
-            penalty = traces.penalty[:, None] * (weighted @ traces.jumps.mT)
-            np.einsum("pccij->pcij", local)[...] += penalty[:, None]
+            local = perfect_contact(traces.jumps, traces.fluxes, weights, traces.penalty)
             if traces.resistance.any():
                 local -= flux_products(traces.fluxes, weights * traces.resistance)
             if law:
@@ -107,7 +103,7 @@ class Nitsche:
                     "pklq,plejq->pkejq", transfer * traces.weights[:, None, None], values
                 )
                 local += np.einsum("pkciq,pkejq->pceij", values, pulled, optimize=True)
-            add_matrices(matrix, traces.nodes, local)
+            matrix.add(traces.nodes, local)
 
     def add_loads(self, vector: PETSc.Vec, loads: InterfaceLoads) -> None:
         """Add the parts of the mean flux that do not depend on the field, and surface sources."""
@@ -163,7 +159,7 @@ class Nitsche:
             jets = physical_jets(outer.basis.jets(reference), maps.inverse)
             inner_jets = physical_jets(inner.basis.jets(points.reference), points.true.inverse)
 
-            share, inner_share, penalty = _weighting(
+            share, inner_share, penalty = weighting(
                 self._outer_constants[among_cut], body.trace_constants
             )
             law = outer.law.at(self._cells.laws[among_cut], reference)
@@ -187,7 +183,16 @@ class Nitsche:
             )
 
 
-def _weighting(outer: NDArray, inner: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def perfect_contact(jumps: NDArray, fluxes: NDArray, weights: NDArray, penalty: NDArray) -> NDArray:
+    """The local matrices of ∫ γ [u] [v] + {q(u)} [v] + {q(v)} [u]."""
+    weighted = jumps * weights[:, None]
+    local = weighted[:, None, None] @ fluxes.mT
+    local = local + local.transpose(0, 2, 1, 4, 3)
+    np.einsum("pccij->pcij", local)[...] += (penalty[:, None] * (weighted @ jumps.mT))[:, None]
+    return local
+
+
+def weighting(outer: NDArray, inner: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """The two sides' shares in the mean flux, and the penalty, from their trace constants.
 
     The usual shares follow the constants. Their squares keep the stiffer side's errors, which

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
+from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.coupling.locate import global_nodes
 
 
@@ -37,25 +38,39 @@ class Numbering:
         """The numbers of the nodes of some of the body's cells."""
         return self._body[self._spaces[1].dofmap.list[cells]]
 
-    def matrix(self) -> PETSc.Mat:
-        """An empty matrix that takes entries anywhere, until it is assembled."""
-        matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes([(self.unknowns, PETSc.DETERMINE)] * 2, bsize=self.size)
-        matrix.setType("aij")
-        matrix.setUp()
-        return matrix
+    def on_facets(self, nodes: NDArray, facets: Facets) -> NDArray:
+        """The numbers of the body's nodes where these facets, a row of nodes for each, now lie."""
+        return nodes
+
+    def matrix(self) -> MatrixSum:
+        """An empty matrix."""
+        return MatrixSum(self)
 
     def vector(self) -> PETSc.Vec:
         """A vector of zeros."""
         return PETSc.Vec().createMPI((self.unknowns, PETSc.DETERMINE), self.size, self.comm)
 
 
-def add_matrices(matrix: PETSc.Mat, nodes: NDArray, local: NDArray) -> None:
-    """Add matrices given as (cell, test component, trial component, test node, trial node)."""
-    if len(nodes):
-        values = local.transpose(0, 3, 1, 4, 2).reshape(len(nodes), -1)
-        nodes = np.ascontiguousarray(nodes, PETSc.IntType)
-        matrix.setValuesBlockedRCV(nodes, nodes, values, PETSc.InsertMode.ADD_VALUES)
+class MatrixSum:
+    """A matrix that takes entries anywhere, until it is assembled."""
+
+    def __init__(self, numbering: Numbering) -> None:
+        self._matrix = PETSc.Mat().create(numbering.comm)
+        self._matrix.setSizes([(numbering.unknowns, PETSc.DETERMINE)] * 2, bsize=numbering.size)
+        self._matrix.setType("aij")
+        self._matrix.setUp()
+
+    def add(self, nodes: NDArray, local: NDArray) -> None:
+        """Add matrices given as (cell, test component, trial component, test node, trial node)."""
+        if len(nodes):
+            values = local.transpose(0, 3, 1, 4, 2).reshape(len(nodes), -1)
+            nodes = np.ascontiguousarray(nodes, PETSc.IntType)
+            self._matrix.setValuesBlockedRCV(nodes, nodes, values, PETSc.InsertMode.ADD_VALUES)
+
+    def assembled(self) -> PETSc.Mat:
+        """The sum, which the caller must destroy. Collective."""
+        self._matrix.assemble()
+        return self._matrix
 
 
 def add_vectors(vector: PETSc.Vec, nodes: NDArray, local: NDArray) -> None:

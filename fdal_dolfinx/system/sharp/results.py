@@ -63,16 +63,20 @@ class SharpResults:
         pulls = times(self.system.interface, x) - self.loads.interface
         on_background, on_body = np.split(pulls, [len(values.background)])
         intake = self._intake(values.body)
-        measures = self.geometry.nodal_measures
+        measures, body_space = self.geometry.nodal_measures, self.sides.inner.space
         return Result(
             values=Parts(
-                self._background(values), values.body, self._per_area(-on_body, multiplier_space)
+                self._background(values),
+                values.body,
+                per_area(-on_body, self.geometry, body_space, multiplier_space),
             ),
             totals=body_totals(self.sides.inner.space, self.bodies, measures, intake),
             reactions=self._reactions(
                 values.background, on_background, self._inner_forces(values.body, on_body, intake)
             ),
-            physical=self._physical_values(values),
+            physical=physical_values(
+                values.background, ~self.geometry.in_body, values.body, body_space, self.solid
+            ),
             solid=self.solid,
         )
 
@@ -93,24 +97,6 @@ class SharpResults:
         """u, with the body's values at the nodes that belong to no cell outside it."""
         known = (self.system.free | self.given)[: len(values.background)]
         return np.where(known, values.background, self.geometry.body_values(values.body))
-
-    def _physical_values(self, values: Parts[NDArray]) -> NDArray:
-        """The values at the nodes that lie in the material of their own mesh."""
-        size, body_space = self.system.block_size, self.sides.inner.space
-        in_solid = nodes_of(body_space, np.flatnonzero(self.solid))
-        outer = values.background.reshape(-1, size)[~self.geometry.in_body]
-        return np.vstack([outer, values.body.reshape(-1, size)[in_solid]])
-
-    def _per_area(self, forces: NDArray, space: fem.FunctionSpace) -> NDArray:
-        """Nodal forces on the body's boundary as a flux or traction at its vertices."""
-        if space is not self.sides.inner.space:
-            with Owner() as own:
-                forces = times(
-                    own(embedding(space, self.sides.inner.space)), forces, transpose=True
-                )
-        areas = np.repeat(self.geometry.vertex_areas, self.system.block_size)
-        on_boundary = areas > 1e-9 * areas.max(initial=0)
-        return np.where(on_boundary, forces / np.where(on_boundary, areas, 1), 0)
 
     def _intake(self, u2: NDArray) -> NDArray:
         """Nodal terms that add up, on each body, to what it absorbs less its sources."""
@@ -156,6 +142,26 @@ class SharpResults:
             local = masses @ function.x.array.reshape(-1, self.system.block_size)[nodes]
             products[:, k] = summed_at_nodes(side.space, nodes, local).ravel()
         return products
+
+
+def physical_values(
+    u: NDArray, outside: NDArray, u2: NDArray, body_space: fem.FunctionSpace, solid: NDArray
+) -> NDArray:
+    """The values at the nodes that lie in the material of their own mesh."""
+    size, in_solid = body_space.dofmap.index_map_bs, nodes_of(body_space, np.flatnonzero(solid))
+    return np.vstack([u.reshape(-1, size)[outside], u2.reshape(-1, size)[in_solid]])
+
+
+def per_area(
+    forces: NDArray, geometry: Geometry, body_space: fem.FunctionSpace, linear: fem.FunctionSpace
+) -> NDArray:
+    """Nodal forces on the body's boundary as a flux or traction at its vertices."""
+    if linear is not body_space:
+        with Owner() as own:
+            forces = times(own(embedding(linear, body_space)), forces, transpose=True)
+    areas = np.repeat(geometry.vertex_areas, body_space.dofmap.index_map_bs)
+    on_boundary = areas > 1e-9 * areas.max(initial=0)
+    return np.where(on_boundary, forces / np.where(on_boundary, areas, 1), 0)
 
 
 def _mass_times(side: Side, cells: NDArray, columns: NDArray) -> NDArray:

@@ -20,7 +20,7 @@ from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.linalg import Owner, entrywise, rescale, times
 from fdal_dolfinx.system.densities import Sampled
-from fdal_dolfinx.system.sharp.numbering import Numbering, add_matrices, add_vectors
+from fdal_dolfinx.system.sharp.numbering import MatrixSum, Numbering, add_vectors
 from fdal_dolfinx.system.sharp.surface import Surface
 from fdal_dolfinx.system.side import Side
 from fdal_dolfinx.system.vectors import summed_at_nodes
@@ -104,14 +104,14 @@ class WallTerms:
         self._outer, self._inner, self._cut = outer, inner, cut
         self._numbering, self._surface = numbering, surface
 
-    def add_matrices(self, matrix: PETSc.Mat) -> None:
+    def add_matrices(self, matrix: MatrixSum) -> None:
         """Add the terms of the bilinear forms."""
         outer, inner = self._outer.surface_law, self._inner.surface_law
         for contact in self._contacts() if outer or inner else ():
             samples = self._surface.surface_laws[contact.points.facets]
             for nodes, values, law in self._terms(contact, outer, inner, samples):
                 weighted = law[:, :, :, 0, 0, None] * values[:, None, None]
-                add_matrices(matrix, nodes, weighted @ values[:, None, None].mT)
+                matrix.add(nodes, weighted @ values[:, None, None].mT)
 
     def add_loads(self, vector: PETSc.Vec, body_loads: NDArray) -> None:
         """Add the loads; the body's has these samples on the facets that the rank received."""

@@ -1,0 +1,134 @@
+"""Finds where flat facets of a body lie against one another, across a periodic cell's faces too.
+
+The two sides' meshes need not match: each pair of facets is clipped to the part that they share.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.boxes import BoxTree, to_overlapping_ranks
+from fdal_dolfinx.coupling.cut.background import Delivery
+from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
+from fdal_dolfinx.coupling.cut.polygons import Polygons
+from fdal_dolfinx.coupling.cut.tiles import Tiles
+from fdal_dolfinx.coupling.facets import Facets
+from fdal_dolfinx.coupling.images import Images
+from fdal_dolfinx.meshes.basis import inner_nodes
+from fdal_dolfinx.meshes.periodic import PeriodicCell
+from fdal_dolfinx.support.parallel import Exchange, global_max
+from fdal_dolfinx.support.records import mapped, rows
+
+# Facets lie against each other across this share of the cell; files often hold only six digits.
+_GAP = 3e-6
+# Of two opposite facets, the front one faces this way, which no modeller would choose.
+_FORWARD = np.sqrt([1.0, 0.41, 0.137])
+# The tiles to an edge of a flat facet whose edges may be curved.
+_CURVED_PARTS = 4
+# A facet that shares less of its area with others only grazes them.
+_GRAZING = 1e-3
+
+
+@dataclass
+class JoinedSide:
+    """The facets that a rank has received for one side of its joins."""
+
+    delivery: Delivery
+    facets: Images
+
+
+@dataclass
+class Joins:
+    """One rank's share of the places where the body lies against itself."""
+
+    front: JoinedSide
+    back: JoinedSide
+    patches: Patches
+    """On the front facets; their `cells` are the back facets."""
+    joined: NDArray
+    """Which of this rank's own facets take part."""
+    bare: NDArray
+    """The area of each of those that nothing lies against."""
+
+
+def find_joins(comm: MPI.Comm, facets: Facets, cell: PeriodicCell) -> Joins:
+    """Match this rank's boundary facets with the images of those of all ranks. Collective."""
+    gap, parts = _GAP * cell.period.max(), 1 if facets.geometry.degree == 1 else _CURVED_PARTS
+    middle = facets.map(facets.in_cell(facets.shape.centre))
+    centres, normals = middle.x[..., 0], _unit(middle.area[..., 0])
+    samples = facets.positions(facets.in_cell(inner_nodes(facets.shape.cell, 2).T))
+    offsets = samples - centres[:, :, None]
+    flat = np.abs(np.einsum("fa,faq->fq", normals, offsets)).max(axis=1) < gap
+    forward = normals @ _FORWARD[: len(cell.lower)] > 0
+    # The samples lie inside their facet, about halfway to its corners.
+    reach = 3 * np.abs(offsets).max(axis=2) + gap
+
+    # Each front facet goes to the rank that keeps its slice of the cell.
+    sources = np.flatnonzero(flat & forward)
+    steps = cell.steps_into(centres[sources])
+    along = ((centres[sources] - cell.lower) / cell.period + steps)[:, 0]
+    keepers = Exchange(comm, np.clip(along * comm.size, 0, comm.size - 1).astype(np.int64))
+    front = _delivered(facets, sources, steps, cell, keepers)
+    tiles = Tiles.of(front.facets, parts)
+
+    chosen, margin = np.flatnonzero(flat & ~forward), max(global_max(comm, reach[flat]), 0)
+    lower, upper = (centres - reach)[chosen], (centres + reach)[chosen]
+    boxes, steps = cell.images(lower, upper, (cell.lower - margin, cell.upper + margin))
+    region, shifts = tiles.corners.mT.reshape(-1, len(cell.lower)), steps * cell.period
+    sent, exchange = to_overlapping_ranks(
+        comm, region, lower[boxes] + shifts, upper[boxes] + shifts
+    )
+    back = _delivered(facets, chosen[boxes[sent]], steps[sent], cell, exchange)
+
+    pieces = _shared_pieces(tiles, Tiles.of(back.facets, parts), gap)
+    shared = np.zeros(len(facets))
+    for side, numbers in ((front, tiles.facets[pieces.tiles]), (back, pieces.cells)):
+        areas = np.bincount(numbers, pieces.areas(tiles), len(side.facets))
+        shared += side.delivery.collect(areas.astype(float))
+    met = np.flatnonzero(shared > 0)
+    own, whole = Tiles.of(rows(facets, met), parts), np.zeros(len(facets))
+    np.add.at(whole, met[own.facets], np.linalg.norm(own.area, axis=1))
+    joined = shared > _GRAZING * whole
+    both = front.delivery.send(joined)[tiles.facets[pieces.tiles]]
+    pieces = rows(pieces, both & back.delivery.send(joined)[pieces.cells])
+    patches = Patches(front.facets, tiles, pieces, np.full(len(pieces.tiles), np.inf))
+    return Joins(front, back, patches, joined, joined * np.maximum(whole - shared, 0))
+
+
+def _unit(vectors: NDArray) -> NDArray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _delivered(
+    facets: Facets, sources: NDArray, steps: NDArray, cell: PeriodicCell, exchange: Exchange
+) -> JoinedSide:
+    images = Images.moved(facets, sources, steps, cell)
+    return JoinedSide(Delivery(len(facets), sources, exchange), mapped(exchange.send, images))
+
+
+def _shared_pieces(front: Tiles, back: Tiles, gap: float) -> Pieces:
+    """The parts of the front tiles that lie against back ones, whose facets are their `cells`."""
+    trees = [
+        BoxTree(tiles.corners.min(axis=2) - gap, tiles.corners.max(axis=2) + gap)
+        for tiles in (front, back)
+    ]
+    ours, theirs = trees[0].collisions(trees[1])
+    normals = _unit(back.area)[theirs]
+    offsets = front.corners[ours] - back.corners[theirs, :, :1]
+    against = np.einsum("pa,pa->p", _unit(front.area)[ours], normals) < -0.99
+    against &= np.abs(np.einsum("pa,pac->pc", normals, offsets)).max(axis=1) < 2 * gap
+    ours, theirs, offsets = ours[against], theirs[against], offsets[against]
+
+    edges = back.corners[theirs, :, 1:] - back.corners[theirs, :, :1]
+    along = np.linalg.solve(edges.mT @ edges, edges.mT @ offsets)
+    barycentric = np.concatenate([1 - along.sum(axis=1, keepdims=True), along], axis=1)
+    polygons = Polygons.whole(np.arange(len(ours)), front.corners.shape[1])
+    for levels in barycentric.transpose(1, 0, 2):
+        polygons = polygons.clipped(levels[polygons.parents])[0]
+    pairs, polygons.parents = polygons.parents, ours[polygons.parents]
+    return Pieces.of(polygons, back.facets[theirs[pairs]])

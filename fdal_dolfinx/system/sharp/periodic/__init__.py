@@ -1,0 +1,1 @@
+"""The sharp method on a periodic cell, under a given mean gradient."""

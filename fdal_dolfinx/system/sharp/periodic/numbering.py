@@ -1,0 +1,136 @@
+"""Numbers the images of nodes, whose values exceed their unknowns' by the mean gradient's rise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.fem import FunctionSpace
+from numpy.typing import NDArray
+
+from fdal_dolfinx.coupling.facets import Facets
+from fdal_dolfinx.coupling.images import Images
+from fdal_dolfinx.coupling.locate import global_nodes
+from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
+from fdal_dolfinx.meshes.cells import dof_points
+from fdal_dolfinx.meshes.periodic import PeriodicCell
+from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.support.parallel import Exchange, global_sum
+from fdal_dolfinx.system.sharp.numbering import MatrixSum, Numbering, add_vectors
+
+# An image's number is its node's, plus the count of all nodes times its steps as digits of this.
+_BASE = 1024
+
+
+@dataclass
+class MeanTerms:
+    """What the mean gradients add to the energy xᵀKx: 2 xᵀ`forces` + `energies`."""
+
+    forces: NDArray
+    """A row for each load case, on the rank's unknowns."""
+    energies: NDArray
+    """By pairs of load cases."""
+
+
+class OppositeFaces:
+    """Relates the nodes on the upper faces of a cell to those on the lower ones."""
+
+    def __init__(self, space: FunctionSpace, cell: PeriodicCell) -> None:
+        self._space, points = space, dof_points(space)
+        self._keys, self.steps = cell.identify(points)
+        margin = 1e-9 * cell.period
+        on_lower = (points < cell.lower + margin).any(axis=1)
+        self._on_faces = np.flatnonzero(on_lower | self.steps.any(axis=1))
+
+    def of_lower(self, numbers: NDArray) -> NDArray:
+        """Numbers by node, with those on the upper faces taken from the lower ones. Collective."""
+        comm, chosen = self._space.mesh.comm, self._on_faces
+        exchange = Exchange(comm, self._keys[chosen] // 2 % comm.size)
+        distinct, key = np.unique(exchange.send(self._keys[chosen]), return_inverse=True)
+        offers = np.where(self.steps[chosen].any(axis=1), -1, numbers[chosen])
+        lower = np.full(len(distinct), -1)
+        np.maximum.at(lower, key, exchange.send(offers))
+        shared = numbers.astype(np.int64)
+        shared[chosen] = exchange.reply(lower[key])
+        return shared
+
+    def matrix(self) -> PETSc.Mat:
+        """Copies a field's values from the lower faces to the upper ones. Collective."""
+        space, index_map = self._space, self._space.dofmap.index_map
+        numbers = global_nodes(space)
+        # The zeros keep a place on the diagonal of Galerkin products.
+        columns = np.column_stack([self.of_lower(numbers), numbers])[: index_map.size_local]
+        values = np.tile([1.0, 0.0], (len(columns), 1))
+        return to_petsc(point_rows(columns, values, index_map.size_global), space, space)
+
+
+class PeriodicNumbering(Numbering):
+    """The background's nodes on the upper faces are images of those on the lower ones."""
+
+    def __init__(
+        self, space: FunctionSpace, body_space: FunctionSpace, cell: PeriodicCell, means: NDArray
+    ) -> None:
+        """`means` are the load cases' mean gradients, as (case, component, axis)."""
+        super().__init__(space, body_space)
+        self.cell, self.means = cell, means
+        self.faces = OppositeFaces(space, cell)
+        self._nodes = self.comm.allreduce(self.unknowns // self.size)
+        self._digits = _BASE ** np.arange(len(cell.period), dtype=np.int64)
+        self._background = self.images(self.faces.of_lower(self._background), self.faces.steps)
+
+    def images(self, nodes: NDArray, steps: NDArray) -> NDArray:
+        """The numbers of the images of some nodes."""
+        return nodes + self._nodes * (steps @ self._digits)
+
+    def on_facets(self, nodes: NDArray, facets: Facets) -> NDArray:
+        assert isinstance(facets, Images)
+        return self.images(nodes, facets.steps[:, None])
+
+    def originals(self, images: NDArray) -> NDArray:
+        """The nodes of some images."""
+        return images % self._nodes
+
+    def steps(self, images: NDArray) -> NDArray:
+        """The steps to some images."""
+        codes = images // self._nodes + _BASE // 2 * self._digits.sum()
+        return codes[..., None] // self._digits % _BASE - _BASE // 2
+
+    def rises(self, steps: NDArray) -> NDArray:
+        """How much the field grows over some steps, as (case, ..., component)."""
+        return np.einsum("kca,...a->k...c", self.means, steps * self.cell.period)
+
+    def matrix(self) -> PeriodicSum:
+        return PeriodicSum(self)
+
+
+class PeriodicSum(MatrixSum):
+    """Adds up local matrices on images: a matrix for their nodes, and terms for their rises."""
+
+    def __init__(self, numbering: PeriodicNumbering) -> None:
+        super().__init__(numbering)
+        self._numbering, self._own, cases = numbering, Owner(), len(numbering.means)
+        self._forces = [self._own(numbering.vector()) for _ in range(cases)]
+        self._energies = np.zeros((cases, cases))
+
+    def add(self, nodes: NDArray, local: NDArray) -> None:
+        originals = self._numbering.originals(nodes)
+        super().add(originals, local)
+        moved = (originals != nodes).any(axis=1)
+        if moved.any():
+            rises = self._numbering.rises(self._numbering.steps(nodes[moved]))
+            forces = np.einsum("pceij,kpje->kpci", local[moved], rises, optimize=True)
+            self._energies += np.einsum("kpci,lpic->kl", forces, rises)
+            for vector, values in zip(self._forces, forces, strict=True):
+                add_vectors(vector, originals[moved].astype(PETSc.IntType), values)
+
+    def assembled(self) -> PETSc.Mat:
+        with self._own:
+            for vector in self._forces:
+                vector.assemble()
+            self.mean_terms = MeanTerms(
+                np.array([vector.array_r for vector in self._forces]),
+                global_sum(self._numbering.comm, self._energies),
+            )
+        return super().assembled()
