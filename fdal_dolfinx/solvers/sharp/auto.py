@@ -19,6 +19,10 @@ _SMALL_JUMP = 30.0
 _FINEST_BODY = 0.45
 # Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
 _FEW_HOLES = 64
+# From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
+_LARGE_BAND = 10_000
+# One in so many packed particles seldom meets another of its group.
+_GROUPS = 8
 
 
 class Auto(ScaledSolver[ScaledSharp]):
@@ -33,7 +37,14 @@ class Auto(ScaledSolver[ScaledSharp]):
         return attempts
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
-        return Band(self.context, str(attempt.multigrid), own)
+        return Band(self.context, str(attempt.multigrid), own, self._groups())
+
+    def _groups(self) -> int:
+        system = self.scaled.system
+        if not system.around_bodies or system.dimension < 3:
+            return 1
+        band, free = (system.comm.allreduce(int(mask.sum())) for mask in (system.band, system.free))
+        return min(_GROUPS, system.modes.bodies) if band > max(_LARGE_BAND, free / 4) else 1
 
     def _choose_multigrid(self) -> tuple[str, str]:
         system = self.scaled.system
@@ -41,6 +52,8 @@ class Auto(ScaledSolver[ScaledSharp]):
         softest, stiffest = system.jumps
         if requested != "auto":
             return requested, f"{requested} multigrid was requested"
+        if system.periodic:
+            return amg, "the cell is periodic"
         if system.prolongations is None:
             return amg, "the background is not a uniform box"
         if system.sizes[0] < _SMALL_BACKGROUND:

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import Factor
@@ -31,51 +32,78 @@ class Band:
 
     The exact solves also move the inside of each stiff body rigidly. That leaves no net force on
     any body, and multigrid need not find motions that cost almost no energy.
+
+    Among densely packed particles the band fills the volume. They are then dealt into `groups`,
+    whose bands overlap but are surfaces again, and are solved in turn.
     """
 
-    def __init__(self, context: Context[ScaledSharp], multigrid: str, own: linalg.Owner) -> None:
+    def __init__(
+        self, context: Context[ScaledSharp], multigrid: str, own: linalg.Owner, groups: int = 1
+    ) -> None:
         system = context.scaled.system
         self._unit, self._fixed = system.unit, np.flatnonzero(~system.free)
         self.cycle = SharpCycle(context, multigrid, own)
-        self.solvers = [self.cycle.ksp]
-        self._factor = None
-        if not system.comm.allreduce(int(system.band.sum())):
-            return
-        self._fields = own(_band_fields(system))
-        self._forces = own(system.matrix.matMult(self._fields))
-        with linalg.Owner() as scratch:
-            matrix = scratch(self._fields.transposeMatMult(self._forces))
-            remedy = "Coarsen the meshes at the interface, or run with more memory."
-            self._factor = own(factor_definite(matrix, context.options, "band_", remedy))
-        self.solvers.append(self._factor.ksp)
-        self._amounts, self._load = (own(self._fields.createVecRight()) for _ in range(2))
+        around = system.around_bodies
+        self._parts = []
+        for group in range(groups):
+            bodies = np.arange(system.modes.bodies) % groups == group
+            band = system.band & around(bodies) if around and groups > 1 else system.band
+            if system.comm.allreduce(int(band.sum())):
+                self._parts.append(_Part(context, own(_band_fields(system, band, bodies)), own))
+        self.solvers = [self.cycle.ksp, *(part.factor.ksp for part in self._parts)]
 
     def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
         """Write the correction; the residual is overwritten."""
         residual.array /= self._unit
         residual.mark_changed()
-        if self._factor:
-            self._fields.multTranspose(residual.whole, self._load)
-            self._amounts.array[:] = -self._factor.solve(self._load.array_r)
-            self._forces.multAdd(self._amounts, residual.whole, residual.whole)
+        for part in self._parts:
+            part.fields.multTranspose(residual.whole, part.load)
+        for part in self._parts:
+            part.relieve(residual.whole, first=part is self._parts[0])
         self.cycle.apply(residual.whole, correction.whole)
         correction.array[self._fixed] = 0
-        if self._factor:
-            # The second solve replaces the first, whose only purpose was the cycle's residual.
-            self._forces.multTranspose(correction.whole, self._amounts)
-            self._amounts.array[:] = self._factor.solve(self._load.array_r - self._amounts.array_r)
-            self._fields.multAdd(self._amounts, correction.whole, correction.whole)
+        # The last part's second solve replaces its first, which only served the cycle's residual.
+        for part in self._parts[:-1]:
+            part.amounts.scale(-1)
+            part.fields.multAdd(part.amounts, correction.whole, correction.whole)
+        for part in reversed(self._parts):
+            part.complete(correction.whole)
 
 
-def _band_fields(system: SharpSystem) -> PETSc.Mat:
-    """A column for each unknown of the band, and for each rigid motion of a stiff body's inside."""
+class _Part:
+    """Exact solves in the span of some fields."""
+
+    def __init__(self, context: Context[ScaledSharp], fields: PETSc.Mat, own: linalg.Owner) -> None:
+        self.fields, self._forces = fields, own(context.scaled.system.matrix.matMult(fields))
+        with linalg.Owner() as scratch:
+            matrix = scratch(fields.transposeMatMult(self._forces))
+            remedy = "Coarsen the meshes at the interface, or run with more memory."
+            self.factor = own(factor_definite(matrix, context.options, "band_", remedy))
+        self.amounts, self.load = (own(fields.createVecRight()) for _ in range(2))
+
+    def relieve(self, residual: PETSc.Vec, first: bool) -> None:
+        """Take this part out of a residual; `amounts` is then minus the solution."""
+        if not first:
+            self.fields.multTranspose(residual, self.amounts)
+        self.amounts.array[:] = -self.factor.solve((self.load if first else self.amounts).array_r)
+        self._forces.multAdd(self.amounts, residual, residual)
+
+    def complete(self, correction: PETSc.Vec) -> None:
+        """Add to a correction what it leaves of `load`."""
+        self._forces.multTranspose(correction, self.amounts)
+        self.amounts.array[:] = self.factor.solve(self.load.array_r - self.amounts.array_r)
+        self.fields.multAdd(self.amounts, correction, correction)
+
+
+def _band_fields(system: SharpSystem, chosen: NDArray, bodies: NDArray) -> PETSc.Mat:
+    """A column for each chosen unknown, and each rigid motion of the inside of a stiff body."""
     comm, rigid = system.comm, system.modes
     background = len(system.free) - len(rigid.labels)
     stiff = np.bincount(
         rigid.labels, linalg.diagonal(system.A2) > _SMALL_JUMP * system.unit, rigid.bodies
     )
     inside = (system.free & ~system.band)[background:] & (
-        global_sum(comm, stiff.astype(float)) > 0
+        bodies & (global_sum(comm, stiff.astype(float)) > 0)
     )[rigid.labels]
     modes, labels = rigid.centred[inside], rigid.labels[inside]
     grams = np.zeros((rigid.bodies, modes.shape[1], modes.shape[1]))
@@ -86,7 +114,7 @@ def _band_fields(system: SharpSystem) -> PETSc.Mat:
     modes = np.einsum("im,imk->ik", modes, directions[labels])
 
     # The last rank owns the motions.
-    band = np.flatnonzero(system.band)
+    band = np.flatnonzero(chosen)
     counts = comm.allgather(len(band))
     row, mode = np.nonzero(present[labels])
     numbers = sum(counts) - 1 + np.cumsum(present).reshape(present.shape)
