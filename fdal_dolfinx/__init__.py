@@ -15,6 +15,7 @@ with suppress(ImportError, RuntimeError):
 if TYPE_CHECKING:
     from fdal_dolfinx.coupling.assemble import assemble_coupling as assemble_coupling
     from fdal_dolfinx.meshes.box import box_mesh as box_mesh
+    from fdal_dolfinx.meshes.particles import read_particles as read_particles
     from fdal_dolfinx.meshes.reading import Part as Part
     from fdal_dolfinx.meshes.reading import read_mesh as read_mesh
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from fdal_dolfinx.output.report import summary as summary
     from fdal_dolfinx.output.report import write_report as write_report
     from fdal_dolfinx.physics.diffusion import diffusion as diffusion
+    from fdal_dolfinx.physics.effective import effective_conductivity as effective_conductivity
+    from fdal_dolfinx.physics.effective import effective_stiffness as effective_stiffness
     from fdal_dolfinx.physics.elasticity import elasticity as elasticity
     from fdal_dolfinx.physics.surface_loads import Convection as Convection
     from fdal_dolfinx.physics.surface_loads import Flux as Flux
@@ -45,9 +48,12 @@ _MODULES = {
     "box_mesh": "meshes.box",
     "diffusion": "physics.diffusion",
     "disk_mesh": "meshes.round",
+    "effective_conductivity": "physics.effective",
+    "effective_stiffness": "physics.effective",
     "elasticity": "physics.elasticity",
     "plot": "output.picture",
     "read_mesh": "meshes.reading",
+    "read_particles": "meshes.particles",
     "summary": "output.report",
     "write_fields": "output.paraview",
     "write_report": "output.report",

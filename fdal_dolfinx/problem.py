@@ -37,6 +37,7 @@ from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.reactions import Reactions, SideFlux, side_totals
 from fdal_dolfinx.system.seams import background_warnings
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
+from fdal_dolfinx.system.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
 from fdal_dolfinx.system.sharp.whole_forms import LastField, whole_form
 from fdal_dolfinx.system.vectors import set_owned
@@ -397,6 +398,12 @@ class InterfaceProblem:
             "warnings": list(system.warnings),
             **unknown_accuracy(),
         }
+
+
+def make_periodic(problem: InterfaceProblem, means: NDArray) -> PeriodicAssembler:
+    """Make a new sharp problem that of a periodic cell, loaded by these mean gradients alone."""
+    problem._assembler = assembler = PeriodicAssembler(problem._forms, problem._stopwatch, means)
+    return assembler
 
 
 def _check_method(

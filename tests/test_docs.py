@@ -97,6 +97,12 @@ def added_preconditioner(page, printed):
     assert distance(solution.u, direct(fdal.diffusion, page, 1, 10, 1).u) < 1e-6
 
 
+@after("effective-properties.md", "fdal.effective_conductivity")
+def square_array(page, printed):
+    assert page.result.tensor == pytest.approx(3.080198 * np.eye(2), abs=1e-4)
+    assert Path("cell.png").read_bytes().startswith(PNG)
+
+
 @after("mesh-files.md", "copper_cells")
 def tags_of_the_bracket(page, printed):
     assert printed == "{'steel': 1, 'copper': 2}\n"

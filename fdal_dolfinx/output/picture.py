@@ -16,11 +16,13 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.output.drawing import Drawing
 from fdal_dolfinx.output.files import StrPath, check_file, replace_file
+from fdal_dolfinx.output.images import image_outlines
 from fdal_dolfinx.output.quantities import Quantity, fluxes_at, quantity_named, values_at
 from fdal_dolfinx.output.section import Plane, cutting_plane, outline
 from fdal_dolfinx.solution import Solution, as_solved, with_materials
 from fdal_dolfinx.support.parallel import bounds, fail_together, global_max
 from fdal_dolfinx.system.field import Description
+from fdal_dolfinx.system.sharp.periodic.field import PeriodicField
 
 _FORMATS = (".png", ".pdf", ".svg")
 _SAMPLES = 385
@@ -132,6 +134,8 @@ def _borders(solution: Solution, cut: Plane | None) -> NDArray:
     background, body = solution.u.function_space.mesh, solution.u2.function_space.mesh
     described = solution.physical.description if solution.physical else Description()
     segments = [outline(body, cut, described.body_tags)]
+    if isinstance(solution.physical, PeriodicField):
+        segments = [image_outlines(solution.physical, cut)]
     if described.background_tags is not None:
         segments.append(outline(background, cut, described.background_tags, boundary=False))
     return _gathered(body.comm, np.concatenate(segments))
