@@ -9,14 +9,16 @@ from collections.abc import Sequence
 
 from fdal_dolfinx.cli import console
 from fdal_dolfinx.cli.arguments import Parser, split_petsc_options
+from fdal_dolfinx.cli.homogenize_arguments import homogenize_parser
 from fdal_dolfinx.cli.solve_arguments import solve_parser
 from fdal_dolfinx.support import environment
 
 _COMMANDS = """\
 commands:
-  solve  solve diffusion or elasticity around a body from mesh, STEP or STL files
-  paper  rerun the paper's experiments
-  info   print the versions, the MPI and the PETSc packages found
+  solve       solve diffusion or elasticity around a body from mesh, STEP or STL files
+  homogenize  compute the effective conductivity or stiffness of a periodic cell
+  paper       rerun the paper's experiments
+  info        print the versions, the MPI and the PETSc packages found
 
 examples:
   fdal solve part.msh --beta2 1000 --plot u.png
@@ -28,7 +30,7 @@ examples:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. `argv` defaults to the program's arguments."""
     words = list(sys.argv[1:] if argv is None else argv)
-    commands = {"solve": _solve, "paper": _paper, "info": _info}
+    commands = {"solve": _solve, "homogenize": _homogenize, "paper": _paper, "info": _info}
     parser = Parser(
         prog="fdal", description="Interface problems on unfitted meshes.", epilog=_COMMANDS
     )
@@ -48,6 +50,15 @@ def _solve(words: list[str]) -> int:
     args = solve_parser().parse_with_petsc_options(words)
     console.require_dolfinx()
     from fdal_dolfinx.cli.solve import run
+
+    run(args)
+    return 0
+
+
+def _homogenize(words: list[str]) -> int:
+    args = homogenize_parser().parse_with_petsc_options(words)
+    console.require_dolfinx()
+    from fdal_dolfinx.cli.homogenize import run
 
     run(args)
     return 0
