@@ -128,6 +128,19 @@ def test_cooled_chip(demo):
     assert sum(report["side_flux"].values()) == pytest.approx(-0.5)
 
 
+def test_random_balls(comm, shared_path, monkeypatch):
+    """Against multipoles, and with the solver that many particles get."""
+    monkeypatch.setattr("fdal_dolfinx.solvers.sharp.auto._LARGE_BAND", 0)
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    monkeypatch.setattr(sys, "argv", ["random_balls.py", "--particles", "3"])
+    found = runpy.run_path(str(ROOT / "demos/random_balls.py"))
+    multipoles = runpy.run_path(str(ROOT / "benchmarks/multipole.py"))["conductivity"]
+    exact, result = multipoles(found["centres"], found["radius"], 10), found["result"]
+    error = np.abs(result.tensor - exact).max() / exact.max()
+    assert error < min(result.error_estimate, 0.01) and result.solutions["x"].iterations < 20
+
+
 def test_a_demo_takes_petsc_options_and_fails_in_one_line(tmp_path):
     options = ["--level", "0", "-ksp_monitor", "-ksp_max_it", "1", "--preconditioner", "mal"]
     result = run_python(ROOT / "demos/ball2d.py", *options, cwd=tmp_path)
