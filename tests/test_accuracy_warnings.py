@@ -97,3 +97,18 @@ def test_the_jump_is_that_of_the_stiffest_tag(comm):
     tags = dolfinx.mesh.meshtags(body, 2, cells, right.astype(np.int32))
     with fdal.diffusion(box(comm, 8), body, 2, {0: 10, 1: 800}, tags=tags) as problem:
         assert problem.blocks.material_jump == pytest.approx(400)
+
+
+def test_a_coarse_stiff_bar_between_held_sides(comm):
+    """Half the box conducts a million times as well, which only the matching mesh shows."""
+
+    def problem(cells):
+        bar = fdal.box_mesh(comm, [0, 0.23], [1, 0.73], [cells, cells // 2])
+        background = fdal.box_mesh(comm, [0, 0], [1, 1], 20)
+        return fdal.diffusion(background, bar, 1, 1e6, bcs={"xmin": 0, "xmax": 1})
+
+    matching = solve(problem(20))
+    assert matching.side_flux["xmax"] == pytest.approx(5e5, rel=1e-3)
+    assert matching.report["warnings"] == []
+    with pytest.warns(UserWarning, match="holds it only loosely"):
+        solve(problem(16))

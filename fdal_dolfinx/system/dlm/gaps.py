@@ -82,6 +82,12 @@ def gap_to_held_side(layout: Layout, stiff: NDArray) -> Gap | None:
     return _narrowest(comm, distances.min(axis=1), points)
 
 
+def cells_on_held_side(layout: Layout) -> NDArray:
+    """Which owned cells of the body have a node where the background is held. Collective."""
+    held = np.abs(times(layout.interpolation, layout.free)) < _TOUCHING
+    return _cells_with(layout.forms.body_space, held)[: len(layout.labels)]
+
+
 def gap_between_bodies(layout: Layout, stiff: NDArray) -> Gap | None:
     """The narrowest gap between two stiff bodies."""
     forms, comm = layout.forms, layout.forms.comm

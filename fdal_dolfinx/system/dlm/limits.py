@@ -6,14 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.cells import CellMaps
-from fdal_dolfinx.support.parallel import global_sum
-from fdal_dolfinx.system.dlm.gaps import Gap, Layout, gap_between_bodies, gap_to_held_side
+from fdal_dolfinx.support.parallel import global_max, global_sum
+from fdal_dolfinx.system.dlm.gaps import (
+    Gap,
+    Layout,
+    cells_on_held_side,
+    gap_between_bodies,
+    gap_to_held_side,
+)
 
 # From this jump, closing a gap changes the field by much.
 _STIFF = 20.0
 # Pairs of a jump and the mesh ratio below which the gradient in a disk is off by about a quarter
 # or more, in the root mean square.
 _NOISY = ((5.0, 0.3), (20.0, 0.65), (500.0, 0.75), (1e4, 0.85))
+# Above this mesh ratio the background can slip between a wall and the body's nodes.
+_COARSE_AT_WALL = 1.05
 # A few small cells in a body do no harm.
 _SHARE_OF_CELLS = 0.05
 # The metric of a simplex that is not stretched still shortens some directions by this factor.
@@ -37,6 +45,16 @@ def accuracy_warnings(layout: Layout, jumps: NDArray, mesh_ratios: NDArray) -> l
     if stiff.any() and (gap := gap_to_held_side(layout, stiff)):
         finding = "A stiff body is less than a background cell from a side with a given value"
         texts.append(_gap_text(finding, gap))
+    if stiff.any():
+        ratio = global_max(
+            layout.forms.comm, mesh_ratios[cells_on_held_side(layout) & stiff[layout.labels]]
+        )
+        if ratio > _COARSE_AT_WALL:
+            texts.append(
+                f"A stiff body touches a side with a given value, with cells {ratio:.2g} times as "
+                "large as the background's. FD-DLM then holds it only loosely, so the heat or the "
+                f"force through it may be far too small. Refine the body there, or {_SHARP}."
+            )
     return texts + _noise_warnings(layout, jumps, mesh_ratios)
 
 
