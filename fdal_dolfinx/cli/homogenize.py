@@ -121,8 +121,8 @@ def _materials(
             setattr(given, name, [(tag, [_tensor(f"--{name}", v, dim)]) for tag, v in groups])
     lines: list[str] = []
     data = model(given, body, tags, lines.append)[1]
-    # A cell has no source.
-    say("\n".join(f"  {line}" for line in lines if not line.startswith("f =")))
+    # A cell has no source and no sides.
+    say("\n".join(f"  {line}" for line in lines if not line.startswith(("f =", "no side"))))
     # `model` gives the cells without a tag the least integer.
     names = {"body": int(np.iinfo(np.int32).min), **(tags.names if tags else {})}
     materials = {name: data[name] for name in _MATERIALS if name in data}
