@@ -273,6 +273,14 @@ def test_overlap_is_refused(comm, centres, radius, message):
         conductivity(cell(comm, 8), fdal.disk_mesh(comm, centres, radius, 2), 1, 10)
 
 
+def test_a_slight_overlap_among_many_balls_is_refused(comm):
+    """The last ball reaches 1% of its radius into the image of the first."""
+    centres = (np.indices((4, 4, 4)).reshape(3, -1).T + 0.5) / 4
+    centres = np.vstack([centres, centres[0] + [1 - 1.99 * 0.04, 0, 0]])
+    with pytest.raises(fdal.InputError, match=r"Bodies 0 and 64 overlap or touch .* across"):
+        conductivity(cell(comm, 2, 3), fdal.ball_mesh(comm, centres, 0.04, 1, order=2), 1, 10)
+
+
 def test_a_thin_pore_that_leaks_through_a_face_is_refused(comm):
     """Each of its walls lies in the cells along one face, and only the faces' nodes see both."""
     with pytest.raises(fdal.InputError, match="would leak"):

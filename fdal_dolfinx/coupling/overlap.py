@@ -26,6 +26,8 @@ _DEPTH = 0.08
 _GAP = 1e-6
 # Coarse facets get more points each, up to about this many in all.
 _POINTS = 4000
+# Packed particles overlap, if at all, only slightly, so a periodic cell is searched more closely.
+_POINTS_IN_CELL = 120_000
 
 
 def refuse_overlap(space: FunctionSpace, bodies: Bodies) -> None:
@@ -66,11 +68,11 @@ def refuse_periodic_overlap(
     """Raise if a body reaches into an image of one, or touches it off the `joined` facets."""
     mesh, reach = space.mesh, reach_of(space.mesh)
     body_of_cell = bodies.labels[space.dofmap.list[:, 0]]
-    for chosen, distance, fault in (
-        (pairs, -_DEPTH, "overlap"),
-        (pairs[~joined], _GAP, "overlap or touch"),
+    for chosen, distance, budget, fault in (
+        (pairs, -_DEPTH, _POINTS, "overlap"),
+        (pairs[~joined], _GAP, _POINTS_IN_CELL, "overlap or touch"),
     ):
-        points, owners = _points_off_facets(mesh, chosen, distance)
+        points, owners = _points_off_facets(mesh, chosen, distance, budget)
         sources, steps = cell.images(points, points, reach)
         moved, own = steps.any(axis=1), body_of_cell[owners[sources]]
         # Only the points inside a body, where they are, may lie in that body.
