@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdal_dolfinx.coupling.facets import exterior_facets
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
@@ -23,6 +24,8 @@ from fdal_dolfinx.support.parallel import bounds, global_max
 # Time goes with memory, which is known beforehand. A second solve should need no more than the
 # first of these, and is cheap up to the second.
 _QUICK_BYTES, _CHEAP_BYTES = 0.25 * GIB, 0.75 * GIB
+# In 3D, cutting along a curved facet takes as long as this much memory, for each component.
+_CURVED_FACET_BYTES = 3e5
 # The finer solve has an error too, which at a corner has the same sign.
 _FULL_MARGIN, _REDUCED_MARGIN = 1.5, 2.5
 
@@ -50,7 +53,7 @@ def estimate_error(recipe: Recipe, solution: Solution, forced: bool, progress: P
     plan = _plan(recipe, forced)
     if obstacle := recipe.obstacle:
         report["estimate_basis"] = obstacle
-    elif plan.bytes_needed > _CHEAP_BYTES and not forced:
+    elif not forced and plan.bytes_needed + _curved_cost(recipe, plan) > _CHEAP_BYTES:
         report["estimate_basis"] = (
             "a finer solve is not cheap; --estimate or estimate_error=True asks for one"
         )
@@ -109,6 +112,15 @@ def _plan(recipe: Recipe, forced: bool) -> Plan:
     ]
     budget = available_memory(recipe.body.comm) if forced else _QUICK_BYTES
     return next((plan for plan in plans if plan.bytes_needed <= budget), plans[-1])
+
+
+def _curved_cost(recipe: Recipe, plan: Plan) -> float:
+    """The time that the second solve spends on a curved surface, in the units of its memory."""
+    body = recipe.body
+    if body.geometry.dim == 2 or body.geometry.cmaps[0].degree == 1:
+        return 0.0
+    facets = plan.body**2 * body.comm.allreduce(len(exterior_facets(body)))
+    return _CURVED_FACET_BYTES * recipe.components * facets
 
 
 def _compare(recipe: Recipe, plan: Plan, solution: Solution) -> None:
