@@ -16,7 +16,7 @@ gmsh = test_read_gmsh.gmsh
 
 def test_a_step_body_is_meshed_again_unless_it_was_moved(comm, gmsh, tmp_path):
     path = write_step(gmsh, tmp_path / "disk.step", lambda occ: occ.addDisk(0, 0, 0, 1, 1))
-    coarse, tags = fdal.read_mesh(path, comm, mesh_size=0.3)
+    coarse, tags = fdal.read_mesh(path, comm, mesh_size=3)
     fine, fine_tags = remeshed(coarse, tags)
     assert abs(measure(fine) - np.pi) < abs(measure(coarse) - np.pi) / 8
     assert set(fine_tags.values) == set(tags.values)

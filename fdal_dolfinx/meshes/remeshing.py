@@ -52,7 +52,8 @@ def remeshed(mesh: Mesh, tags: MeshTags | None) -> tuple[Mesh, MeshTags | None] 
     )
     if not mesh.comm.allreduce(same, MPI.LAND):
         return None
-    size = origin.mesh_size or _default_size(mesh)
+    # Above the default size, curvature sets the cells, and halving the size would not refine them.
+    size = min(origin.mesh_size or np.inf, _default_size(mesh))
     try:
         # The first reading has given its warnings.
         with warnings.catch_warnings(action="ignore"):

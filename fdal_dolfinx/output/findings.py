@@ -110,12 +110,12 @@ def _side_rows(solution: Solution) -> Rows:
         if np.any(total)
     ]
     if sources is not None and solution.physical is not None:
-        entering = totals.sum(axis=0)
+        entering = sum(sides.values())
         text = f"sides {numbers_text(entering, 6)} + sources {numbers_text(sources, 6)} = "
         if solution.physical.description.absorbs:
             text += f"{numbers_text(entering + sources, 6)}, which the reaction term absorbs"
         else:
-            text += numbers_text(sum(sides.values()) + sources, 2)
+            text += numbers_text(entering + sources, 2)
         rows.append(("balance", text))
     return rows
 
