@@ -17,16 +17,21 @@ from fdal_dolfinx.cli import demo
 
 args = demo.parse_args(__doc__, level=3, beta2=100.0)
 comm, share = MPI.COMM_WORLD, 0.05
+radius, k = np.sqrt(share / np.pi), (args.beta2 - 1) / (args.beta2 + 1)
+maxwell = (1 + share * k) / (1 - share * k)
 
-background = fdal.box_mesh(comm, [0, 0], [1, 1], 8 * 2**args.level)
-body = fdal.disk_mesh(comm, [0.05, 0.08], np.sqrt(share / np.pi), args.level + 1, order=2)
-result = fdal.effective_conductivity(background, body, 1.0, args.beta2, **args.solver)
+if args.preconditioner in ("auto", "band", "direct"):
+    background = fdal.box_mesh(comm, [0, 0], [1, 1], 8 * 2**args.level)
+    body = fdal.disk_mesh(comm, [0.05, 0.08], radius, args.level + 1, order=2)
+    result = fdal.effective_conductivity(background, body, 1.0, args.beta2, **args.solver)
+    solution = result.solutions["x"]
+    found = {"effective_conductivity": result.tensor[0, 0], "error_estimate": result.error_estimate}
+else:
+    # The other preconditioners are FD-DLM's, which has no periodic cell but can use the symmetry.
+    background = fdal.box_mesh(comm, [0, 0], [1, 1], 32 * 2**args.level)
+    body = fdal.disk_mesh(comm, [0.5, 0.5], radius, args.level + 1)
+    bcs = {"xmin": 0, "xmax": 1}
+    solution = fdal.diffusion(background, body, beta2=args.beta2, bcs=bcs, **args.solver).solve()
+    found = {"effective_conductivity": solution.side_flux["xmax"]}
 
-k = (args.beta2 - 1) / (args.beta2 + 1)
-demo.finish(
-    result.solutions["x"],
-    args,
-    effective_conductivity=result.tensor[0, 0],
-    maxwell=(1 + share * k) / (1 - share * k),
-    error_estimate=result.error_estimate,
-)
+demo.finish(solution, args, maxwell=maxwell, **found)

@@ -51,7 +51,7 @@ def accuracy_warnings(layout: Layout, jumps: NDArray, mesh_ratios: NDArray) -> l
         )
         if ratio > _COARSE_AT_WALL:
             texts.append(
-                f"A stiff body touches a side with a given value, with cells {ratio:.2g} times as "
+                f"A stiff body lies against a held side, with cells {ratio:.2g} times as "
                 "large as the background's. FD-DLM then holds it only loosely, so the heat or the "
                 f"force through it may be far too small. Refine the body there, or {_SHARP}."
             )
