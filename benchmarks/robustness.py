@@ -36,7 +36,7 @@ def largest(values):
 
 def measure(case, reference, **options):
     try:
-        with case.make(**options) as problem:
+        with case.make(estimate_error=False, **options) as problem:
             solution = problem.solve()
     except fdal.SolverError as error:
         return {"failed": str(error)}
@@ -54,7 +54,7 @@ def study(pattern, method, with_mal, multigrid):
     for case in cases(method):
         if not re.search(pattern, f"{case.axis}: {case.label}"):
             continue
-        with case.make(method=method, preconditioner="direct") as problem:
+        with case.make(method=method, preconditioner="direct", estimate_error=False) as problem:
             reference = problem.solve()
         auto = measure(case, reference, method=method, petsc_options={"fdal_multigrid": multigrid})
         row = {"axis": case.axis, "case": case.label, "auto": auto}

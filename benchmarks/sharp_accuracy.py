@@ -6,6 +6,7 @@ The exit status is 1 if a target is missed. The problems are those of tests/exac
 """
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -17,6 +18,8 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
 import exact
 
 comm = MPI.COMM_WORLD
+# The errors are known here, so no second solve need estimate them.
+os.environ["FDAL_ESTIMATE"] = "0"
 
 
 def jumps():

@@ -20,6 +20,7 @@ from fdal_dolfinx.coupling.locate import global_nodes
 from fdal_dolfinx.coupling.matrices import point_rows, sum_to_owners
 from fdal_dolfinx.meshes.cells import is_simplex, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.grid import Grid
+from fdal_dolfinx.support.records import batches
 from fdal_dolfinx.system.regions import NarrowedForm
 
 # With fewer entries in all the cells' matrices, DOLFINx is as fast.
@@ -75,9 +76,7 @@ def assemble_uniform(a: ufl.Form, cells: NDArray | None = None) -> PETSc.Mat:
 
     kinds = np.zeros(count, np.int32)
     kinds[space.dofmap.list] = stencils.kinds
-    blocks = stencils.decode(
-        np.repeat(kinds[: index_map.size_local], np.diff(codes.indptr)), codes.data
-    )
+    blocks = stencils.decode(kinds[: index_map.size_local], codes)
     starts, columns = (np.asarray(v, PETSc.IntType) for v in (codes.indptr, codes.indices))
     if size > 1:
         shape = size * index_map.size_local, size * index_map.size_global
@@ -128,10 +127,19 @@ class _Stencils:
             self._own_places[kind, sets] += self.row_codes[node] * place[node]
             self._table[kind, sets[:, None], self._reach + place - place[node]] += local[node]
 
-    def decode(self, kinds: NDArray, codes: NDArray) -> NDArray:
+    def decode(self, kinds: NDArray, codes: sp.csr_array) -> NDArray:
         """The blocks of the entries with these sums of codes, in rows of these kinds."""
-        places, sets = np.divmod(codes.astype(np.int32, copy=False), self._sets)
-        rows = kinds * self._sets + sets
-        offsets = (places - self._own_places.ravel()[rows]) // sets + self._reach
         by_entry = self._table.reshape(-1, *self._table.shape[3:])
-        return by_entry.take(rows * self._table.shape[2] + offsets, axis=0)
+        blocks, starts = np.empty((codes.nnz, *by_entry.shape[1:])), codes.indptr
+        for batch in batches(len(kinds), 8 * self._table.shape[2]):
+            ends = starts[batch.start : batch.stop + 1]
+            entries = slice(ends[0], ends[-1])
+            sums = codes.data[entries].astype(np.int32, copy=False)
+            places, sets = sums // self._sets, sums & (self._sets - 1)
+            rows = np.repeat(kinds[batch] * self._sets, np.diff(ends)) + sets
+            # The quotient is whole, and NumPy divides floating-point numbers much faster.
+            offsets = ((places - self._own_places.ravel().take(rows)) / sets).astype(np.int32)
+            by_entry.take(
+                rows * self._table.shape[2] + offsets + self._reach, 0, blocks[entries], "clip"
+            )
+        return blocks

@@ -72,11 +72,10 @@ def attach_near_null_space(comm: MPI.Comm, matrix: PETSc.Mat, modes: NDArray) ->
 
 
 def algebraic_multigrid(
-    matrix: PETSc.Mat, modes: NDArray, dimension: int, kind: str, options: Options, prefix: str
+    matrix: PETSc.Mat, modes: NDArray, defaults: dict[str, object], options: Options, prefix: str
 ) -> PETSc.KSP:
-    """One V-cycle of "boomeramg" or "gamg" for a matrix that nearly annihilates `modes`."""
+    """One V-cycle, given `amg_defaults`, for a matrix that nearly annihilates `modes`."""
     attach_near_null_space(matrix.getComm().tompi4py(), matrix, modes)
-    defaults = amg_defaults(kind, dimension, matrix.getBlockSize())
     ksp = options.solver(prefix, matrix, {"ksp_type": "preonly", **defaults})
     ksp.setUp()
     return ksp

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.multigrid.amg import algebraic_multigrid
+from fdal_dolfinx.solvers.multigrid.amg import algebraic_multigrid, amg_defaults
 from fdal_dolfinx.solvers.multigrid.levels import make_regular
 from fdal_dolfinx.solvers.saddle.cycle import PREFIX, Cycle
 from fdal_dolfinx.support import linalg
@@ -46,9 +46,8 @@ class AlgebraicCycle(Cycle):
         matrix.setBlockSize(system.block_size)
         make_regular(matrix, 1.0, system.singular)
         modes = np.vstack([system.modes.background, system.modes.body])
-        self.ksp = own(
-            algebraic_multigrid(matrix, modes, system.dimension, kind, self._options, PREFIX)
-        )
+        defaults = amg_defaults(kind, system.dimension, system.block_size)
+        self.ksp = own(algebraic_multigrid(matrix, modes, defaults, self._options, PREFIX))
         self._b, self._x = (own(linalg.BlockVector([system.A, system.A2])) for _ in range(2))
 
     def _find_followers(self) -> NDArray:

@@ -16,7 +16,7 @@ _SMALL_BACKGROUND = 10_000
 # Up to this contrast, in either direction, materials hardly hinder geometric multigrid.
 _SMALL_JUMP = 30.0
 # Coarse grids leave the errors between their cells and those of a finer body to the smoother.
-_FINEST_BODY = 0.45
+_FINEST_BODY = {2: 0.45, 3: 0.3}
 # Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
 _FEW_HOLES = 64
 # From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
@@ -66,7 +66,7 @@ class Auto(ScaledSolver[ScaledSharp]):
             return amg, f"coarse grids would bridge the {system.modes.bodies} holes or soft bodies"
         if system.has_resistance:
             return amg, "coarse grids know no contact resistance"
-        if stiffest > 0 and system.mesh_ratio < _FINEST_BODY:
+        if stiffest > 0 and system.mesh_ratio < _FINEST_BODY[system.dimension]:
             return (
                 amg,
                 f"the body is finer than the background (mesh ratio {system.mesh_ratio:.2f})",

@@ -30,7 +30,7 @@ class SharpCycle:
             self._named = self.ksp.getPC().getMGCoarseSolve()
         else:
             modes = np.vstack([system.modes.background, system.modes.body])
-            arguments = system.matrix, modes, system.dimension, kind, self._options, PREFIX
+            arguments = system.matrix, modes, self._amg_defaults(kind), self._options, PREFIX
             self.ksp = self._named = own(amg.algebraic_multigrid(*arguments))
         self.ksp.setUp()
 
@@ -44,6 +44,14 @@ class SharpCycle:
         self.applications += 1
         self.ksp.solve(residual, correction)
 
+    def _amg_defaults(self, kind: str) -> dict[str, object]:
+        system = self._system
+        defaults = amg.amg_defaults(kind, system.dimension, system.block_size)
+        if kind == "gamg" and system.dimension == 3:
+            # Small aggregates fill the coarse matrices, which costs more than two or three cycles.
+            defaults["pc_gamg_aggressive_coarsening"] = 1
+        return defaults
+
     def _geometric(self) -> PETSc.KSP:
         transfers = self._system.prolongations() if self._system.prolongations else []
         if not transfers:
@@ -55,7 +63,7 @@ class SharpCycle:
 
     def _above_algebraic(self, transfer: PETSc.Mat, modes: NDArray, kind: str) -> PETSc.KSP:
         system = self._system
-        coarse = amg.amg_defaults(kind, system.dimension, system.block_size)
+        coarse = self._amg_defaults(kind)
         ksp = self._on_levels([transfer], {f"mg_coarse_{k}": v for k, v in coarse.items()})
         linear = ksp.getPC().getMGCoarseSolve().getOperators()[0]
         amg.attach_near_null_space(system.comm, linear, modes)

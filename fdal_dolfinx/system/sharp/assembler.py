@@ -32,7 +32,8 @@ from fdal_dolfinx.system.sharp.shielded import shielded_unknowns
 from fdal_dolfinx.system.sharp.surface import cell_moduli
 from fdal_dolfinx.system.sharp.transfers import embedding, grid_transfers, linear_space
 from fdal_dolfinx.system.sharp.walls import held_nodes
-from fdal_dolfinx.system.stiffness import assemble_symmetric
+from fdal_dolfinx.system.stiffness import assemble_symmetric, checked_symmetric
+from fdal_dolfinx.system.uniform import assemble_uniform, has_uniform_cells
 from fdal_dolfinx.system.vectors import (
     assemble_vector,
     dirichlet_values,
@@ -154,7 +155,11 @@ class SharpAssembler:
         cut = self._geometry.cut
         active = cut.uncut.copy()
         active[cut.cells] = True
-        self._A = self._own_A(assemble_symmetric(self._a.on(cut.uncut, active), "a"))
+        if has_uniform_cells(self._forms.a, self._grid):
+            A = checked_symmetric(assemble_uniform(self._forms.a, cut.uncut), "a")
+        else:
+            A = assemble_symmetric(self._a.on(cut.uncut, active), "a")
+        self._A = self._own_A(A)
         self._outer_load = self._L.on(cut.uncut, active)
         # The outer material is known in all cells, even if the body leaves none uncut.
         some = np.arange(len(active))[:: max(len(active) // 2000, 1)]
