@@ -179,7 +179,7 @@ def cases(xfem):
         {
             "sharp": (
                 partial(timed, our_array, "sharp"),
-                [(32, 1, 1, 2), (12, 2, 0, 2), (12, 2, 1, 2)],
+                [(12, 2, 0, 2), (12, 2, 1, 2)],
             ),
             "FD-DLM": (partial(timed, our_array, "dlm"), [(24, 1, 1, 1), (48, 1, 2, 1)]),
             "fitted": (partial(timed, fitted_array), [(0.13,), (0.1,), (0.085,)]),

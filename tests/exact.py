@@ -98,7 +98,8 @@ class ElasticInclusion:
     def problem(self, background, body, **options):
         bcs = {"all": lambda x: self.outside(np.asarray(x)[:2].T - self.centre).T}
         moduli = self.mu, self.lmbda, self.jump * self.mu, self.jump * self.lmbda
-        return fdal.elasticity(background, body, *moduli, bcs=bcs, method="sharp", **options)
+        options = {"method": "sharp", **options}
+        return fdal.elasticity(background, body, *moduli, bcs=bcs, **options)
 
     def inner(self, solution, points):
         return solution.stress_at(points), self.inner_stress
@@ -132,7 +133,8 @@ class SwollenBall:
             options["contact_resistance"] = self.compliance
         bcs = {"all": lambda x: self.outside(np.asarray(x)[: self.dim].T - self.centre).T}
         moduli = self.mu, self.lmbda, self.jump * self.mu, self.jump * self.lmbda
-        return fdal.elasticity(background, body, *moduli, bcs=bcs, method="sharp", **options)
+        options = {"method": "sharp", **options}
+        return fdal.elasticity(background, body, *moduli, bcs=bcs, **options)
 
     def inner(self, solution, points):
         return solution.stress_at(points), self.inner_stress
