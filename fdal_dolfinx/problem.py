@@ -19,7 +19,7 @@ from fdal_dolfinx.errors import InputError, SolverError
 from fdal_dolfinx.meshes.clock import seconds_to_make
 from fdal_dolfinx.solution import Report, Solution, unknown_accuracy
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
-from fdal_dolfinx.solvers.registry import METHODS
+from fdal_dolfinx.solvers.registry import METHODS, check_method
 from fdal_dolfinx.support.lifetime import Belongings, free_when_dropped
 from fdal_dolfinx.support.linalg import Owner, weakly
 from fdal_dolfinx.support.machine import one_thread_per_rank
@@ -39,7 +39,7 @@ from fdal_dolfinx.system.seams import background_warnings
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
-from fdal_dolfinx.system.sharp.whole_forms import LastField, whole_form
+from fdal_dolfinx.system.sharp.whole_forms import LastField, make_whole
 from fdal_dolfinx.system.vectors import set_owned
 
 Progress = Callable[[str], None]
@@ -149,7 +149,7 @@ class InterfaceProblem:
             "gamma1": gamma1,
             "gamma2": gamma2,
         }
-        _check_method(method, preconditioner, dlm_only, contact_resistance)
+        check_method(method, preconditioner, dlm_only, contact_resistance)
         if rtol is not None and not 0 < rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1; got {rtol}.")
         gammas = {"fdal_gamma": gamma, "fdal_gamma1": gamma1, "fdal_gamma2": gamma2}
@@ -286,14 +286,8 @@ class InterfaceProblem:
 
     def _sharp_assembler(self, resistance: Any) -> SharpAssembler:
         """The user's forms hold what the body adds; the sharp method needs its whole material."""
-        forms, copies = self._forms, self._copies
-        forms.a2 = whole_form(forms.a, forms.a2, forms.body_space, copies, "The form a")
-        forms.L2 = whole_form(forms.L, forms.L2, forms.body_space, copies, "The form L")
-        if resistance is not None:
-            if not isinstance(resistance, ufl.core.expr.Expr):
-                resistance = fem.Constant(forms.body_space.mesh, _number(resistance))
-            forms.resistance = copies.moved_here(resistance, "contact_resistance")
-        return SharpAssembler(forms, self._stopwatch, summed=True)
+        make_whole(self._forms, self._copies, resistance)
+        return SharpAssembler(self._forms, self._stopwatch, summed=True)
 
     @cached_property
     def _boundary(self) -> Boundary:
@@ -403,34 +397,5 @@ class InterfaceProblem:
 def make_periodic(problem: InterfaceProblem, means: NDArray) -> PeriodicAssembler:
     """Make a new sharp problem that of a periodic cell, loaded by these mean gradients alone."""
     problem._assembler = assembler = PeriodicAssembler(problem._forms, problem._stopwatch, means)
+    problem._belongings.matrices = assembler
     return assembler
-
-
-def _check_method(
-    method: str, preconditioner: str, dlm_only: Mapping[str, Any], contact_resistance: Any
-) -> None:
-    """Raise unless the method is known, and the other arguments belong to it."""
-    if method not in METHODS:
-        raise InputError(f"Unknown method {method!r}. Choose 'sharp' or 'dlm'.")
-    if preconditioner not in METHODS[method].solvers:
-        known = any(preconditioner in other.solvers for other in METHODS.values())
-        fault = f"The method {method!r} has no" if known else "Unknown"
-        raise InputError(
-            f"{fault} preconditioner {preconditioner!r}. Choose one of: "
-            f"{', '.join(METHODS[method].solvers)}."
-        )
-    given = [name for name, value in dlm_only.items() if value is not None]
-    if method == "sharp" and given:
-        raise InputError(f"{given[0]} belongs to method='dlm'. Leave it out with the sharp method.")
-    if method == "dlm" and contact_resistance is not None:
-        raise InputError("A contact resistance needs method='sharp'.")
-
-
-def _number(resistance: Any) -> float:
-    try:
-        return float(resistance)
-    except (TypeError, ValueError):
-        raise InputError(
-            "With forms of your own, contact_resistance must be a number or a UFL expression; "
-            f"got {resistance!r}."
-        ) from None

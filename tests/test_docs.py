@@ -70,9 +70,9 @@ def conducting_disk(page, printed):
     # The disk takes the mean on its rim of the plain square's solution, whose peak is 0.294685,
     # and of the field of its extra source. The square's conformal radius is 1.07871.
     expected = 0.294685 - 0.3**2 / 4 + 0.3**2 / 2 * np.log(1.07871 / 0.3)
-    iterations, value = printed.replace("[", "").replace("]", "").split()
-    assert 1 <= int(iterations) <= 25 and float(value) == pytest.approx(expected, rel=0.01)
-    assert page.solution.body_flux == pytest.approx([-2 * area(page.body)])
+    value = printed.replace("[", "").replace("]", "").split()[0]
+    assert float(value) == pytest.approx(expected, rel=2e-4)
+    assert page.solution.body_flux == pytest.approx([-2 * np.pi * 0.3**2], rel=1e-4)
     assert Path("u.png").read_bytes().startswith(PNG)
 
 

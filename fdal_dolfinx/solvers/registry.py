@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context, Solver
 from fdal_dolfinx.solvers.published.al import Augmented, IdealAugmented
 from fdal_dolfinx.solvers.published.block_triangular import BlockTriangular
@@ -49,3 +50,23 @@ METHODS = {
         {"auto": sharp.Auto, "band": sharp.Auto, "direct": sharp.Direct},
     ),
 }
+
+
+def check_method(
+    method: str, preconditioner: str, dlm_only: Mapping[str, Any], contact_resistance: Any
+) -> None:
+    """Raise unless the method is known, and the other arguments belong to it."""
+    if method not in METHODS:
+        raise InputError(f"Unknown method {method!r}. Choose 'sharp' or 'dlm'.")
+    if preconditioner not in METHODS[method].solvers:
+        known = any(preconditioner in other.solvers for other in METHODS.values())
+        fault = f"The method {method!r} has no" if known else "Unknown"
+        raise InputError(
+            f"{fault} preconditioner {preconditioner!r}. Choose one of: "
+            f"{', '.join(METHODS[method].solvers)}."
+        )
+    given = [name for name, value in dlm_only.items() if value is not None]
+    if method == "sharp" and given:
+        raise InputError(f"{given[0]} belongs to method='dlm'. Leave it out with the sharp method.")
+    if method == "dlm" and contact_resistance is not None:
+        raise InputError("A contact resistance needs method='sharp'.")

@@ -13,12 +13,34 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.points import evaluate
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.field import Field
+from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.regions import Region
 
 
-def whole_form(
+def make_whole(forms: Forms, copies: Copies, resistance: Any) -> None:
+    """Give the body's forms the outer material too, and a contact resistance unless it is None."""
+    forms.a2 = _whole_form(forms.a, forms.a2, forms.body_space, copies, "The form a")
+    forms.L2 = _whole_form(forms.L, forms.L2, forms.body_space, copies, "The form L")
+    if resistance is not None:
+        if not isinstance(resistance, ufl.core.expr.Expr):
+            resistance = fem.Constant(forms.body_space.mesh, _number(resistance))
+        forms.resistance = copies.moved_here(resistance, "contact_resistance")
+
+
+def _number(resistance: Any) -> float:
+    try:
+        return float(resistance)
+    except (TypeError, ValueError):
+        raise InputError(
+            "With forms of your own, contact_resistance must be a number or a UFL expression; "
+            f"got {resistance!r}."
+        ) from None
+
+
+def _whole_form(
     outer: ufl.Form | None,
     added: ufl.Form | None,
     space: fem.FunctionSpace,
