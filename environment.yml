@@ -19,6 +19,7 @@ dependencies:
   - python-gmsh
   - vtk-base>=9.4
   - pytest
+  - pytest-xdist
   - pip
   - pip:
       - .

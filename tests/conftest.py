@@ -9,7 +9,7 @@ os.environ["FDAL_ESTIMATE"] = "0"
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "many_ranks: also run on 3 and 4 ranks")
+    config.addinivalue_line("markers", "many_ranks: also run on 2, 3 and 4 ranks")
 
 
 @pytest.fixture

@@ -26,6 +26,8 @@ def run_python(*arguments, ranks=1, cwd=ROOT, timeout=400):
     environment = {
         # Open MPI refuses more ranks than cores unless told otherwise.
         **({} if "PRTE_MCA_mapby" in os.environ else {OVERSUBSCRIBE: ":oversubscribe"}),
+        # MPICH's waiting ranks otherwise spin through the time of those that have work.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > (os.cpu_count() or 1))),
         **os.environ,
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
     }

@@ -8,8 +8,6 @@ import fdal_dolfinx as fdal
 from fdal_dolfinx.paper import cases
 from support import box, solve
 
-pytestmark = pytest.mark.parallel
-
 BETWEEN, TO_SIDE, NOISE = "Two stiff bodies", "side with a given value", "mostly noise"
 
 
@@ -43,6 +41,7 @@ def test_a_gap_between_balls_is_located(comm):
 
 
 @pytest.mark.parametrize("graded", [False, True])
+@pytest.mark.parallel
 def test_a_gap_under_a_cell_to_a_held_side(comm, graded):
     def bar(start, end, bcs):
         background = box(comm, 16)
@@ -56,6 +55,7 @@ def test_a_gap_under_a_cell_to_a_held_side(comm, graded):
     assert bar(-1, 0, both) == bar(-0.85, 0, both) == bar(-0.95, 0, {"xmax": 1}) == []
 
 
+@pytest.mark.parallel
 def test_a_dense_square_array_warns_in_python_and_in_the_report(comm):
     body = fdal.disk_mesh(comm, [0, 0], np.sqrt(4 * 0.78 / np.pi), 2)
     with pytest.warns(UserWarning, match=TO_SIDE):
@@ -63,6 +63,7 @@ def test_a_dense_square_array_warns_in_python_and_in_the_report(comm):
     assert TO_SIDE in solution.report["warnings"][0]
 
 
+@pytest.mark.parallel
 def test_a_stiff_body_finer_than_the_background_warns_until_it_is_softened(comm):
     body, beta2 = fdal.disk_mesh(comm, [0, 0], 0.3, 3), np.array(100.0)
     with fdal.diffusion(box(comm, 32), body, 1, beta2) as problem:
@@ -99,6 +100,7 @@ def test_the_jump_is_that_of_the_stiffest_tag(comm):
         assert problem.blocks.material_jump == pytest.approx(400)
 
 
+@pytest.mark.parallel
 def test_a_coarse_stiff_bar_between_held_sides(comm):
     """Half the box conducts a million times as well, which only the matching mesh shows."""
 

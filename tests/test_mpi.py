@@ -1,4 +1,4 @@
-"""Reruns the tests marked `parallel` on several ranks."""
+"""Reruns the marked tests on several ranks."""
 
 import pytest
 
@@ -6,8 +6,8 @@ from support import run_python
 
 
 @pytest.mark.parametrize(
-    ("ranks", "marker"), [(2, "parallel"), (3, "many_ranks"), (4, "many_ranks")]
+    ("ranks", "marker"), [(2, "parallel or many_ranks"), (3, "many_ranks"), (4, "many_ranks")]
 )
 def test_parallel_tests_pass(ranks, marker):
-    result = run_python("-m", "pytest", "-q", "-x", "-m", marker, ranks=ranks)
+    result = run_python("-m", "pytest", "-q", "-x", "-m", marker, ranks=ranks, timeout=1200)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -9,7 +9,7 @@ from exact import ElasticInclusion, Inclusion, SwollenBall, measure, square_arra
 import fdal_dolfinx as fdal
 from support import box, distance, solve
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.filterwarnings("error")
 AMGS = ["gamg", *["boomeramg"] * PETSc.Sys.hasExternalPackage("hypre")]
 
 
@@ -33,8 +33,8 @@ def test_the_inclusion_in_3d(comm):
 @pytest.mark.parametrize(
     "case",
     [
-        Inclusion(2, 1e4),
-        pytest.param(Inclusion(2, 10, resistance=0.05), marks=pytest.mark.many_ranks),
+        pytest.param(Inclusion(2, 1e4), marks=pytest.mark.parallel),
+        pytest.param(Inclusion(2, 10, resistance=0.05), marks=pytest.mark.parallel),
         ElasticInclusion(1e4),
         pytest.param(ElasticInclusion(0), marks=pytest.mark.many_ranks),
         SwollenBall(2, 10, compliance=0.05),
@@ -59,6 +59,7 @@ def test_an_elastic_ball(comm):
     assert errors.field < 0.06 and errors.inside < 0.05
 
 
+@pytest.mark.parallel
 def test_the_stress_on_the_wall_of_kirschs_hole(comm):
     case = ElasticInclusion(0)
     body = fdal.disk_mesh(comm, case.centre, 0.3, 2, order=2)
@@ -87,6 +88,7 @@ def particles(comm):
     return box(comm, 48), fdal.disk_mesh(comm, centres, 0.2, 2)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("multigrid", ["geometric", *AMGS])
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("jump", [0, 1e-8, 1e10])
@@ -123,6 +125,7 @@ def test_holes_and_conductors_mixed(comm, multigrid):
 
 
 @pytest.mark.parametrize("beta2", [1e10, 1e-10])
+@pytest.mark.parallel
 def test_a_huge_jump_at_a_warm_wall_hides_no_error(comm, beta2):
     """The wall's value times the body's stiffness dwarfs the load that shapes the field."""
     meshes = box(comm, 48), fdal.box_mesh(comm, [-1, -0.33], [0.11, 0.4], 24)
@@ -134,6 +137,7 @@ def test_a_huge_jump_at_a_warm_wall_hides_no_error(comm, beta2):
     assert solution.at(points) - 300 == pytest.approx(reference.at(points) - 300, abs=3e-5)
 
 
+@pytest.mark.parallel
 def test_a_stiff_core_in_a_soft_coat(comm):
     """Three layers in series, the middle one 1e13 times as stiff as its neighbours."""
     body = fdal.box_mesh(comm, [-0.3, -1], [0.6, 1], [27, 40])

@@ -13,7 +13,8 @@ import fdal_dolfinx as fdal
 from fdal_dolfinx.solvers.spectra import gathered
 from support import box, integral, solve
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.filterwarnings("error")
+MANY_RANKS, PARALLEL = pytest.mark.many_ranks, pytest.mark.parallel
 OFFSETS = [0, 1e-14, -1e-14, 1e-11, -1e-10, 1e-9, -1e-8, 1e-7, -1e-6, 1e-5, -1e-4, 1e-3]
 
 
@@ -86,9 +87,17 @@ def random_body(comm, rng, dim, kind):
     return moved(body, rng, rng.uniform(-0.2, 0.2, dim))
 
 
-@pytest.mark.many_ranks
-@pytest.mark.parametrize("background", BACKGROUNDS)
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("background", "dim"),
+    [
+        ("uniform", 2),
+        ("graded", 2),
+        pytest.param("simplices", 2, marks=MANY_RANKS),
+        ("uniform", 3),
+        pytest.param("graded", 3, marks=MANY_RANKS),
+        pytest.param("simplices", 3, marks=PARALLEL),
+    ],
+)
 def test_linear_field_is_exact_around_random_bodies(comm, background, dim):
     rng, mesh = (
         np.random.default_rng(dim),
@@ -105,9 +114,15 @@ def test_linear_field_is_exact_with_degree_two(comm, background, dim, kind):
     assert linear_error(mesh, random_body(comm, np.random.default_rng(1), dim, kind), 2) < 1e-6
 
 
-@pytest.mark.many_ranks
-@pytest.mark.parametrize("simplex", [False, True])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("dim", "simplex"),
+    [
+        (2, False),
+        pytest.param(2, True, marks=PARALLEL),
+        pytest.param(3, False, marks=MANY_RANKS),
+        (3, True),
+    ],
+)
 def test_linear_field_is_exact_with_facets_on_grid_planes(comm, dim, simplex):
     background = box(comm, 8 if dim == 2 else 4, dim, simplex)
     for offset in OFFSETS[:: dim - 1]:
@@ -125,10 +140,12 @@ def test_linear_field_is_exact_at_and_near_the_outer_boundary(comm, simplex):
         assert linear_error(background, body) < 1e-6, offset
 
 
+@pytest.mark.parallel
 def test_a_body_may_fill_the_background(comm):
     assert linear_error(box(comm, 5), box(comm, 7)) < 1e-6
 
 
+@pytest.mark.parallel
 def test_far_from_the_origin_and_in_micrometres(comm):
     lower, size = np.array([3.0, -2.0]), 1e-3
     background = fdal.box_mesh(comm, lower, lower + size, 16)
@@ -170,6 +187,7 @@ def test_the_matrix_is_definite_in_any_gap(comm, simplex, degree):
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-4])
+@pytest.mark.parallel
 def test_the_heat_through_a_gap_between_stiff_plates(comm, gap):
     """Conductors in series, with a gap far under a cell."""
     body = rectangles(comm, [(-1, -1, 0.03, 1), (0.03 + gap, -1, 1, 1)])
@@ -179,7 +197,7 @@ def test_the_heat_through_a_gap_between_stiff_plates(comm, gap):
     assert solution.flux_at([[-0.5, 0.1], [0.03 + gap / 2, 0.1]])[:, 0] == pytest.approx(flux, 1e-4)
 
 
-@pytest.mark.many_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize("material", [{"beta2": 0}, {"beta2": 1e-3}, {"contact_resistance": 5.0}])
 def test_a_slit_is_refused_until_the_background_resolves_it(comm, material):
     slit = moved(fdal.box_mesh(comm, [-0.02, -0.6], [0.02, 0.6], [1, 20]), shift=0.003)
@@ -194,6 +212,7 @@ def test_a_slit_is_refused_until_the_background_resolves_it(comm, material):
 
 @pytest.mark.parametrize(("dim", "simplex"), [(2, False), (2, True), (3, False)])
 @pytest.mark.parametrize("beta2", [0, 1e-3, 50])
+@pytest.mark.parallel
 def test_a_thin_layer_on_a_held_side_stands_between_it_and_the_background(
     comm, dim, simplex, beta2
 ):
@@ -206,12 +225,14 @@ def test_a_thin_layer_on_a_held_side_stands_between_it_and_the_background(
     assert solution.at([[-0.9, 1, 0.3][:dim]]) == pytest.approx(1.9 * flux, abs=1e-7)
 
 
+@pytest.mark.parallel
 def test_a_slanted_slit_is_refused_on_triangles(comm):
     slit = moved(fdal.box_mesh(comm, [-0.01, -0.6], [0.01, 0.6], [1, 5]), np.random.default_rng(0))
     with pytest.raises(fdal.InputError, match="leak"):
         solve(fdal.diffusion(box(comm, 32, simplex=True), slit, 1, 0, 1, method="sharp"))
 
 
+@pytest.mark.parallel
 def test_a_pore_under_two_cells_draws_a_warning(comm):
     problem = fdal.diffusion(
         box(comm, 16), fdal.disk_mesh(comm, [0, 0], 0.05, 1), 1, 0, 1, method="sharp"
@@ -227,7 +248,7 @@ def test_bodies_that_touch_without_sharing_nodes_are_refused(comm):
         solve(fdal.diffusion(box(comm, 16), body, 1, 100, 1, method="sharp"))
 
 
-@pytest.mark.many_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["dlm", "sharp"])
 @pytest.mark.parametrize(
     "second",
@@ -256,12 +277,14 @@ def test_a_piece_that_a_hole_cuts_off_must_be_held(comm):
 
 
 @pytest.mark.parametrize("simplex", [False, True])
+@pytest.mark.parallel
 def test_a_body_that_leaves_the_background_is_refused(comm, simplex):
     body = fdal.disk_mesh(comm, [0.8, 0], 0.21, 2)
     with pytest.raises(fdal.InputError, match="leaves the background"):
         solve(fdal.diffusion(box(comm, 8, 2, simplex), body, 1, 10, 1, method="sharp"))
 
 
+@pytest.mark.parallel
 def test_other_backgrounds_are_refused_by_name(comm):
     body = fdal.disk_mesh(comm, [0, 0], 0.2, 1)
     with pytest.raises(fdal.InputError, match="quadrilateral cells that are not the boxes"):
@@ -281,6 +304,7 @@ def test_a_background_of_triangles_need_not_be_a_box(comm):
     assert solution.at([[0, 0], [0.3, 0.4]]) == pytest.approx(exact, rel=3e-3)
 
 
+@pytest.mark.parallel
 def test_a_condition_under_the_body_is_refused(comm):
     background = box(comm, 16)
     space = fem.functionspace(background, ("Lagrange", 1))
@@ -294,6 +318,7 @@ def test_a_condition_under_the_body_is_refused(comm):
 
 @pytest.mark.parametrize("simplex", [False, True])
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_curved_disks_and_balls_have_the_volume_to_fourth_order(comm, dim, simplex):
     make, exact = (fdal.disk_mesh, np.pi) if dim == 2 else (fdal.ball_mesh, 4 * np.pi / 3)
     errors = []

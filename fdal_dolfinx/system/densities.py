@@ -105,6 +105,14 @@ def moduli(law: NDArray) -> NDArray:
     return np.einsum("...ccaa->...", law[..., 1:, 1:]) / (size * dim)
 
 
+def anisotropies(law: NDArray) -> NDArray:
+    """For each of such samples, the stiffness along its stiffest axis over the softest."""
+    principal = np.linalg.eigvalsh(np.einsum("...ccab->...ab", law[..., 1:, 1:]))
+    return principal[..., -1] / np.maximum(
+        principal[..., 0], np.finfo(float).eps * principal[..., -1]
+    )
+
+
 def applied(law: NDArray, jets: NDArray) -> NDArray:
     """What a law (cell, ..., trial slot, point or 1) makes of jets (cell, slot, function, point).
 

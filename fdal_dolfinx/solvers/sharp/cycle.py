@@ -14,6 +14,7 @@ from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
 from fdal_dolfinx.support.linalg import Owner
 
 PREFIX = "cycle_"
+_ANISOTROPIC = 30.0
 
 
 class SharpCycle:
@@ -50,6 +51,13 @@ class SharpCycle:
         if kind == "gamg" and system.dimension == 3:
             # Small aggregates fill the coarse matrices, which costs more than two or three cycles.
             defaults["pc_gamg_aggressive_coarsening"] = 1
+        if kind == "gamg" and system.dimension == 2 and system.anisotropy > _ANISOTROPIC:
+            # Aggregates do not follow the stiff direction, so their functions must be smoother.
+            defaults["pc_gamg_agg_nsmooths"] = 2
+        if kind == "gamg" and system.block_size == 1 and system.comm.size > 1:
+            # A stiff body on several ranks gives their local sweeps an eigenvalue near 2, which
+            # Chebyshev's usual ten steps miss.
+            defaults["mg_levels_esteig_ksp_max_it"] = 30
         return defaults
 
     def _geometric(self) -> PETSc.KSP:

@@ -18,7 +18,7 @@ from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system import modes
 from fdal_dolfinx.system.base import Load, Parts, Result
 from fdal_dolfinx.system.body_forces import BodyForces, Forces, unresisted_by_body
-from fdal_dolfinx.system.densities import CELLS, Sampled, moduli
+from fdal_dolfinx.system.densities import CELLS, Sampled, anisotropies, moduli
 from fdal_dolfinx.system.forms import Changes, Forms
 from fdal_dolfinx.system.regions import NarrowedForm, Region, cell_integrals
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
@@ -163,7 +163,8 @@ class SharpAssembler:
         self._outer_load = self._L.on(cut.uncut, active)
         # The outer material is known in all cells, even if the body leaves none uncut.
         some = np.arange(len(active))[:: max(len(active) // 2000, 1)]
-        outer = moduli(self._sides.outer.law.sample(np.union1d(some, cut.cells)))
+        laws = self._sides.outer.law.sample(np.union1d(some, cut.cells))
+        outer, self._anisotropy = moduli(laws), global_max(self._comm, anisotropies(laws))
         self._outer_moduli = global_min(self._comm, outer), global_max(self._comm, outer)
 
     def _assemble_body(self) -> None:
@@ -212,6 +213,7 @@ class SharpAssembler:
             unit=unit,
             jumps=(global_min(comm, self._moduli) / most, global_max(comm, self._moduli) / least),
             has_resistance=forms.resistance is not None,
+            anisotropy=self._anisotropy,
             outer_contrast=most / least,
             comm=comm,
             dimension=forms.space.mesh.geometry.dim,

@@ -36,6 +36,8 @@ class SharpSystem(System):
     jumps: tuple[float, float]
     """The least and the greatest stiffness of the body, over that of the material around it."""
     has_resistance: bool
+    anisotropy: float
+    """The outer material's stiffness along its stiffest axis, over that along its softest."""
     outer_contrast: float
     """The greatest stiffness of the outer material over the least."""
     to_linear: Callable[[], tuple[PETSc.Mat, NDArray]] | None
