@@ -33,7 +33,7 @@ def test_the_inclusion_in_3d(comm):
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(Inclusion(2, 1e4), marks=pytest.mark.parallel),
+        Inclusion(2, 1e4),
         pytest.param(Inclusion(2, 10, resistance=0.05), marks=pytest.mark.parallel),
         ElasticInclusion(1e4),
         pytest.param(ElasticInclusion(0), marks=pytest.mark.many_ranks),

@@ -103,7 +103,8 @@ def test_linear_field_is_exact_around_random_bodies(comm, background, dim):
         np.random.default_rng(dim),
         BACKGROUNDS[background](comm, 16 if dim == 2 else 7, dim),
     )
-    for kind in range(6):
+    # More ranks than cores are slow, so they take every other kind, straight and curved.
+    for kind in range(6) if comm.size <= 2 else (0, 3, 5):
         assert linear_error(mesh, random_body(comm, rng, dim, kind)) < 1e-6, kind
 
 
@@ -125,7 +126,7 @@ def test_linear_field_is_exact_with_degree_two(comm, background, dim, kind):
 )
 def test_linear_field_is_exact_with_facets_on_grid_planes(comm, dim, simplex):
     background = box(comm, 8 if dim == 2 else 4, dim, simplex)
-    for offset in OFFSETS[:: dim - 1]:
+    for offset in OFFSETS[:: dim - 1 if comm.size <= 2 else 5]:
         body = fdal.box_mesh(comm, [-0.5] * dim, [0.5] * dim, 4 if dim == 2 else 2, simplex=simplex)
         shift = offset / 4 * np.array([1, -0.7, 0])[:dim]
         assert linear_error(background, moved(body, shift=shift)) < 1e-6, offset

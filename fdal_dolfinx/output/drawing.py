@@ -96,4 +96,7 @@ def _levels(values: NDArray) -> NDArray:
     least, most = (known.min(), known.max()) if len(known) else (0.0, 0.0)
     if most - least <= 1e-9 * abs(most):
         least, most = least - (abs(least) or 1), most + (abs(most) or 1)
-    return np.asarray(MaxNLocator(_BANDS, steps=[1, 2, 2.5, 5]).tick_values(least, most))
+    # The solver's noise around a round extreme, such as a wall's value, must not add a band.
+    noise = 1e-5 * (most - least)
+    locator = MaxNLocator(_BANDS, steps=[1, 2, 2.5, 5])
+    return np.asarray(locator.tick_values(least + noise, most - noise))
