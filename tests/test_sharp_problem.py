@@ -62,6 +62,7 @@ def test_materials_and_resistances_by_tag(comm):
     body = layer(comm, (4, 3))
     tags = cell_tags(body, lambda x: 1 + (x[0] > -0.04))
     data = {"tags": tags, "contact_resistance": {1: 0.5, 2: 0}, "bcs": {"xmin": 1, "xmax": 0}}
+    data["rtol"] = 1e-11
     solution = solve(fdal.diffusion(box(comm, 9), body, 2, {1: 0.1, 2: 27}, **data, method="sharp"))
     flux = 1 / (1.46 / 2 + 0.5 + 2.7 + 0.01)
     assert solution.flux_at(POINTS) == pytest.approx(np.tile([flux, 0], (200, 1)), abs=1e-7)
