@@ -117,10 +117,9 @@ def test_holes_and_conductors_mixed(comm, multigrid):
         "bcs": {"xmin": 0, "xmax": 1},
         "method": "sharp",
     }
-    reference = solve(fdal.diffusion(*particles(comm), **data, preconditioner="direct"))
-    solution = solve(
-        fdal.diffusion(*particles(comm), **data, petsc_options={"fdal_multigrid": multigrid})
-    )
+    meshes = particles(comm)
+    reference = solve(fdal.diffusion(*meshes, **data, preconditioner="direct"))
+    solution = solve(fdal.diffusion(*meshes, **data, petsc_options={"fdal_multigrid": multigrid}))
     assert solution.report["cycles"] <= 25 and distance(solution.u2, reference.u2) < 1e-6
 
 
