@@ -98,3 +98,20 @@ def unresisted_by_body(
     energies, directions = np.linalg.eigh(global_sum(A2.getComm().tompi4py(), on_body.T @ forces))
     exact_to = min(A2.norm(PETSc.NormType.INFINITY), HUGE * unit)
     return loose @ directions[:, np.abs(energies) <= 1e-15 * A2.getSize()[0] * exact_to]
+
+
+def stiff_cores(A2: PETSc.Mat, labels: NDArray, bodies: int, unit: float) -> tuple[NDArray, bool]:
+    """The unknowns that move together in each body, and whether any body has a core. Collective.
+
+    That is all of a body, unless a stiff core floats in its softer material: the core's own
+    balance of forces is then the one that a scaled residual would hide.
+    """
+    comm, entries = A2.getComm().tompi4py(), diagonal(A2)
+    solid = entries > 0
+    stiffest, most_yielding = extremes = np.zeros((2, bodies))
+    np.maximum.at(stiffest, labels[solid], entries[solid])
+    np.maximum.at(most_yielding, labels[solid], 1 / entries[solid])
+    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    cored = (stiffest * most_yielding > HUGE) & (100 * unit * most_yielding > 1)
+    least = np.where(cored, np.sqrt(stiffest / np.where(cored, most_yielding, 1)), 0)
+    return entries >= least[labels], bool(cored.any())

@@ -82,7 +82,7 @@ def rigid_modes(
         bodies=bodies.total,
         labels=np.repeat(labels, size),
         centred=centred,
-        response=np.column_stack([free * force(mode) for mode in centred.T]),
+        response=np.column_stack([force(mode) for mode in centred.T]),
     )
 
 

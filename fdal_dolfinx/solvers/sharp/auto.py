@@ -64,6 +64,8 @@ class Auto(ScaledSolver[ScaledSharp]):
             return amg, f"coarse grids would merge the {system.modes.bodies} stiff bodies"
         if system.modes.bodies > _FEW_HOLES and softest < 1 / _SMALL_JUMP:
             return amg, f"coarse grids would bridge the {system.modes.bodies} holes or soft bodies"
+        if system.has_cores:
+            return amg, "a body's material varies strongly"
         if system.has_resistance:
             return amg, "coarse grids know no contact resistance"
         if stiffest > 0 and system.mesh_ratio < _FINEST_BODY[system.dimension]:

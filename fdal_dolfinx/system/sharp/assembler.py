@@ -17,7 +17,7 @@ from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system import modes
 from fdal_dolfinx.system.base import Load, Parts, Result
-from fdal_dolfinx.system.body_forces import BodyForces, Forces, unresisted_by_body
+from fdal_dolfinx.system.body_forces import BodyForces, Forces, stiff_cores, unresisted_by_body
 from fdal_dolfinx.system.densities import CELLS, Sampled, anisotropies, moduli
 from fdal_dolfinx.system.forms import Changes, Forms
 from fdal_dolfinx.system.regions import NarrowedForm, Region, cell_integrals
@@ -184,14 +184,16 @@ class SharpAssembler:
         self._forces = forces
 
         points = owned_points(forms.space)
+        labels = np.repeat(self._bodies.labels[: (len(free) - count) // size], size)
+        together, has_cores = stiff_cores(A2, labels, self._bodies.total, unit)
         self._frame = frame = modes.Frame.around(comm, points)
         rigid = modes.rigid_modes(
             forms.body_space,
             self._bodies,
             frame,
             frame.modes(points, size),
-            forces.on_modes,
-            free[count:],
+            lambda mode: free[count:] * forces.on_modes(mode),
+            free[count:] & together,
             self._body_points(),
         )
         everywhere = np.vstack([rigid.background, rigid.body])
@@ -213,6 +215,7 @@ class SharpAssembler:
             unit=unit,
             jumps=(global_min(comm, self._moduli) / most, global_max(comm, self._moduli) / least),
             has_resistance=forms.resistance is not None,
+            has_cores=has_cores,
             anisotropy=self._anisotropy,
             outer_contrast=most / least,
             comm=comm,

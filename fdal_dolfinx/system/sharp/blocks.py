@@ -36,6 +36,8 @@ class SharpSystem(System):
     jumps: tuple[float, float]
     """The least and the greatest stiffness of the body, over that of the material around it."""
     has_resistance: bool
+    has_cores: bool
+    """Whether some body has a part that is far stiffer than the rest of it."""
     anisotropy: float
     """The outer material's stiffness along its stiffest axis, over that along its softest."""
     outer_contrast: float
