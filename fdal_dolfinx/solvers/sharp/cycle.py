@@ -48,8 +48,9 @@ class SharpCycle:
     def _amg_defaults(self, kind: str) -> dict[str, object]:
         system = self._system
         defaults = amg.amg_defaults(kind, system.dimension, system.block_size)
-        if kind == "gamg" and system.dimension == 3:
+        if kind == "gamg" and system.dimension == 3 and not system.periodic:
             # Small aggregates fill the coarse matrices, which costs more than two or three cycles.
+            # In packed periodic cells the gain is not measured.
             defaults["pc_gamg_aggressive_coarsening"] = 1
         if kind == "gamg" and system.dimension == 2 and system.anisotropy > _ANISOTROPIC:
             # Aggregates do not follow the stiff direction, so their functions must be smoother.
