@@ -3,7 +3,7 @@
     python benchmarks/sharp_scaling.py
 
 Each run has a process of its own, follows a small one that compiles the forms, and is timed from
-the meshes to the solution. Run nothing else meanwhile.
+the finished meshes to the solution. Run nothing else meanwhile.
 """
 
 import json
