@@ -6,6 +6,7 @@ from support import ROOT
 
 LAYERS = [
     "errors support parallel",
+    "kernels",
     "meshes",
     "coupling",
     "system",

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -11,6 +13,39 @@ from basix.finite_element import FiniteElement
 from numpy.typing import NDArray
 
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
+
+
+class Monomials:
+    """Products of powers of 2X - 1, for reference points X of the shape (..., axis, point)."""
+
+    def __init__(self, degrees: Sequence[int], total: float = np.inf) -> None:
+        """Those up to these degrees along the axes, and up to a total degree."""
+        every = itertools.product(*(range(degree + 1) for degree in degrees))
+        listed = [powers for powers in every if sum(powers) <= total]
+        self.count, self.powers = len(listed), np.array(listed)
+        places = np.zeros(np.add(degrees, 1), np.int64)
+        places[tuple(self.powers.T)] = np.arange(self.count)
+        reduced = np.maximum(self.powers[:, None] - np.eye(len(degrees), dtype=int), 0)
+        self.lower = np.where(self.powers > 0, places[tuple(reduced.T)].T, 0)
+        """For each monomial and axis, the one with that power less by one; 0 if there is none."""
+        self._axes = (self.powers > 0).argmax(axis=1).tolist()
+
+    def values(self, reference: NDArray) -> NDArray:
+        """As (..., monomial, point)."""
+        centred = 2 * reference - 1
+        table = np.empty((*reference.shape[:-2], self.count, reference.shape[-1]))
+        table[..., 0, :] = 1
+        for row, axis in enumerate(self._axes[1:], start=1):
+            lower = table[..., self.lower[row, axis], :]
+            np.multiply(lower, centred[..., axis, :], out=table[..., row, :])
+        return table
+
+
+class Polynomials(NamedTuple):
+    """Some values on each of some cells, as (cell, ..., monomial)."""
+
+    monomials: Monomials
+    coefficients: NDArray
 
 
 class Basis:
@@ -23,57 +58,36 @@ class Basis:
     def __init__(self, element: FiniteElement) -> None:
         cell, degree = element.cell_type, element.embedded_superdegree
         self.size, self.degree, self.dim = element.dim, degree, len(basix.topology(cell)) - 1
-        self._powers = [
-            powers
-            for powers in itertools.product(range(degree + 1), repeat=self.dim)
-            if cell not in _SIMPLICES or sum(powers) <= degree
-        ]
+        self.monomials = Monomials([degree] * self.dim, degree if cell in _SIMPLICES else np.inf)
         points = inner_nodes(cell, degree)
         table = element.tabulate(1, points)[..., 0].transpose(0, 2, 1)
-        self._coefficients = table @ np.linalg.inv(self._monomials(points.T))
+        self._coefficients = table @ np.linalg.inv(self.monomials.values(points.T))
+        self.in_monomials: NDArray = self._coefficients[0]
+        """As (function, monomial)."""
         self.sums_to_one = bool(np.allclose(table[0].sum(axis=0), 1))
 
     def values(self, reference: NDArray) -> NDArray:
         """The basis functions, as (..., function, point)."""
-        return self._coefficients[0] @ self._monomials(reference)
+        return self.in_monomials @ self.monomials.values(reference)
 
-    def integrals(self, reference: NDArray, weights: NDArray) -> NDArray:
-        """The sums of `values` times weights (cell, point), without tabulating them."""
-        if len(self._powers) < (self.degree + 1) ** self.dim or self.dim < 3:
-            sums = (self._monomials(reference) @ weights[:, :, None])[..., 0]
-        else:
-            # On a hexahedron the monomials are products of powers along each axis.
-            powers = np.ones((self.degree + 1, *reference.shape))
-            for k in range(self.degree):
-                np.multiply(powers[k], 2 * reference - 1, out=powers[k + 1])
-            x, y, z = powers.transpose(2, 1, 0, 3)
-            products = (x * weights[:, None])[:, :, None] * y[:, None]
-            sums = (products.reshape(len(x), -1, x.shape[2]) @ z.mT).reshape(len(x), -1)
-        return sums @ self._coefficients[0].T
+    def polynomials(self, coefficients: NDArray) -> Polynomials:
+        """Fields given as (cell, ..., function)."""
+        flat = coefficients.reshape(-1, self.size) @ self.in_monomials
+        return Polynomials(self.monomials, flat.reshape(*coefficients.shape[:-1], flat.shape[1]))
 
     def jets(self, reference: NDArray) -> NDArray:
         """Values and reference gradients, as (..., 1 + axis, function, point)."""
-        rows = self._coefficients.reshape(-1, len(self._powers)) @ self._monomials(reference)
+        table = self.monomials.values(reference)
+        rows = self._coefficients.reshape(-1, self.monomials.count) @ table
         return rows.reshape(*reference.shape[:-2], 1 + self.dim, self.size, reference.shape[-1])
 
     def field_jets(self, coefficients: NDArray, reference: NDArray) -> NDArray:
         """The same for fields given as (cell, component, function): (cell, 1 + axis, ...)."""
         cells, components, _ = coefficients.shape
         in_monomials = coefficients[:, None] @ self._coefficients
-        rows = in_monomials.reshape(cells, (1 + self.dim) * components, len(self._powers))
-        rows = rows @ self._monomials(reference)
+        rows = in_monomials.reshape(cells, (1 + self.dim) * components, self.monomials.count)
+        rows = rows @ self.monomials.values(reference)
         return rows.reshape(cells, 1 + self.dim, components, reference.shape[-1])
-
-    def _monomials(self, reference: NDArray) -> NDArray:
-        centred = 2 * reference - 1
-        table = np.empty((*reference.shape[:-2], len(self._powers), reference.shape[-1]))
-        table[..., 0, :] = 1
-        row_of = {powers: row for row, powers in enumerate(self._powers)}
-        for row, powers in enumerate(self._powers[1:], start=1):
-            axis = next(a for a, power in enumerate(powers) if power)
-            lower = row_of[(*powers[:axis], powers[axis] - 1, *powers[axis + 1 :])]
-            np.multiply(table[..., lower, :], centred[..., axis, :], out=table[..., row, :])
-        return table
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -106,6 +107,15 @@ def times(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArra
         source.array[:] = values
         (matrix.multTranspose if transpose else matrix.mult)(source, target)
         return target.array.copy()
+
+
+def from_rows(
+    comm: MPI.Comm, starts: NDArray, columns: NDArray, values: NDArray, block_size: int = 1
+) -> PETSc.Mat:
+    """A square matrix from each rank's compressed rows, sorted, whose arrays it may take over."""
+    csr = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), values
+    sizes = [(len(starts) - 1, PETSc.DETERMINE)] * 2
+    return PETSc.Mat().createAIJWithArrays(sizes, csr, block_size, comm)
 
 
 def entrywise(function: Callable[[NDArray], NDArray], matrix: PETSc.Mat) -> PETSc.Mat:

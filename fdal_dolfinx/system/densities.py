@@ -23,7 +23,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fdal_dolfinx.coupling.facets import reference_facets
 from fdal_dolfinx.errors import SharpMethodError
-from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes
+from fdal_dolfinx.meshes.basis import Polynomials, inner_basis, inner_nodes
 from fdal_dolfinx.system.compiled import CellValues, Derivation
 from fdal_dolfinx.system.regions import Region, integrands_by_region
 
@@ -69,6 +69,10 @@ class Sampled:
                 chosen = np.ascontiguousarray(entities[inside], np.int32)
                 samples[inside] += expression(chosen)
         return samples
+
+    def polynomials(self, samples: NDArray) -> Polynomials:
+        """Samples as the kernels take them."""
+        return inner_basis(self._cell, self._degree).polynomials(np.moveaxis(samples, 1, -1))
 
     def at(self, samples: NDArray, reference: NDArray) -> NDArray:
         """Samples at points (..., axis, point), as (entity, *value shape, point or 1)."""

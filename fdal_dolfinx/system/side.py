@@ -25,6 +25,26 @@ class Side:
         self.surface_law = Density(a, space, 2, FACETS, degree)
         self.surface_load = Density(L, space, 1, FACETS, degree)
 
+    def material(self, laws: NDArray) -> dict[str, object]:
+        """The kernels' `Material`, for these samples of the law."""
+        return {
+            "components": self.space.dofmap.index_map_bs,
+            "monomials": self.basis.monomials,
+            "law": self.law.polynomials(laws),
+        }
+
+    def empty_matrices(self, count: int, trial: Side) -> NDArray:
+        """Zeros for local matrices between this side's monomials and another's."""
+        size = self.space.dofmap.index_map_bs
+        return np.zeros(
+            (count, size, size, self.basis.monomials.count, trial.basis.monomials.count)
+        )
+
+    def from_monomials(self, local: NDArray, trial: Side) -> NDArray:
+        """Such matrices for the two sides' bases."""
+        right = local.reshape(-1, local.shape[-1]) @ trial.basis.in_monomials.T
+        return self.basis.in_monomials @ right.reshape(*local.shape[:-1], trial.basis.size)
+
 
 class SidePair(NamedTuple):
     """The two sides of the interface."""
@@ -37,11 +57,3 @@ def normal_fluxes(law: NDArray, jets: NDArray, normals: NDArray) -> NDArray:
     """β∇φ·n, or the traction: (cell, flux component, field component, function, point)."""
     fluxes = applied(law[:, :, :, 1:], jets)
     return np.einsum("ckeanq,caq->ckenq", fluxes, normals)
-
-
-def flux_products(fluxes: NDArray, weights: NDArray) -> NDArray:
-    """The integrals of the products of `normal_fluxes`, as local matrices."""
-    cells, size, _, functions, points = fluxes.shape
-    rows = fluxes.reshape(cells, size, size * functions, points)
-    products = ((rows * weights[:, None, None]) @ rows.mT).sum(axis=1)
-    return products.reshape(cells, size, functions, size, functions).transpose(0, 1, 3, 2, 4)

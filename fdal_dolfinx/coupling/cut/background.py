@@ -18,12 +18,13 @@ from fdal_dolfinx.coupling.cut.tiles import Tiles, parts_needed
 from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.coupling.images import Images
 from fdal_dolfinx.errors import InputError, SharpMethodError
+from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
 from fdal_dolfinx.meshes.cells import is_simplex, points_of
 from fdal_dolfinx.meshes.lines import find_lines
 from fdal_dolfinx.support.parallel import Exchange, bounds
-from fdal_dolfinx.support.records import mapped, rows, sum_by
+from fdal_dolfinx.support.records import mapped, rows
 
 _R = TypeVar("_R")
 
@@ -83,6 +84,7 @@ class Cut:
 def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) -> Cut:
     """Cut along this rank's facets of the body, with rules exact to this degree. Collective."""
     mesh, comm = cutter.mesh, cutter.mesh.comm
+    library.prepare(comm)
     widths = cutter.widths(facets.positions(facets.in_cell(facets.shape.centre))[:, :, 0])
     parts = parts_needed(comm, facets, widths, cutter.allowed_gaps(widths, degree // 2))
     sent = Tiles.of(facets, max(parts, 1))
@@ -144,11 +146,7 @@ def _refuse_strays(
 def _follow_curved_facets(mesh: Mesh, cut: Cut, degree: int) -> None:
     """Take the thin shell between the tiles and the true facets out of the cells' rules."""
     basis = inner_basis(mesh.basix_cell(), degree)
-    for points in cut.interface.points(
-        degree + mesh.geometry.dim, work=2 * basis.size // (degree + 1) + 20
-    ):
-        among_cut = np.searchsorted(cut.cells, points.cells)
-        maps, offset = rows(cut.maps, among_cut), points.true.x - points.flat
-        volumes = np.einsum("paq,paq->pq", offset, points.flat_area + points.true.area) / 2
-        shell = basis.integrals(maps.pull_back(points.flat + offset / 2), volumes)
-        sum_by(among_cut, -shell / maps.scales[:, None], cut.weights)
+    quadrature = cut.interface.quadrature(degree + mesh.geometry.dim, cut.cells, cut.maps)
+    moments = np.zeros((len(cut.cells), basis.monomials.count))
+    library.call("shell_moments", quadrature, basis.monomials, moments)
+    cut.weights -= moments @ basis.in_monomials.T / cut.maps.scales[:, None]

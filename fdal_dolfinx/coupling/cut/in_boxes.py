@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -11,14 +10,15 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter, Inside
-from fdal_dolfinx.coupling.cut.patches import Patches, Pieces, Points
+from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
 from fdal_dolfinx.coupling.cut.polygons import Polygons
 from fdal_dolfinx.coupling.cut.tiles import Tiles
+from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.affine import AffineCells
-from fdal_dolfinx.meshes.basis import inner_nodes
+from fdal_dolfinx.meshes.basis import Monomials, inner_nodes
 from fdal_dolfinx.meshes.lines import GridLines
 from fdal_dolfinx.support.parallel import Exchange, bounds
-from fdal_dolfinx.support.records import rows, sum_by
+from fdal_dolfinx.support.records import rows
 
 
 class BoxCutter(Cutter):
@@ -83,13 +83,11 @@ class BoxCutter(Cutter):
 
         A cell's far side carries what the patches further along its row of cells do.
         """
-        dim, count = len(self._steps), degree + 1
         touched = np.union1d(interface.cells, boundary.cells)
-        own = np.zeros((len(touched), count + 1, count ** (dim - 1)))
-        for patches in (interface, boundary):
-            for points, integrals in self._surface_integrals(patches, degree):
-                sum_by(np.searchsorted(touched, points.cells), integrals, own)
-        moments, shadows = own[:, :count], own[:, count]
+        own = self._surface_integrals(interface, touched, degree)
+        if len(boundary):
+            own += self._surface_integrals(boundary, touched, degree)
+        moments, shadows = own[:, :-1], own[:, -1]
 
         boxes = self._lines.boxes
         first, last = bounds(self.mesh.comm, boxes[:, touched].T.astype(float))
@@ -112,32 +110,31 @@ class BoxCutter(Cutter):
     def _sizes(self, boxes: NDArray) -> NDArray:
         return np.column_stack([steps[i] for steps, i in zip(self._steps, boxes, strict=True)])
 
-    def _in_unit_box(self, cells: NDArray, points: NDArray) -> NDArray:
-        """Points of cells in [-1, 1] along the global axes."""
+    def _boxes(self, cells: NDArray) -> AffineCells:
+        """The maps of some cells with their reference axes along the global ones."""
         boxes = self._lines.boxes[:, cells]
         starts = np.column_stack([p[i] for p, i in zip(self._lines.planes, boxes, strict=True)])
-        return (points - starts[:, :, None]) * (2 / self._sizes(boxes)[:, :, None]) - 1
+        sizes, axes = self._sizes(boxes)[:, None], np.eye(len(boxes))
+        return AffineCells(starts, axes * sizes, axes / sizes)
 
-    def _surface_integrals(self, patches: Patches, degree: int) -> Iterator[tuple[Points, NDArray]]:
-        """∫ g nₓ dS, for g a basis function across x times an antiderivative along x, or 1."""
+    def _surface_integrals(
+        self, patches: Patches, cells: NDArray, degree: int, among: NDArray | slice = slice(None)
+    ) -> NDArray:
+        """∫ g nₓ dS by cell; g is a basis function across x times an antiderivative along, or 1."""
         dim, count = len(self._steps), degree + 1
+        monomials = Monomials([count] + [degree] * (dim - 1))
+        moments = np.zeros((len(cells), count + 1, count ** (dim - 1)))
+        quadrature = patches.quadrature(degree * dim + 1, cells, self._boxes(cells), among)
+        library.call("flat_moments", quadrature, monomials, moments)
+
         nodes = np.polynomial.legendre.leggauss(count)[0]
         lagrange = np.linalg.inv(polynomial.polyvander(nodes, degree)).T
         along_x = np.vstack(
             [polynomial.polyint(lagrange, lbnd=-1, axis=1) / 2, np.eye(1, count + 1)]
         )
         across = lagrange if dim == 2 else np.kron(lagrange, lagrange)
-        for points in patches.points(degree * dim + 1, work=count ** (dim - 1) + 4 * count):
-            t = self._in_unit_box(points.cells, points.flat)
-            powers = np.ones((dim, len(t), count + 1, t.shape[2]))
-            for k in range(count):
-                np.multiply(powers[:, :, k], t.transpose(1, 0, 2), out=powers[:, :, k + 1])
-            section = self._sizes(self._lines.boxes[:, points.cells])[:, 1:].prod(axis=1)
-            weighted = powers[1, :, :count] * (points.flat_area[:, :1] / section[:, None, None])
-            if dim == 3:
-                weighted = weighted[:, :, None] * powers[2, :, None, :count]
-                weighted = weighted.reshape(len(t), count**2, -1)
-            yield points, along_x @ (powers[0] @ weighted.mT) @ across.T
+        sections = self._sizes(self._lines.boxes[:, cells])[:, 1:].prod(axis=1)
+        return along_x @ moments @ across.T / sections[:, None, None]
 
     def _sums_beyond(
         self, cells: NDArray, values: NDArray, asking: NDArray, whole_row: bool = False
@@ -163,7 +160,8 @@ class BoxCutter(Cutter):
     def _node_order(self, cells: NDArray, degree: int) -> NDArray:
         """Where each cell's own nodes stand in the lattice along the global axes."""
         nodes = inner_nodes(self.mesh.basix_cell(), degree).T
-        t = self._in_unit_box(cells, AffineCells.of(self.mesh, cells).push_forward(nodes))
+        points = AffineCells.of(self.mesh, cells).push_forward(nodes)
+        t = 2 * self._boxes(cells).pull_back(points) - 1
         gauss = np.polynomial.legendre.leggauss(degree + 1)[0]
         lattice = np.searchsorted((gauss[1:] + gauss[:-1]) / 2, t)
         return np.ravel_multi_index(tuple(lattice.transpose(1, 0, 2)), (degree + 1,) * len(nodes))

@@ -14,7 +14,7 @@ from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.coupling.images import Images
 from fdal_dolfinx.meshes.periodic import PeriodicCell
-from fdal_dolfinx.support.records import rows, sum_by
+from fdal_dolfinx.support.records import rows
 
 
 class PeriodicCutter(BoxCutter):
@@ -44,11 +44,11 @@ class PeriodicCutter(BoxCutter):
         sections = np.zeros_like(own[:, count])
         for patches in (interface, boundary):
             assert isinstance(patches.facets, Images)
-            for points, integrals in self._surface_integrals(patches, degree):
-                among_touched = np.searchsorted(touched, points.cells)
-                sum_by(among_touched, integrals, own)
-                steps = patches.facets.steps[points.facets, :1]
-                sum_by(among_touched, -steps * integrals[:, count], sections)
+            steps = patches.facets.steps[patches.facet_numbers, 0]
+            for step in np.unique(steps):
+                integrals = self._surface_integrals(patches, touched, degree, steps == step)
+                own += integrals
+                sections -= step * integrals[:, count]
 
         def far_sides(shadows: NDArray, starts: NDArray, asking: NDArray) -> NDArray:
             whole_rows = self._sums_beyond(touched, starts, asking, whole_row=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import basix
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.cut.polygons import Polygons
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.coupling.facets import Facets, Mapped
+from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.support.records import batches, rows
 
 # Smaller shares of a cell's side are the rounding errors of a corner on a grid plane.
@@ -42,17 +43,32 @@ class Pieces:
         return self.shares * np.linalg.norm(tiles.area, axis=1)[self.tiles]
 
 
+@dataclass(frozen=True)
+class Rule:
+    """Points of a piece, as (corner, point), and weights that add up to one."""
+
+    count: int
+    barycentric: NDArray
+    weights: NDArray
+
+
+@cache
+def _rule(dim: int, degree: int) -> Rule:
+    simplex = basix.CellType.interval if dim == 2 else basix.CellType.triangle
+    points, weights = basix.make_quadrature(simplex, degree)
+    barycentric = np.vstack([1 - points.sum(axis=1), points.T])
+    return Rule(len(weights), barycentric, weights * math.factorial(dim - 1))
+
+
 class Points:
     """Quadrature points of some patches, as (patch, ..., point). Padding has no weight."""
 
-    def __init__(
-        self, patches: Patches, chosen: NDArray, pieces: Pieces, rule: tuple[NDArray, NDArray]
-    ) -> None:
+    def __init__(self, patches: Patches, chosen: NDArray, pieces: Pieces, rule: Rule) -> None:
         self.patches = chosen
         self.cells, self.facets = patches.cells[chosen], patches.facet_numbers[chosen]
         self._source, self._pieces = patches, pieces
-        self._barycentric, weights = rule
-        self._shares = pieces.shares[:, :, None] * weights
+        self._barycentric = rule.barycentric
+        self._shares = pieces.shares[:, :, None] * rule.weights
 
     def _spread(self, at_tile_corners: NDArray) -> NDArray:
         corners = at_tile_corners[self._pieces.tiles] @ self._pieces.corners.mT
@@ -112,10 +128,7 @@ class Patches:
             work: How many numbers the caller holds for each point, which limits the batch.
             among: Which patches to visit; all by default.
         """
-        dim = self.tiles.corners.shape[1]
-        simplex = basix.CellType.interval if dim == 2 else basix.CellType.triangle
-        points, weights = basix.make_quadrature(simplex, degree)
-        rule = np.vstack([1 - points.sum(axis=1), points.T]), weights * math.factorial(dim - 1)
+        rule = _rule(self.tiles.corners.shape[1], degree)
         # Patches padded to a few sizes turn the sums over their points into matrix products.
         sizes = np.ceil(1.3 ** np.ceil(np.log(self._counts) / np.log(1.3))).astype(np.int64)
         sizes = np.where(self._counts <= 4, self._counts, np.maximum(sizes, self._counts))
@@ -123,12 +136,42 @@ class Patches:
             sizes[~among] = 0
         for size in np.unique(sizes[sizes > 0]):
             alike, slots = np.flatnonzero(sizes == size), np.arange(size)
-            for batch in batches(len(alike), size * len(weights) * work):
+            for batch in batches(len(alike), size * len(rule.weights) * work):
                 chosen = alike[batch]
                 used = slots < self._counts[chosen, None]
                 pieces = rows(self.pieces, self._starts[chosen, None] + slots * used)
                 pieces.shares *= used
                 yield Points(self, chosen, pieces, rule)
+
+    def quadrature(
+        self, degree: int, cells: NDArray, maps: AffineCells, among: NDArray | slice = slice(None)
+    ) -> dict[str, object]:
+        """The kernels' `Quadrature`.
+
+        Args:
+            degree: The degree of the rule on each piece.
+            cells: Ascending cells that hold all the patches; results by cell have a row for each.
+            maps: The maps of those cells.
+            among: Which patches to visit; all by default.
+        """
+        dim, facets, starts = self.tiles.corners.shape[1], self.facets, self._starts[among]
+        return {
+            "dim": dim,
+            "count": len(starts),
+            "starts": starts,
+            "ends": starts + self._counts[among],
+            "facets": self.facet_numbers[among],
+            "cells": np.searchsorted(cells, self.cells[among]),
+            "tiles": self.tiles,
+            "pieces": self.pieces,
+            "rule": _rule(dim, degree),
+            "facet_maps": {
+                "origins": facets.origins,
+                "offsets": facets.geometry.polynomials(facets.nodes),
+                "normals": facets.shape.normals[facets.sides],
+            },
+            "maps": maps,
+        }
 
     def totals(self) -> tuple[NDArray, NDArray]:
         """Each patch's normal times its area, and its centroid."""

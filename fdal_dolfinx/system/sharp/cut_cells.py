@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.cut.anchors import Anchors, cells_around, find_anchors
 from fdal_dolfinx.coupling.cut.background import Cut
+from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights, physical_jets
-from fdal_dolfinx.support.records import batches, rows, sum_by
+from fdal_dolfinx.support.records import batches, rows
 from fdal_dolfinx.system.densities import applied, moduli
-from fdal_dolfinx.system.sharp.numbering import MatrixSum, Numbering, add_vectors
-from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
+from fdal_dolfinx.system.sharp.numbering import Numbering, add_vectors
+from fdal_dolfinx.system.side import Side
+from fdal_dolfinx.system.sums import MatrixSum
 
 # A sliver's field may differ from its anchor's at this share of a whole cell's energy, over the
 # square of the degree.
@@ -82,20 +84,11 @@ class CutCells:
     def _flux_matrices(self) -> NDArray:
         """For each cell, the integrals over the interface of the products of the fluxes."""
         cut, side = self._cut, self._side
-        size, functions, dim = self.laws.shape[2], side.basis.size, side.basis.dim
-        totals = np.zeros((len(cut.cells), size, size, functions, functions))
-        degree = 2 * side.basis.degree + dim - 1
-        for points in cut.interface.points(degree, work=(1 + dim) * size**2 * functions):
-            among_cut = np.searchsorted(cut.cells, points.cells)
-            maps = rows(cut.maps, among_cut)
-            reference = maps.pull_back(points.flat)
-            jets = physical_jets(side.basis.jets(reference), maps.inverse)
-            fluxes = normal_fluxes(
-                side.law.at(self.laws[among_cut], reference), jets, points.flat_area
-            )
-            areas = np.linalg.norm(points.flat_area, axis=1)
-            sum_by(among_cut, flux_products(fluxes, 1 / np.where(areas > 0, areas, np.inf)), totals)
-        return totals
+        degree = 2 * side.basis.degree + side.basis.dim - 1
+        quadrature = cut.interface.quadrature(degree, cut.cells, cut.maps)
+        products = side.empty_matrices(len(cut.cells), side)
+        library.call("flux_products", quadrature, side.material(self.laws), products)
+        return side.from_monomials(products, side)
 
     def _tie(
         self, matrix: MatrixSum, anchors: Anchors, laws: NDArray, whole: NDArray, penalties: NDArray

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -21,13 +22,15 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.coupling.cut.patches import Points
+from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.basis import physical_jets
 from fdal_dolfinx.support.records import rows
 from fdal_dolfinx.system.densities import Sampled
 from fdal_dolfinx.system.sharp.cut_cells import CutCells
-from fdal_dolfinx.system.sharp.numbering import MatrixSum, add_vectors
+from fdal_dolfinx.system.sharp.numbering import add_vectors
 from fdal_dolfinx.system.sharp.surface import Surface
-from fdal_dolfinx.system.side import Side, flux_products, normal_fluxes
+from fdal_dolfinx.system.side import Side, normal_fluxes
+from fdal_dolfinx.system.sums import MatrixSum, transposes
 
 # The penalty over the least one that keeps the matrix definite. More makes the flux in a finely
 # meshed stiff body noisier, and less the flux next to it.
@@ -86,31 +89,57 @@ class Nitsche:
         self._outer, self._inner, self._resistance = outer, inner, resistance
         self._cut, self._cells, self._surface = cut, cells, surface
         self._outer_constants = np.maximum(outer_constants, np.finfo(float).tiny)
+        # The body's integrands are not polynomials if it is curved, and in 2D points are cheap.
+        extra = 4 if outer.basis.dim == 2 else 2
+        self._degree = 2 * max(outer.basis.degree, inner.basis.degree) + extra
 
     def add_matrices(self, matrix: MatrixSum) -> None:
         """Add the terms, and those of the body's own integrals over its boundary."""
+        outer, inner, cut, surface = self._outer, self._inner, self._cut, self._surface
+        solid = surface.moduli[cut.interface.facet_numbers] > 0
+        cells = np.searchsorted(cut.cells, cut.interface.cells[solid])
+        facets = cut.interface.facet_numbers[solid]
+        shares = weighting(self._outer_constants[cells], surface.trace_constants[facets])
+        contact = {
+            **shares._asdict(),
+            "resistance": self._resistance.polynomials(surface.resistances),
+        }
+        by_cell = outer.empty_matrices(len(cut.cells), outer)
+        by_facet = inner.empty_matrices(len(surface.moduli), inner)
+        by_patch = outer.empty_matrices(len(cells), inner)
+        quadrature = cut.interface.quadrature(self._degree, cut.cells, cut.maps, solid)
+        materials = outer.material(self._cells.laws), inner.material(surface.laws)
+        library.call("nitsche_terms", quadrature, *materials, contact, by_cell, by_facet, by_patch)
+
+        for side, nodes, halves, met in (
+            (outer, self._cells.nodes, by_cell, np.unique(cells)),
+            (inner, surface.nodes, by_facet, np.unique(facets)),
+        ):
+            half = side.from_monomials(halves[met], side)
+            matrix.add(nodes[met], half + transposes(half))
+        across = outer.from_monomials(by_patch, inner)
+        matrix.add_with_transposes(self._cells.nodes[cells], across, surface.nodes[facets])
+        if inner.surface_law:
+            self._add_surface_law(matrix)
+
+    def _add_surface_law(self, matrix: MatrixSum) -> None:
         law = self._inner.surface_law
-        for traces in self._traces(with_holes=bool(law)):
-            weights = traces.weights * traces.softening
-            local = perfect_contact(traces.jumps, traces.fluxes, weights, traces.penalty)
-            if traces.resistance.any():
-                local -= flux_products(traces.fluxes, weights * traces.resistance)
-            if law:
-                samples = self._surface.surface_laws[traces.points.facets]
-                transfer = law.at(samples, self._on_facet(traces.points))[:, :, :, 0, 0]
-                values = self._surface_values(traces)
-                pulled = np.einsum(
-                    "pklq,plejq->pkejq", transfer * traces.weights[:, None, None], values
-                )
-                local += np.einsum("pkciq,pkejq->pceij", values, pulled, optimize=True)
-            matrix.add(traces.nodes, local)
+        for traces in self._traces():
+            samples = self._surface.surface_laws[traces.points.facets]
+            transfer = law.at(samples, self._on_facet(traces.points))[:, :, :, 0, 0]
+            weighted, values = (
+                transfer * traces.weights[:, None, None],
+                self._surface_values(traces),
+            )
+            pulled = np.einsum("pklq,plejq->pkejq", weighted, values)
+            matrix.add(traces.nodes, np.einsum("pkciq,pkejq->pceij", values, pulled, optimize=True))
 
     def add_loads(self, vector: PETSc.Vec, loads: InterfaceLoads) -> None:
         """Add the parts of the mean flux that do not depend on the field, and surface sources."""
         outer, inner = self._outer, self._inner
         if not (outer.load.uses_gradients or inner.load.uses_gradients or inner.surface_load):
             return
-        for traces in self._traces(with_holes=True):
+        for traces in self._traces():
             points, share = traces.points, traces.outer_share[:, :, None, None]
             given = share * outer.load.at(loads.outer[traces.among_cut], traces.outer_reference)
             given = given + (1 - share) * inner.load.at(
@@ -140,14 +169,11 @@ class Nitsche:
         np.einsum("pccjq->pcjq", values)[:, :, inner] -= traces.jumps[:, None, inner]
         return values
 
-    def _traces(self, with_holes: bool) -> Iterator[_Traces]:
+    def _traces(self) -> Iterator[_Traces]:
         outer, inner, cut = self._outer, self._inner, self._cut
         dim, size = outer.basis.dim, outer.space.dofmap.index_map_bs
-        # The body's integrands are not polynomials if it is curved, and in 2D points are cheap.
-        degree = 2 * max(outer.basis.degree, inner.basis.degree) + (4 if dim == 2 else 2)
-        among = with_holes | (self._surface.moduli[cut.interface.facet_numbers] > 0)
         work = (1 + dim) * size**2 * max(outer.basis.size, inner.basis.size)
-        for points in cut.interface.points(degree, work, among):
+        for points in cut.interface.points(self._degree, work):
             among_cut, body = (
                 np.searchsorted(cut.cells, points.cells),
                 rows(self._surface, points.facets),
@@ -183,17 +209,16 @@ class Nitsche:
             )
 
 
-def perfect_contact(jumps: NDArray, fluxes: NDArray, weights: NDArray, penalty: NDArray) -> NDArray:
-    """The local matrices of ∫ γ [u] [v] + {q(u)} [v] + {q(v)} [u]."""
-    weighted = jumps * weights[:, None]
-    local = weighted[:, None, None] @ fluxes.mT
-    local = local + local.transpose(0, 2, 1, 4, 3)
-    np.einsum("pccij->pcij", local)[...] += (penalty[:, None] * (weighted @ jumps.mT))[:, None]
-    return local
+class Weighting(NamedTuple):
+    """The two sides' shares in the mean flux, and the penalty, as (patch, 1)."""
+
+    outer_share: NDArray
+    inner_share: NDArray
+    penalty: NDArray
 
 
-def weighting(outer: NDArray, inner: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """The two sides' shares in the mean flux, and the penalty, from their trace constants.
+def weighting(outer: NDArray, inner: NDArray) -> Weighting:
+    """From the two sides' trace constants.
 
     The usual shares follow the constants. Their squares keep the stiffer side's errors, which
     that would let through at full size, out of the softer side's flux.
@@ -201,4 +226,5 @@ def weighting(outer: NDArray, inner: NDArray) -> tuple[NDArray, NDArray, NDArray
     outer, inner = outer[:, None], inner[:, None]
     length = np.hypot(outer, inner)
     outer_share, inner_share = (inner / length) ** 2, (outer / length) ** 2
-    return outer_share, inner_share, _SAFETY * (outer_share**2 * outer + inner_share**2 * inner)
+    penalty = _SAFETY * (outer_share**2 * outer + inner_share**2 * inner)
+    return Weighting(outer_share, inner_share, penalty)

@@ -1,4 +1,4 @@
-"""Numbers the unknowns of both meshes together, and adds local matrices up in those numbers."""
+"""Numbers the unknowns of both meshes together."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.coupling.locate import global_nodes
+from fdal_dolfinx.system.sums import MatrixSum
 
 
 class Numbering:
@@ -44,33 +45,11 @@ class Numbering:
 
     def matrix(self) -> MatrixSum:
         """An empty matrix."""
-        return MatrixSum(self)
+        return MatrixSum(self.comm, self.unknowns // self.size, self.size)
 
     def vector(self) -> PETSc.Vec:
         """A vector of zeros."""
         return PETSc.Vec().createMPI((self.unknowns, PETSc.DETERMINE), self.size, self.comm)
-
-
-class MatrixSum:
-    """A matrix that takes entries anywhere, until it is assembled."""
-
-    def __init__(self, numbering: Numbering) -> None:
-        self._matrix = PETSc.Mat().create(numbering.comm)
-        self._matrix.setSizes([(numbering.unknowns, PETSc.DETERMINE)] * 2, bsize=numbering.size)
-        self._matrix.setType("aij")
-        self._matrix.setUp()
-
-    def add(self, nodes: NDArray, local: NDArray) -> None:
-        """Add matrices given as (cell, test component, trial component, test node, trial node)."""
-        if len(nodes):
-            values = local.transpose(0, 3, 1, 4, 2).reshape(len(nodes), -1)
-            nodes = np.ascontiguousarray(nodes, PETSc.IntType)
-            self._matrix.setValuesBlockedRCV(nodes, nodes, values, PETSc.InsertMode.ADD_VALUES)
-
-    def assembled(self) -> PETSc.Mat:
-        """The sum, which the caller must destroy. Collective."""
-        self._matrix.assemble()
-        return self._matrix
 
 
 def add_vectors(vector: PETSc.Vec, nodes: NDArray, local: NDArray) -> None:

@@ -20,9 +20,10 @@ from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.linalg import Owner, entrywise, rescale, times
 from fdal_dolfinx.system.densities import Sampled
-from fdal_dolfinx.system.sharp.numbering import MatrixSum, Numbering, add_vectors
+from fdal_dolfinx.system.sharp.numbering import Numbering, add_vectors
 from fdal_dolfinx.system.sharp.surface import Surface
 from fdal_dolfinx.system.side import Side
+from fdal_dolfinx.system.sums import MatrixSum
 from fdal_dolfinx.system.vectors import summed_at_nodes
 
 # A node whose value the background's free unknowns affect by less than this is held.

@@ -15,7 +15,7 @@ from fdal_dolfinx.meshes.basis import physical_jets
 from fdal_dolfinx.support.linalg import Owner, submatrix, times
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.support.records import rows
-from fdal_dolfinx.system.sharp.nitsche import perfect_contact, weighting
+from fdal_dolfinx.system.sharp.nitsche import weighting
 from fdal_dolfinx.system.sharp.periodic.geometry import PeriodicGeometry
 from fdal_dolfinx.system.sharp.periodic.numbering import PeriodicNumbering
 from fdal_dolfinx.system.sharp.surface import Surface
@@ -107,7 +107,18 @@ def _local_matrices(
         jumps = np.concatenate([values[0], -values[1]], axis=1)
         steps = back_steps[points.cells] - front_steps[points.facets]
         nodes = np.hstack([numbering.images(theirs.nodes, steps[:, None]), ours.nodes])
-        yield nodes, perfect_contact(jumps, np.concatenate(fluxes, axis=3), weights, penalty)
+        yield nodes, _perfect_contact(jumps, np.concatenate(fluxes, axis=3), weights, penalty)
+
+
+def _perfect_contact(
+    jumps: NDArray, fluxes: NDArray, weights: NDArray, penalty: NDArray
+) -> NDArray:
+    """The local matrices of ∫ γ [u] [v] + {q(u)} [v] + {q(v)} [u]."""
+    weighted = jumps * weights[:, None]
+    local = weighted[:, None, None] @ fluxes.mT
+    local = local + local.transpose(0, 2, 1, 4, 3)
+    np.einsum("pccij->pcij", local)[...] += (penalty[:, None] * (weighted @ jumps.mT))[:, None]
+    return local
 
 
 def _pulled_back(facets: Facets, points: NDArray) -> tuple[NDArray, NDArray]:

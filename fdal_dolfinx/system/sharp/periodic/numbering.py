@@ -18,7 +18,8 @@ from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.parallel import Exchange, global_sum
-from fdal_dolfinx.system.sharp.numbering import MatrixSum, Numbering, add_vectors
+from fdal_dolfinx.system.sharp.numbering import Numbering, add_vectors
+from fdal_dolfinx.system.sums import MatrixSum
 
 # An image's number is its node's, plus the count of all nodes times its steps as digits of this.
 _BASE = 1024
@@ -109,18 +110,21 @@ class PeriodicSum(MatrixSum):
     """Adds up local matrices on images: a matrix for their nodes, and terms for their rises."""
 
     def __init__(self, numbering: PeriodicNumbering) -> None:
-        super().__init__(numbering)
+        super().__init__(numbering.comm, numbering.unknowns // numbering.size, numbering.size)
         self._numbering, self._own, cases = numbering, Owner(), len(numbering.means)
         self._forces = [self._own(numbering.vector()) for _ in range(cases)]
         self._energies = np.zeros((cases, cases))
 
-    def add(self, nodes: NDArray, local: NDArray) -> None:
-        originals = self._numbering.originals(nodes)
-        super().add(originals, local)
-        moved = (originals != nodes).any(axis=1)
+    def add(self, nodes: NDArray, local: NDArray, trial_nodes: NDArray | None = None) -> None:
+        numbering = self._numbering
+        trial_nodes = nodes if trial_nodes is None else trial_nodes
+        originals, trial_originals = numbering.originals(nodes), numbering.originals(trial_nodes)
+        super().add(originals, local, trial_originals)
+        moved = (trial_originals != trial_nodes).any(axis=1)
         if moved.any():
-            rises = self._numbering.rises(self._numbering.steps(nodes[moved]))
-            forces = np.einsum("pceij,kpje->kpci", local[moved], rises, optimize=True)
+            rises = numbering.rises(numbering.steps(nodes[moved]))
+            trial_rises = numbering.rises(numbering.steps(trial_nodes[moved]))
+            forces = np.einsum("pceij,kpje->kpci", local[moved], trial_rises, optimize=True)
             self._energies += np.einsum("kpci,lpic->kl", forces, rises)
             for vector, values in zip(self._forces, forces, strict=True):
                 add_vectors(vector, originals[moved].astype(PETSc.IntType), values)

@@ -1,0 +1,1 @@
+"""The loops that NumPy would be too slow for, in C. `kernels.h` says what each does."""

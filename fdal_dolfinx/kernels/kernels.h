@@ -1,0 +1,116 @@
+/* What Python may call. CFFI reads this file as it stands, so it has no preprocessor lines.
+
+   Arrays are in C's order, with their axes in brackets. A struct's fields have the names of the
+   Python records that fill it. Kernels add to their results, and return 1 if memory runs out.
+   `Index` is PETSc's integer. */
+
+/* Products of powers of t = 2X - 1, for reference coordinates X. The first is 1. */
+typedef struct {
+  int count;
+  const int64_t *powers; /* [monomial][axis] */
+  const int64_t *lower;  /* [monomial][axis]: the earlier one with that power less by one, or 0 */
+} Monomials;
+
+/* A polynomial with several values on each cell or facet. */
+typedef struct {
+  Monomials monomials;
+  const double *coefficients; /* [entity][value][monomial] */
+} Polynomials;
+
+typedef struct {
+  const double *corners;        /* [tile][axis][corner] */
+  const double *reference;      /* [tile][axis][corner] */
+  const double *area;           /* [tile][axis] */
+  const double *reference_area; /* [tile] */
+} Tiles;
+
+typedef struct {
+  const int64_t *tiles;  /* [piece] */
+  const double *corners; /* [piece][corner][barycentric coordinate in the tile] */
+  const double *shares;  /* [piece] */
+} Pieces;
+
+typedef struct {
+  int count;
+  const double *barycentric; /* [corner][point] */
+  const double *weights;     /* [point], adding up to one */
+} Rule;
+
+/* The maps of the body's cells behind its facets. */
+typedef struct {
+  const double *origins; /* [facet][axis] */
+  Polynomials offsets;   /* From the origin, with a value for each axis. */
+  const double *normals; /* [facet][reference axis] */
+} FacetMaps;
+
+typedef struct {
+  const double *origin;  /* [cell][axis] */
+  const double *inverse; /* [cell][reference axis][axis] */
+} AffineCells;
+
+/* Some patches, with the rule to take on each of their pieces. */
+typedef struct {
+  int dim;
+  int64_t count;
+  const int64_t *starts, *ends; /* [patch]: its range of pieces */
+  const int64_t *facets;        /* [patch] */
+  const int64_t *cells;         /* [patch]: its row of `maps`, and of the results by cell */
+  Tiles tiles;
+  Pieces pieces;
+  Rule rule;
+  FacetMaps facet_maps;
+  AffineCells maps;
+} Quadrature;
+
+/* One side of the interface, whose entities are the cut cells or the body's facets. */
+typedef struct {
+  int components;
+  Monomials monomials;
+  Polynomials law; /* Its values: [test component][trial component][test slot][trial slot] */
+} Material;
+
+/* The integrals over the tiles of each monomial times the normal's first component.
+   `moments` is [cell][monomial]. */
+int flat_moments(const Quadrature *quadrature, const Monomials *monomials, double *moments);
+
+/* The integrals of each monomial over the thin shell between the tiles and the true facets. */
+int shell_moments(const Quadrature *quadrature, const Monomials *monomials, double *moments);
+
+/* The integrals over the tiles of the products of the monomials' fluxes.
+   Local matrices are [entity][test component][trial component][test monomial][trial monomial]. */
+int flux_products(const Quadrature *quadrature, const Material *outer, double *by_cell);
+
+typedef struct {
+  const double *outer_share, *inner_share, *penalty; /* [patch] */
+  Polynomials resistance;                            /* By facet. */
+} Contact;
+
+/* Nitsche's terms. Each block on the diagonal is its result plus that result's transpose. The
+   blocks by patch have the outer test functions and the inner trial functions. */
+int nitsche_terms(const Quadrature *quadrature, const Material *outer, const Material *inner,
+                  const Contact *contact, double *by_cell, double *by_facet, double *by_patch);
+
+/* Local matrices of one shape. */
+typedef struct {
+  int64_t count;
+  int height, width;
+  const int32_t *rows;    /* [block][test node]; those outside the matrix are left out */
+  const int32_t *columns; /* [block][trial node] */
+  const double *values;
+  const int64_t *strides; /* Of block, test component, trial component, test node, trial node. */
+} Blocks;
+
+typedef struct {
+  int components;
+  int32_t rows, columns; /* In nodes. */
+  int groups;
+  const Blocks *blocks; /* [group] */
+} BlockSum;
+
+/* The number of nodes that each row's node is coupled to. */
+int count_couplings(const BlockSum *sum, int64_t *counts);
+
+/* The sum in compressed rows with sorted columns. `starts` go by row, and `numbers` gives the
+   number to write for each column's node; it must ascend. */
+int sum_blocks(const BlockSum *sum, const int64_t *starts, const Index *numbers, Index *columns,
+               double *values);

@@ -1,0 +1,72 @@
+/* Quadrature points in groups that fill one of the processor's vectors. */
+#pragma once
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "kernels.h"
+
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+
+/* A number at each point of a group. Arithmetic acts on all of them at once. */
+typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
+
+#define EACH(i, count) for (int64_t i = 0; i < (count); i++)
+
+static inline Lanes all(double value) { return (Lanes){0} + value; }
+
+static inline double total(Lanes values) {
+  for (int width = LANES / 2; width; width /= 2)
+    EACH(lane, width) values[lane] += values[lane + width];
+  return values[0];
+}
+
+/* A group of points on the tiles. Padding has no share. */
+typedef struct {
+  Lanes x[3], reference[3]; /* The latter in the body's cell. */
+  Lanes area[3];            /* The outward normal times the weight. */
+  Lanes reference_weight;
+} FlatPoints;
+
+/* The same points on the true facet. */
+typedef struct {
+  Lanes x[3], area[3];
+  Lanes inverse[3][3]; /* Of the body's Jacobian: [reference axis][axis] */
+} TruePoints;
+
+/* Where the next point of a patch is. */
+typedef struct {
+  int64_t piece, end;
+  int point;
+} Cursor;
+
+Cursor first_point(const Quadrature *quadrature, int64_t patch);
+
+/* Fills the next group, or returns 0 at the patch's end. */
+int next_points(const Quadrature *quadrature, Cursor *cursor, FlatPoints *points);
+
+void onto_facet(const Quadrature *quadrature, int64_t facet, const FlatPoints *flat,
+                TruePoints *points);
+
+void pull_back(const Quadrature *quadrature, int64_t cell, const Lanes *x, Lanes *reference);
+
+void tabulate(const Monomials *monomials, int dim, const Lanes *reference, Lanes *values);
+
+/* The derivative of a monomial along a reference axis, from the values of all. */
+static inline Lanes slope(const Monomials *monomials, int dim, const Lanes *values,
+                          int64_t monomial, int64_t axis) {
+  int64_t entry = monomial * dim + axis;
+  return 2.0 * monomials->powers[entry] * values[monomials->lower[entry]];
+}
+
+/* The `count` values of an entity's polynomial. */
+void evaluate(const Polynomials *polynomials, int64_t entity, int count, int dim,
+              const Lanes *reference, Lanes *values);
