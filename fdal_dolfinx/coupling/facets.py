@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.basis import Basis, cofactors
+from fdal_dolfinx.meshes.basis import Basis, basis_of, cofactors
 from fdal_dolfinx.meshes.cells import geometry_element, points_of
 
 
@@ -91,7 +91,7 @@ class Facets:
         """The facets that pairs of a cell and a side name."""
         cells, sides = pairs.T
         x = points_of(mesh)[mesh.geometry.dofmaps[0][cells]]
-        shape, basis = reference_facets(mesh.basix_cell()), Basis(geometry_element(mesh))
+        shape, basis = reference_facets(mesh.basix_cell()), basis_of(geometry_element(mesh))
         return cls(shape, basis, sides, x[:, 0], np.ascontiguousarray((x - x[:, :1]).mT))
 
     def __len__(self) -> int:

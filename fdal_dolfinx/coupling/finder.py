@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.search import GridSearch, TreeSearch, least_of_each
+from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.cells import CellMaps, points_of
 from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.support.parallel import Exchange
@@ -33,6 +34,7 @@ class Finder:
     """Evaluates anything that is known cell by cell, at points that any rank may ask about."""
 
     def __init__(self, mesh: Mesh, grid: Grid | None = None) -> None:
+        library.prepare(mesh.comm)
         self.comm, maps = mesh.comm, CellMaps(mesh)
         self.simplex = maps.simplex
         direct = GridSearch(mesh, maps, grid) if grid and not maps.simplex else None

@@ -6,7 +6,7 @@
 
 /* Products of powers of t = 2X - 1, for reference coordinates X. The first is 1. */
 typedef struct {
-  int count;
+  int count, highest; /* The highest power of any one coordinate. */
   const int64_t *powers; /* [monomial][axis] */
   const int64_t *lower;  /* [monomial][axis]: the earlier one with that power less by one, or 0 */
 } Monomials;
@@ -16,6 +16,29 @@ typedef struct {
   Monomials monomials;
   const double *coefficients; /* [entity][value][monomial] */
 } Polynomials;
+
+/* The reference coordinates, [point][axis], at which the points' cells reach their targets, by
+   Newton's method from `start`. They are set to NaN where it fails. */
+int invert_maps(int dim, const Polynomials *maps, const double *start, int64_t count,
+                const int64_t *cells, const double *targets, double *references);
+
+/* The boxes between some planes, and this rank's cells among them. */
+typedef struct {
+  const int64_t *slabs;         /* [axis] */
+  const double *planes;         /* One more than the slabs, for each axis in turn. */
+  const int64_t *first, *shape; /* [axis]: the slabs that the table of cells spans */
+  const int32_t *cells;         /* Negative for a box of another rank. */
+} Grid;
+
+typedef struct {
+  int64_t *tiles, *cells;
+  double *corners, *shares; /* As in `Pieces`. */
+} FoundPieces;
+
+/* Splits the `chosen` number of `tiles`, from `corners` [tile][axis][corner]. `count` is that of all
+   the pieces, even if it exceeds the `capacity` of `found`. */
+int split_tiles(int dim, const Grid *grid, const double *corners, int64_t chosen,
+                const int64_t *tiles, int64_t capacity, const FoundPieces *found, int64_t *count);
 
 typedef struct {
   const double *corners;        /* [tile][axis][corner] */
@@ -30,6 +53,7 @@ typedef struct {
   const double *shares;  /* [piece] */
 } Pieces;
 
+/* Eight zeros stand before each row of points, and eight after it. */
 typedef struct {
   int count;
   const double *barycentric; /* [corner][point] */
@@ -69,12 +93,12 @@ typedef struct {
   Polynomials law; /* Its values: [test component][trial component][test slot][trial slot] */
 } Material;
 
-/* The integrals over the tiles of each monomial times the normal's first component.
-   `moments` is [cell][monomial]. */
-int flat_moments(const Quadrature *quadrature, const Monomials *monomials, double *moments);
+/* The integrals over the tiles of monomials times the normal's first component. `moments` has an
+   axis for the cells, and one for the powers of each coordinate, of the lengths in `shape`. */
+int flat_moments(const Quadrature *quadrature, const int64_t *shape, double *moments);
 
-/* The integrals of each monomial over the thin shell between the tiles and the true facets. */
-int shell_moments(const Quadrature *quadrature, const Monomials *monomials, double *moments);
+/* Those of the monomials alone over the thin shell between the tiles and the true facets. */
+int shell_moments(const Quadrature *quadrature, const int64_t *shape, double *moments);
 
 /* The integrals over the tiles of the products of the monomials' fluxes.
    Local matrices are [entity][test component][trial component][test monomial][trial monomial]. */

@@ -29,6 +29,29 @@ static inline double total(Lanes values) {
   return values[0];
 }
 
+/* det(J) J⁻¹ from the tangents, both as [reference axis][axis]. Returns det(J). */
+static inline Lanes cofactors_of(int dim, Lanes t[3][3], Lanes cofactors[3][3]) {
+  if (dim == 2) {
+    cofactors[0][0] = t[1][1], cofactors[0][1] = -t[1][0];
+    cofactors[1][0] = -t[0][1], cofactors[1][1] = t[0][0];
+  } else {
+    EACH(r, 3) EACH(a, 3) {
+      const Lanes *next = t[(r + 1) % 3], *last = t[(r + 2) % 3];
+      int64_t b = (a + 1) % 3, c = (a + 2) % 3;
+      cofactors[r][a] = next[b] * last[c] - next[c] * last[b];
+    }
+  }
+  Lanes determinant = {0};
+  EACH(a, dim) determinant += t[0][a] * cofactors[0][a];
+  return determinant;
+}
+
+/* The first `count` powers of 2X - 1. */
+static inline void powers_of(Lanes reference, int64_t count, Lanes *powers) {
+  Lanes power = all(1);
+  EACH(k, count) powers[k] = power, power *= 2 * reference - 1;
+}
+
 /* A group of points on the tiles. Padding has no share. */
 typedef struct {
   Lanes x[3], reference[3]; /* The latter in the body's cell. */

@@ -5,37 +5,46 @@ Cursor first_point(const Quadrature *quadrature, int64_t patch) {
   return (Cursor){quadrature->starts[patch], quadrature->ends[patch], 0};
 }
 
+#define RULE_MARGIN 8
+
+static inline Lanes load(const double *first) {
+  Lanes values;
+  memcpy(&values, first, sizeof values);
+  return values;
+}
+
 /* Inlined for each dimension, so that the small loops unroll. */
 static inline __attribute__((always_inline)) void fill(const Quadrature *quadrature, const int dim,
                                                        Cursor *cursor, FlatPoints *points) {
   const Tiles *tiles = &quadrature->tiles;
   const Rule *rule = &quadrature->rule;
-  *points = (FlatPoints){0};
-  for (int lane = 0; lane < LANES && cursor->piece < cursor->end;) {
+  FlatPoints sum = {0};
+  int lane = 0;
+  while (lane < LANES && cursor->piece < cursor->end) {
     int64_t piece = cursor->piece, tile = quadrature->pieces.tiles[piece];
-    int last_piece = piece + 1 == cursor->end;
-    /* The piece's points in their lanes, with zeros in those of other pieces. */
-    Lanes in_piece[3] = {0}, in_tile[3] = {0}, share = {0};
-    for (; lane < LANES && cursor->point < rule->count; lane++, cursor->point++) {
-      EACH(c, dim) in_piece[c][lane] = rule->barycentric[c * rule->count + cursor->point];
-      share[lane] = rule->weights[cursor->point];
-    }
-    /* Padding lies on the facet too, where its map is regular. */
-    for (; last_piece && lane < LANES; lane++)
-      EACH(c, dim) in_piece[c][lane] = 1.0 / dim;
-    if (cursor->point == rule->count)
+    /* The rule's margins put zeros into the lanes of other pieces. */
+    int offset = RULE_MARGIN + cursor->point - lane, length = rule->count + 2 * RULE_MARGIN;
+    Lanes in_piece[3], in_tile[3] = {0}, share = load(rule->weights + offset);
+    EACH(c, dim) in_piece[c] = load(rule->barycentric + c * length + offset);
+    int left = rule->count - cursor->point, taken = left < LANES - lane ? left : LANES - lane;
+    lane += taken, cursor->point += taken;
+    if (taken == left)
       cursor->piece++, cursor->point = 0;
 
     share *= quadrature->pieces.shares[piece];
     EACH(c, dim) EACH(k, dim)
       in_tile[k] += in_piece[c] * quadrature->pieces.corners[(piece * dim + c) * dim + k];
     EACH(a, dim) EACH(k, dim) {
-      points->x[a] += in_tile[k] * tiles->corners[(tile * dim + a) * dim + k];
-      points->reference[a] += in_tile[k] * tiles->reference[(tile * dim + a) * dim + k];
+      sum.x[a] += in_tile[k] * tiles->corners[(tile * dim + a) * dim + k];
+      sum.reference[a] += in_tile[k] * tiles->reference[(tile * dim + a) * dim + k];
     }
-    EACH(a, dim) points->area[a] += share * tiles->area[tile * dim + a];
-    points->reference_weight += share * tiles->reference_area[tile];
+    EACH(a, dim) sum.area[a] += share * tiles->area[tile * dim + a];
+    sum.reference_weight += share * tiles->reference_area[tile];
   }
+  *points = sum;
+  /* Padding repeats a point, where all maps are regular. */
+  for (; lane < LANES; lane++)
+    EACH(a, dim) points->x[a][lane] = sum.x[a][0], points->reference[a][lane] = sum.reference[a][0];
 }
 
 int next_points(const Quadrature *quadrature, Cursor *cursor, FlatPoints *points) {
@@ -49,14 +58,12 @@ int next_points(const Quadrature *quadrature, Cursor *cursor, FlatPoints *points
 }
 
 void tabulate(const Monomials *monomials, int dim, const Lanes *reference, Lanes *values) {
-  Lanes centred[3];
-  EACH(a, dim) centred[a] = 2 * reference[a] - 1;
-  values[0] = all(1);
-  for (int k = 1; k < monomials->count; k++) {
-    int axis = 0;
-    while (!monomials->powers[k * dim + axis])
-      axis++;
-    values[k] = values[monomials->lower[k * dim + axis]] * centred[axis];
+  Lanes along[3][monomials->highest + 1];
+  EACH(a, dim) powers_of(reference[a], monomials->highest + 1, along[a]);
+  EACH(k, monomials->count) {
+    const int64_t *powers = monomials->powers + k * dim;
+    Lanes value = along[0][powers[0]] * along[1][powers[1]];
+    values[k] = dim == 3 ? value * along[2][powers[2]] : value;
   }
 }
 
@@ -107,19 +114,12 @@ void onto_facet(const Quadrature *quadrature, int64_t facet, const FlatPoints *f
                 TruePoints *points) {
   const FacetMaps *maps = &quadrature->facet_maps;
   int dim = quadrature->dim;
-  Lanes t[3][3], cofactors[3][3], determinant = {0}, orientation;
-  if (dim == 2) {
-    map(&maps->offsets, 2, facet, flat->reference, points->x, t);
-    cofactors[0][0] = t[1][1], cofactors[0][1] = -t[1][0];
-    cofactors[1][0] = -t[0][1], cofactors[1][1] = t[0][0];
-  } else {
-    map(&maps->offsets, 3, facet, flat->reference, points->x, t);
-    EACH(r, 3) EACH(a, 3) {
-      const Lanes *next = t[(r + 1) % 3], *last = t[(r + 2) % 3];
-      cofactors[r][a] = next[(a + 1) % 3] * last[(a + 2) % 3] - next[(a + 2) % 3] * last[(a + 1) % 3];
-    }
-  }
-  EACH(a, dim) determinant += t[0][a] * cofactors[0][a];
+  Lanes tangents[3][3], cofactors[3][3], orientation;
+  if (dim == 2)
+    map(&maps->offsets, 2, facet, flat->reference, points->x, tangents);
+  else
+    map(&maps->offsets, 3, facet, flat->reference, points->x, tangents);
+  Lanes determinant = cofactors_of(dim, tangents, cofactors);
   EACH(lane, LANES) orientation[lane] = copysign(1, determinant[lane]);
   Lanes reciprocal = 1 / determinant;
   EACH(a, dim) {

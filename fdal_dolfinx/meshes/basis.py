@@ -23,6 +23,7 @@ class Monomials:
         every = itertools.product(*(range(degree + 1) for degree in degrees))
         listed = [powers for powers in every if sum(powers) <= total]
         self.count, self.powers = len(listed), np.array(listed)
+        self.highest = max(degrees)
         places = np.zeros(np.add(degrees, 1), np.int64)
         places[tuple(self.powers.T)] = np.arange(self.count)
         reduced = np.maximum(self.powers[:, None] - np.eye(len(degrees), dtype=int), 0)
@@ -88,6 +89,12 @@ class Basis:
         rows = in_monomials.reshape(cells, (1 + self.dim) * components, self.monomials.count)
         rows = rows @ self.monomials.values(reference)
         return rows.reshape(cells, 1 + self.dim, components, reference.shape[-1])
+
+
+@functools.cache
+def basis_of(element: FiniteElement) -> Basis:
+    """The same for equal elements, since making one takes milliseconds."""
+    return Basis(element)
 
 
 @functools.cache

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
+
 import basix
 import numpy as np
 from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
 
-_NEWTON_STEPS = 20
+from fdal_dolfinx.kernels import library
+from fdal_dolfinx.meshes.basis import basis_of
 
 
 def is_simplex(mesh: Mesh) -> bool:
@@ -29,8 +32,14 @@ def owned_cell_nodes(mesh: Mesh) -> NDArray:
 def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
     """The scalar element that maps the reference cell to the cells."""
     cmap = mesh.geometry.cmaps[0]
-    variant = basix.LagrangeVariant(cmap.variant)
-    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
+    return _lagrange(mesh.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant))
+
+
+@functools.cache
+def _lagrange(
+    cell: basix.CellType, degree: int, variant: basix.LagrangeVariant
+) -> basix.finite_element.FiniteElement:
+    return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
 
 
 def dof_points(space: FunctionSpace) -> NDArray:
@@ -89,29 +98,16 @@ class CellMaps:
 
     def pull_back(self, cells: NDArray, points: NDArray) -> NDArray:
         """The reference coordinates of each point in its cell; NaN where Newton's method fails."""
-        origin, x = self._relative(cells)
-        target = points - origin
-        centre = np.tensordot(x, self._element.tabulate(1, self.midpoint)[:, 0, :, 0], (1, 1))
-        with np.errstate(all="ignore"):
-            step = np.einsum("pij,pj->pi", inverse(centre[..., 1:]), target - centre[..., 0])
-            reference = self.midpoint + step
-            if self.simplex and self._element.degree == 1:
-                return reference
-            active = np.arange(len(cells))
-            for _ in range(_NEWTON_STEPS):
-                # Far outside, the map folds over and the point is not in this cell anyway.
-                lost = ~(np.abs(reference[active] - 0.5) < 4).all(axis=1)
-                reference[active[lost]] = np.nan
-                active = active[~lost]
-                if not len(active):
-                    break
-                table = self._element.tabulate(1, reference[active])[..., 0]
-                mapped = x[active].transpose(0, 2, 1) @ table.transpose(1, 2, 0)
-                miss = target[active] - mapped[..., 0]
-                step = np.einsum("pij,pj->pi", inverse(mapped[..., 1:]), miss)
-                reference[active] += step
-                active = active[~(np.abs(step) < 1e-9).all(axis=1)]
-            reference[active] = np.nan
+        if self.simplex and self._element.degree == 1:
+            origin, x = self._relative(cells)
+            with np.errstate(all="ignore"):
+                return np.einsum("pij,pj->pi", inverse(x[:, 1:].mT), points - origin)
+        distinct, among_distinct = np.unique(cells, return_inverse=True)
+        origin, x = self._relative(distinct)
+        maps, target = basis_of(self._element).polynomials(x.mT), points - origin[among_distinct]
+        reference = np.empty(target.shape)
+        arguments = maps, self.midpoint, len(cells), among_distinct, target, reference
+        library.call("invert_maps", target.shape[1], *arguments)
         return reference
 
     def distance_outside(self, reference: NDArray) -> NDArray:

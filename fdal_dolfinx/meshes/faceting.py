@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.basis import Basis, cofactors
+from fdal_dolfinx.meshes.basis import basis_of, cofactors
 from fdal_dolfinx.meshes.borders import border_facets, summed_over_ranks
 from fdal_dolfinx.meshes.cells import geometry_element, owned_cell_nodes, points_of
 from fdal_dolfinx.support.parallel import Exchange
@@ -77,7 +77,7 @@ def _areas_at_corners(mesh: Mesh, nodes: NDArray, sides: NDArray, corners: NDArr
     """Each facet's outward normal times its density of area, as (facet, corner, axis)."""
     cell, x = mesh.basix_cell(), points_of(mesh)[nodes]
     reference = basix.geometry(cell)[corners].mT
-    jets = Basis(geometry_element(mesh)).field_jets((x - x[:, :1]).mT, reference)
+    jets = basis_of(geometry_element(mesh)).field_jets((x - x[:, :1]).mT, reference)
     adjugate, determinant = cofactors(jets[:, 1:])
     areas = np.einsum("cr,craq->cqa", basix.cell.facet_outward_normals(cell)[sides], adjugate)
     return areas * np.sign(determinant)[..., None]

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.basis import Basis
+from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.physics.conditions import NamedConditions
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.base import Parts
@@ -25,7 +25,7 @@ def total_source(
             if terms:
                 stack.enter_context(terms.left_out())
         loads = assemble().reshape(-1, spaces.body.dofmap.index_map_bs)
-    if not Basis(spaces.body.element.basix_element).sums_to_one:
+    if not basis_of(spaces.body.element.basix_element).sums_to_one:
         # A bubble, the last function of its cell, is no part of a constant.
         bubbles, owned = spaces.body.dofmap.list[:, -1], spaces.body.dofmap.index_map.size_local
         loads[len(loads) - owned + bubbles[bubbles < owned]] = 0

@@ -23,6 +23,7 @@ from fdal_dolfinx.support.linalg import diagonal, times
 from fdal_dolfinx.support.parallel import global_min, global_sum
 from fdal_dolfinx.support.snapshot import Snapshot
 from fdal_dolfinx.system.forms import data_of
+from fdal_dolfinx.system.regions import NarrowedForm
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
 Force = Callable[[NDArray], NDArray]
@@ -52,24 +53,23 @@ class BodyForces:
         comm, dofmap = self._space.mesh.comm, self._space.dofmap
         labels = np.repeat(self._bodies.labels[: dofmap.index_map.size_local], dofmap.index_map_bs)
         stiffness = 1 + np.abs(diagonal(A2)) / global_min(comm, background_diagonal)
-        stiffest, most_yielding = extremes = np.zeros((2, self._bodies.total))
-        np.maximum.at(stiffest, labels, stiffness)
-        np.maximum.at(most_yielding, labels, 1 / stiffness)
-        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        stiffest, most_yielding = _extremes(comm, stiffness, labels, self._bodies.total)
         # Stiff parts of one body, joined by soft ones, have rigid motions of their own.
         contrast_within = (stiffest * most_yielding).max()
         by_matrix = partial(times, A2)
+        if stiffest.max() <= HUGE:
+            return Forces(on_modes=by_matrix, on_deformations=by_matrix)
         # The form must stay the matrix's twin, even if its data change and the matrix is kept.
         self._data = Snapshot([*data_of(self._a2), self._space.mesh.geometry.x])
         return Forces(
-            on_modes=self._by_form if stiffest.max() > HUGE else by_matrix,
+            on_modes=self._by_form,
             on_deformations=self._by_form if contrast_within > HUGE else by_matrix,
         )
 
     @cached_property
     def _action(self) -> tuple[fem.Function, fem.Form]:
         function = fem.Function(self._space)
-        return function, fem.form(ufl.action(self._a2, function))
+        return function, NarrowedForm(ufl.action(self._a2, function)).everywhere()
 
     def _by_form(self, values: NDArray) -> NDArray:
         function, form = self._action
@@ -108,10 +108,16 @@ def stiff_cores(A2: PETSc.Mat, labels: NDArray, bodies: int, unit: float) -> tup
     """
     comm, entries = A2.getComm().tompi4py(), diagonal(A2)
     solid = entries > 0
-    stiffest, most_yielding = extremes = np.zeros((2, bodies))
-    np.maximum.at(stiffest, labels[solid], entries[solid])
-    np.maximum.at(most_yielding, labels[solid], 1 / entries[solid])
-    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    stiffest, most_yielding = _extremes(comm, entries[solid], labels[solid], bodies)
     cored = (stiffest * most_yielding > HUGE) & (100 * unit * most_yielding > 1)
     least = np.where(cored, np.sqrt(stiffest / np.where(cored, most_yielding, 1)), 0)
     return entries >= least[labels], bool(cored.any())
+
+
+def _extremes(comm: MPI.Comm, values: NDArray, labels: NDArray, bodies: int) -> NDArray:
+    """For each body, the greatest of its positive values, and the greatest of their reciprocals."""
+    extremes = np.zeros((2, bodies))
+    np.maximum.at(extremes[0], labels, values)
+    np.maximum.at(extremes[1], labels, 1 / values)
+    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    return extremes

@@ -59,6 +59,11 @@ class Sampled:
     def __bool__(self) -> bool:
         return bool(self._terms)
 
+    @property
+    def varies(self) -> bool:
+        """Whether the values may vary within a cell or facet."""
+        return self._degree > 0
+
     def sample(self, entities: NDArray) -> NDArray:
         """The current values on some cells, or on pairs of a cell and a side."""
         nodes = len(inner_nodes(self._cell, self._degree))

@@ -13,7 +13,7 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.finder import Finder
-from fdal_dolfinx.meshes.basis import Basis, cofactors, physical_jets
+from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
 from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.records import batches
@@ -153,7 +153,7 @@ class Field:
 def _jets(function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray:
     """A function's value and gradient at a point in each cell, as (cell, component, slot)."""
     space, mesh = function.function_space, function.function_space.mesh
-    basis, geometry = Basis(space.element.basix_element), Basis(geometry_element(mesh))
+    basis, geometry = basis_of(space.element.basix_element), basis_of(geometry_element(mesh))
     coefficients = function.x.array.reshape(-1, space.dofmap.index_map_bs)
     jets = np.empty((len(cells), 1 + basis.dim, coefficients.shape[1]))
     for batch in batches(len(cells), 4 * basis.size):

@@ -20,6 +20,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fdal_dolfinx.coupling.checks import check_spaces
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.kernels import library
 from fdal_dolfinx.support.snapshot import Snapshot
 from fdal_dolfinx.system.side import Side, SidePair
 
@@ -80,6 +81,7 @@ class Forms:
             )
 
         self.comm = self.space.mesh.comm
+        library.prepare(self.comm)
         self.a, self.a2 = a, a2
         self.L, self.L2 = (None if _is_zero(load) else load for load in (L, L2))
         self.resistance: Any = None

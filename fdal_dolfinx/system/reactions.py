@@ -12,7 +12,7 @@ from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.facets import Facets
-from fdal_dolfinx.meshes.basis import Basis, inner_nodes, inner_weights
+from fdal_dolfinx.meshes.basis import basis_of, inner_nodes, inner_weights
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.boundary import NamedFacets
 
@@ -149,7 +149,7 @@ def _basis_integrals(space: FunctionSpace, pairs: NDArray) -> NDArray:
     closures = np.array(element.entity_closure_dofs[space.mesh.topology.dim - 1])
     shape, degree = facets.shape, element.embedded_superdegree
     points = shape.into_cell(np.arange(len(closures)), inner_nodes(shape.cell, degree).T)
-    integrals = Basis(element).values(points) @ inner_weights(shape.cell, degree)
+    integrals = basis_of(element).values(points) @ inner_weights(shape.cell, degree)
     scales = np.linalg.norm(facets.map(facets.in_cell(shape.centre)).area, axis=1)
     return scales * np.take_along_axis(integrals, closures, axis=1)[facets.sides]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.facets import exterior_facets
+from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.system.compiled import compiled_form
 
 # More than any cell has.
@@ -84,19 +86,29 @@ def integrands_by_region(form: ufl.Form | None, kind: str) -> Iterator[tuple[Reg
 
 
 class NarrowedForm:
-    """A form that is compiled once, and then assembled on ever other cells."""
+    """A form that is compiled on first use, and then assembled on ever other cells."""
 
     def __init__(self, form: ufl.Form | None) -> None:
         groups = _by_region(form)
         self._regions = [Region.of(group[0]) for group in groups]
-        if form is not None:
-            self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
-            numbered = [
-                integral.reconstruct(subdomain_id=number, subdomain_data=[])
-                for number, group in enumerate(groups)
-                for integral in group
-            ]
-            self._compiled = compiled_form(self._spaces[0].mesh.comm, ufl.Form(numbered))
+        arguments = () if form is None else form.arguments()
+        self._spaces = [argument.ufl_function_space() for argument in arguments]
+        self._numbered = [
+            integral.reconstruct(subdomain_id=number, subdomain_data=[])
+            for number, group in enumerate(groups)
+            for integral in group
+        ]
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return compiled_form(self._spaces[0].mesh.comm, ufl.Form(self._numbered))
+
+    def everywhere(self) -> fem.Form | None:
+        """The whole form; quicker than `dolfinx.fem.form` once one like it has been compiled."""
+        if not self._regions:
+            return None
+        cells = np.ones(len(owned_cell_nodes(self._spaces[0].mesh)), bool)
+        return self.on(cells, cells)
 
     def on(self, cells: NDArray, cells_of_facets: NDArray) -> fem.Form | None:
         """The form on the cells that one mask chooses, and on the sides of those of another."""

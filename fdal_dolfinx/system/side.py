@@ -9,7 +9,7 @@ import ufl
 from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.basis import Basis
+from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.system.densities import CELLS, FACETS, Density, applied
 
 
@@ -19,7 +19,7 @@ class Side:
     def __init__(self, space: FunctionSpace, a: ufl.Form, L: ufl.Form | None, degree: int) -> None:
         """Prepare to sample the forms' data as polynomials of this degree."""
         self.space, self.mesh = space, space.mesh
-        self.basis = Basis(space.element.basix_element)
+        self.basis = basis_of(space.element.basix_element)
         self.law = Density(a, space, 2, CELLS, degree)
         self.load = Density(L, space, 1, CELLS, degree)
         self.surface_law = Density(a, space, 2, FACETS, degree)

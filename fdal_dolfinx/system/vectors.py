@@ -12,7 +12,8 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.cells import dof_points
+from fdal_dolfinx.meshes.cells import dof_points, is_simplex
+from fdal_dolfinx.system.regions import NarrowedForm
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -57,10 +58,22 @@ def nodes_of(space: fem.FunctionSpace, cells: NDArray) -> NDArray:
     return summed_at_nodes(space, nodes, np.ones((*nodes.shape, 1)))[:, 0] > 0
 
 
-def mass_times(space: fem.FunctionSpace, columns: NDArray) -> NDArray:
-    """The mass matrix of a space times some columns."""
+def nodal_measures(space: fem.FunctionSpace) -> NDArray:
+    """The integral of each owned node's basis function."""
+    mesh, test = space.mesh, ufl.TestFunction(space)
+    order, dim = mesh.geometry.cmaps[0].degree, mesh.geometry.dim
+    # The degree of the Jacobian's determinant; UFL's estimate takes several times the points.
+    degree = dim * (order - 1) if is_simplex(mesh) else dim * order - 1
+    measure = ufl.dx(degree=degree + space.ufl_element().embedded_superdegree)
+    form = NarrowedForm(test[(0,) * len(test.ufl_shape)] * measure).everywhere()
+    return assemble_vector(space, form)[:: space.dofmap.index_map_bs]
+
+
+def mass_times(space: fem.FunctionSpace, columns: NDArray, cells: NDArray | None = None) -> NDArray:
+    """The mass matrix of the owned cells that a mask chooses, or of all, times some columns."""
     function = fem.Function(space)
-    form = fem.form(ufl.inner(function, ufl.TestFunction(space)) * ufl.dx)
+    mass = NarrowedForm(ufl.inner(function, ufl.TestFunction(space)) * ufl.dx)
+    form = mass.everywhere() if cells is None else mass.on(cells, cells)
     products = np.empty_like(columns)
     for k, column in enumerate(columns.T):
         set_owned(function, column)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -114,10 +115,11 @@ def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) 
 
 
 def _deliver(cutter: Cutter, facets: Facets, tiles: Tiles) -> Delivery:
-    dim, margin = len(cutter.lower), 4 * cutter.touching
-    corners = tiles.corners.mT.reshape(len(facets), len(tiles) * dim // max(len(facets), 1), dim)
-    lower = corners.min(axis=1, initial=np.inf) - margin
-    upper = corners.max(axis=1, initial=-np.inf) + margin
+    margin = 4 * cutter.touching
+    firsts = np.searchsorted(tiles.facets, np.arange(len(facets)))
+    least, most = tiles.bounds
+    lower = np.minimum.reduceat(least, firsts) - margin
+    upper = np.maximum.reduceat(most, firsts) + margin
     region = points_of(cutter.mesh)
     return Delivery(len(facets), *to_overlapping_ranks(cutter.mesh.comm, region, lower, upper))
 
@@ -129,9 +131,10 @@ def _refuse_strays(
     comm, count = cutter.mesh.comm, int(received.facets.max(initial=-1)) + 1
     found = sum(np.bincount(received.facets[p.tiles], p.areas(received), count) for p in both)
     found = delivery.collect(np.asarray(found, float))
-    areas = np.bincount(sent.facets, np.linalg.norm(sent.area, axis=1), delivery.count)
+    areas = np.bincount(sent.facets, sent.sizes, delivery.count)
     lengths = np.zeros(delivery.count)
-    np.maximum.at(lengths, sent.facets, np.ptp(sent.corners, axis=2).max(axis=1))
+    least, most = sent.bounds
+    np.maximum.at(lengths, sent.facets, reduce(np.maximum, (most - least).T))
     slack = 16 * cutter.touching * lengths ** (len(cutter.lower) - 2)
     lost = found < areas * (1 - 1e-6) - slack
     if comm.allreduce(int(lost.sum())):
@@ -147,6 +150,7 @@ def _follow_curved_facets(mesh: Mesh, cut: Cut, degree: int) -> None:
     """Take the thin shell between the tiles and the true facets out of the cells' rules."""
     basis = inner_basis(mesh.basix_cell(), degree)
     quadrature = cut.interface.quadrature(degree + mesh.geometry.dim, cut.cells, cut.maps)
-    moments = np.zeros((len(cut.cells), basis.monomials.count))
-    library.call("shell_moments", quadrature, basis.monomials, moments)
-    cut.weights -= moments @ basis.in_monomials.T / cut.maps.scales[:, None]
+    moments = np.zeros((len(cut.cells), *[degree + 1] * mesh.geometry.dim))
+    library.call("shell_moments", quadrature, moments.shape[1:], moments)
+    needed = moments[:, *basis.monomials.powers.T]
+    cut.weights -= needed @ basis.in_monomials.T / cut.maps.scales[:, None]

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter, Inside
 from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
-from fdal_dolfinx.coupling.cut.polygons import Polygons
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.affine import AffineCells
-from fdal_dolfinx.meshes.basis import Monomials, inner_nodes
+from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.lines import GridLines
 from fdal_dolfinx.support.parallel import Exchange, bounds
 from fdal_dolfinx.support.records import rows
@@ -27,10 +26,9 @@ class BoxCutter(Cutter):
     def __init__(self, mesh: Mesh, lines: GridLines) -> None:
         self._lines, self._steps = lines, [np.diff(planes) for planes in lines.planes]
         super().__init__(mesh, min(steps.min() for steps in self._steps))
-        # A rim of empty entries takes the boxes of other ranks.
-        self._first = lines.boxes.min(axis=1, initial=max(lines.counts), keepdims=True) - 1
+        self._first = lines.boxes.min(axis=1, initial=max(lines.counts), keepdims=True)
         local = lines.boxes - self._first
-        self._cell_at = np.full(local.max(axis=1, initial=0) + 2, -1, np.int32)
+        self._cell_at = np.full(local.max(axis=1, initial=0) + 1, -1, np.int32)
         self._cell_at[tuple(local)] = np.arange(local.shape[1])
 
     def widths(self, points: NDArray) -> NDArray:
@@ -38,43 +36,41 @@ class BoxCutter(Cutter):
         return self._sizes(np.array(slabs)).min(axis=1)
 
     def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
-        below, above = self.lower[:, None] - tiles.corners, tiles.corners - self.upper[:, None]
-        outside = (np.maximum(below, above) > self.touching).any(axis=(1, 2))
-        pieces = self._pieces(tiles, np.flatnonzero(~outside), overhang=self.extent)
-        nearest = np.maximum(below.min(axis=2), above.min(axis=2)).max(axis=1)
-        on_boundary = (nearest > -self.touching)[pieces.tiles]
-        return rows(pieces, ~on_boundary), rows(pieces, on_boundary)
+        least, most = tiles.bounds
+        outside = np.maximum(self.lower - least, most - self.upper) > self.touching
+        nearest = np.maximum(self.lower - most, least - self.upper)
+        within, on_boundary = ~outside.any(axis=1), (nearest > -self.touching).any(axis=1)
+        return (
+            self._pieces(tiles, np.flatnonzero(within & ~on_boundary), overhang=self.extent),
+            self._pieces(tiles, np.flatnonzero(within & on_boundary), overhang=self.extent),
+        )
 
     def _pieces(self, tiles: Tiles, chosen: NDArray, overhang: float) -> Pieces:
         """Split some tiles; the outermost cells reach this far beyond the box."""
+        dim = len(self._steps)
+        if not len(chosen):
+            return Pieces.empty(0, dim)
         corners = tiles.displaced(self.nudge)
-        dim = corners.shape[1]
-        polygons = Polygons.whole(chosen, dim)
-        boxes = np.empty((0, len(polygons.parents)), np.int64)
-        for axis in range(dim):
-            polygons, source, slabs = self._split_along(axis, polygons, corners[:, axis], overhang)
-            boxes = np.vstack([boxes[:, source], slabs])
-        entries = np.ravel_multi_index(tuple(boxes - self._first), self._cell_at.shape, "clip")
-        cells = self._cell_at.ravel()[entries]
-        return Pieces.of(rows(polygons, cells >= 0), cells[cells >= 0])
-
-    def _split_along(
-        self, axis: int, polygons: Polygons, coordinates: NDArray, overhang: float
-    ) -> tuple[Polygons, NDArray, NDArray]:
-        """The parts in each slab across an axis, the polygon that each comes from, and its slab."""
-        along = polygons.at_corners(coordinates[polygons.parents])
-        first = self._lines.slab(axis, along.min(axis=1))
-        spans = self._lines.slab(axis, along.max(axis=1)) - first + 1
-        source = np.repeat(np.arange(len(spans)), spans)
-        slabs = np.arange(len(source)) + (first - np.cumsum(spans) + spans)[source]
-        polygons = rows(polygons, source)
-        planes = self._lines.planes[axis].copy()
-        planes[[0, -1]] += -overhang, overhang
-        for side, sign in ((0, 1), (1, -1)):
-            levels = sign * (coordinates[polygons.parents] - planes[slabs + side, None])
-            polygons, kept = polygons.clipped(levels)
-            source, slabs = source[kept], slabs[kept]
-        return polygons, source, slabs
+        planes = [
+            np.concatenate([[along[0] - overhang], along[1:-1], [along[-1] + overhang]])
+            for along in self._lines.planes
+        ]
+        grid = {
+            "slabs": self._lines.counts,
+            "planes": np.concatenate(planes),
+            "first": self._first,
+            "shape": self._cell_at.shape,
+            "cells": self._cell_at,
+        }
+        capacity = 2 * len(chosen)
+        while True:
+            found, count = Pieces.empty(capacity, dim), np.zeros(1, np.int64)
+            library.call(
+                "split_tiles", dim, grid, corners, len(chosen), chosen, capacity, found, count
+            )
+            if count[0] <= capacity:
+                return rows(found, slice(count[0]))
+            capacity = count[0]
 
     def cover(
         self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, inside: Inside
@@ -122,10 +118,10 @@ class BoxCutter(Cutter):
     ) -> NDArray:
         """∫ g nₓ dS by cell; g is a basis function across x times an antiderivative along, or 1."""
         dim, count = len(self._steps), degree + 1
-        monomials = Monomials([count] + [degree] * (dim - 1))
+        shape = [count + 1] + [count] * (dim - 1)
         moments = np.zeros((len(cells), count + 1, count ** (dim - 1)))
         quadrature = patches.quadrature(degree * dim + 1, cells, self._boxes(cells), among)
-        library.call("flat_moments", quadrature, monomials, moments)
+        library.call("flat_moments", quadrature, shape, moments)
 
         nodes = np.polynomial.legendre.leggauss(count)[0]
         lagrange = np.linalg.inv(polynomial.polyvander(nodes, degree)).T

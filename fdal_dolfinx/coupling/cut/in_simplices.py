@@ -49,8 +49,8 @@ class SimplexCutter(Cutter):
         return np.fmin(self._finder.widths(points), self._typical_width)
 
     def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
-        lower = tiles.corners.min(axis=2) - 4 * self.touching
-        upper = tiles.corners.max(axis=2) + 4 * self.touching
+        least, most = tiles.bounds
+        lower, upper = least - 4 * self.touching, most + 4 * self.touching
         near = self._cells_within(
             lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)
         )
@@ -75,7 +75,7 @@ class SimplexCutter(Cutter):
     def _clip(self, corners: NDArray, tiles: NDArray, cells: NDArray) -> Pieces:
         """The parts of these tiles that lie in these cells."""
         dim = corners.shape[1]
-        found = [Pieces.of(Polygons.whole(tiles[:0], dim), cells[:0])]
+        found = [Pieces.empty(0, dim)]
         for batch in batches(len(tiles), 20):
             levels = self._barycentric(cells[batch], corners[tiles[batch]])
             pairs = np.flatnonzero((levels > 0).any(axis=2).all(axis=1))

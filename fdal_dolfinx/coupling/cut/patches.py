@@ -15,7 +15,7 @@ from fdal_dolfinx.coupling.cut.polygons import Polygons
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.coupling.facets import Facets, Mapped
 from fdal_dolfinx.meshes.affine import AffineCells
-from fdal_dolfinx.support.records import batches, rows
+from fdal_dolfinx.support.records import batches, mapped, rows
 
 # Smaller shares of a cell's side are the rounding errors of a corner on a grid plane.
 _LEAST_SHARE = 1e-9
@@ -38,12 +38,18 @@ class Pieces:
         corners, shares, polygon = polygons.simplices()
         return cls(polygons.parents[polygon], corners, shares, cells[polygon])
 
+    @classmethod
+    def empty(cls, count: int, dim: int) -> Pieces:
+        """Room for so many pieces."""
+        tiles, cells = np.empty((2, count), np.int64)
+        return cls(tiles, np.empty((count, dim, dim)), np.empty(count), cells)
+
     def areas(self, tiles: Tiles) -> NDArray:
         """The area of each piece."""
-        return self.shares * np.linalg.norm(tiles.area, axis=1)[self.tiles]
+        return self.shares * tiles.sizes[self.tiles]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rule:
     """Points of a piece, as (corner, point), and weights that add up to one."""
 
@@ -58,6 +64,11 @@ def _rule(dim: int, degree: int) -> Rule:
     points, weights = basix.make_quadrature(simplex, degree)
     barycentric = np.vstack([1 - points.sum(axis=1), points.T])
     return Rule(len(weights), barycentric, weights * math.factorial(dim - 1))
+
+
+def _with_margins(rows_of_points: NDArray) -> NDArray:
+    margin = np.zeros((*rows_of_points.shape[:-1], 8))
+    return np.concatenate([margin, rows_of_points, margin], axis=-1)
 
 
 class Points:
@@ -164,7 +175,7 @@ class Patches:
             "cells": np.searchsorted(cells, self.cells[among]),
             "tiles": self.tiles,
             "pieces": self.pieces,
-            "rule": _rule(dim, degree),
+            "rule": mapped(_with_margins, _rule(dim, degree)),
             "facet_maps": {
                 "origins": facets.origins,
                 "offsets": facets.geometry.polynomials(facets.nodes),

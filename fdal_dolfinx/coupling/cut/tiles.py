@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 from mpi4py import MPI
 
@@ -38,32 +39,55 @@ class Tiles:
         """Cut each edge of the facets into equal parts."""
         pattern = _pattern(facets.shape, parts)
         each, dim, _ = pattern.shape
-        reference = facets.in_cell(pattern.reshape(each * dim, dim - 1).T)
+        shape, points = facets.shape, pattern.reshape(each * dim, dim - 1).T
+        on_sides = shape.into_cell(np.arange(len(shape.origins)), points)
+        positions = np.empty((len(facets), dim, each * dim))
+        for side, table in enumerate(facets.geometry.values(on_sides)):
+            positions[facets.sides == side] = facets.nodes[facets.sides == side] @ table
 
         def by_tile(points: NDArray) -> NDArray:
-            split = points.reshape(len(facets), dim, each, dim)
-            return split.transpose(0, 2, 1, 3).reshape(-1, dim, dim)
+            split = points.reshape(len(points), dim, each, dim)
+            return np.ascontiguousarray(split.transpose(0, 2, 1, 3))
 
-        corners = by_tile(facets.positions(reference))
-        edges = corners[:, :, 1:] - corners[:, :, :1]
-        if dim == 2:
-            area = np.column_stack([edges[:, 1, 0], -edges[:, 0, 0]])
-        else:
-            area = np.cross(edges[:, :, 0], edges[:, :, 1]) / 2
-        outward = by_tile(facets.map(reference).area).sum(axis=2)
-        area *= np.sign(np.einsum("ta,ta->t", area, outward))[:, None]
-        share = np.full(len(area), basix.cell.volume(facets.shape.cell) / each)
+        corners, reference = by_tile(positions + facets.origins[:, :, None]), by_tile(on_sides)
+        # A tile faces outward as it does in the reference cell, unless its cell is mirrored.
+        facing = np.sign(np.einsum("sta,sa->st", _areas(reference), shape.normals))
+        inverses = facets.map(facets.in_cell(shape.centre)).inverse[..., 0]
+        signs = facing[facets.sides] * np.sign(np.linalg.det(inverses))[:, None]
         return cls(
-            np.repeat(np.arange(len(facets)), each), corners, by_tile(reference), area, share
+            facets=np.repeat(np.arange(len(facets)), each),
+            corners=corners.reshape(-1, dim, dim),
+            reference=reference[facets.sides].reshape(-1, dim, dim),
+            area=(_areas(corners) * signs[:, :, None]).reshape(-1, dim),
+            reference_area=np.full(len(facets) * each, basix.cell.volume(shape.cell) / each),
         )
 
     def __len__(self) -> int:
         return len(self.facets)
 
+    @cached_property
+    def sizes(self) -> NDArray:
+        """The areas, without a direction."""
+        return np.sqrt(np.einsum("ta,ta->t", self.area, self.area))
+
+    @cached_property
+    def bounds(self) -> tuple[NDArray, NDArray]:
+        """The lower and the upper corner of the box around each tile."""
+        corners = np.moveaxis(self.corners, 2, 0)
+        return reduce(np.minimum, corners), reduce(np.maximum, corners)
+
     def displaced(self, distance: float) -> NDArray:
         """The corners, with each tile moved along its own normal."""
-        lengths = np.maximum(np.linalg.norm(self.area, axis=1), np.finfo(float).tiny)
+        lengths = np.maximum(self.sizes, np.finfo(float).tiny)
         return self.corners + (distance * self.area / lengths[:, None])[:, :, None]
+
+
+def _areas(corners: NDArray) -> NDArray:
+    """A normal times the area of simplices given as (..., axis, corner)."""
+    first = corners[..., 1] - corners[..., 0]
+    if corners.shape[-1] == 2:
+        return first[..., ::-1] * [1, -1]
+    return np.cross(first, corners[..., 2] - corners[..., 0]) / 2
 
 
 def parts_needed(comm: MPI.Comm, facets: Facets, widths: NDArray, allowed: NDArray) -> int:

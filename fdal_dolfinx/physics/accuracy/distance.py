@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.points import evaluate
-from fdal_dolfinx.meshes.basis import Basis, cofactors
+from fdal_dolfinx.meshes.basis import basis_of, cofactors
 from fdal_dolfinx.meshes.cells import geometry_element, is_simplex, owned_cell_nodes, points_of
 from fdal_dolfinx.solution import Solution, with_materials
 from fdal_dolfinx.support.parallel import global_sum
@@ -61,6 +61,6 @@ def _random_rule(mesh: Mesh, fewest: int) -> tuple[NDArray, NDArray]:
     reference = np.random.default_rng(mesh.comm.rank).random((len(x), dim, each))
     if is_simplex(mesh):
         reference = np.diff(np.sort(reference, axis=1), axis=1, prepend=0)
-    jets = Basis(geometry_element(mesh)).field_jets(x.mT, reference)
+    jets = basis_of(geometry_element(mesh)).field_jets(x.mT, reference)
     weights = np.abs(cofactors(jets[:, 1:])[1]) * basix.cell.volume(mesh.basix_cell()) / each
     return jets[:, 0].mT.reshape(-1, dim), weights.ravel()

@@ -8,7 +8,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.basis import Basis, cofactors, physical_jets
+from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import geometry_element, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.periodic import PeriodicCell
@@ -35,7 +35,7 @@ def body_error(side: Side, u2: fem.Function) -> float:
     reference = space.element.interpolation_points.T
     nodes = space.dofmap.list[: len(owned_cell_nodes(mesh))]
     size, dim = space.dofmap.index_map_bs, side.basis.dim
-    geometry = Basis(geometry_element(mesh))
+    geometry = basis_of(geometry_element(mesh))
     gradients, (scales, marks) = np.empty((*nodes.shape, size * dim)), np.empty((2, *nodes.shape))
     cells, slices = (
         np.arange(len(nodes)),

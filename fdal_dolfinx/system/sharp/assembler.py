@@ -20,6 +20,7 @@ from fdal_dolfinx.system.base import Load, Parts, Result
 from fdal_dolfinx.system.body_forces import BodyForces, Forces, stiff_cores, unresisted_by_body
 from fdal_dolfinx.system.densities import CELLS, Sampled, anisotropies, moduli
 from fdal_dolfinx.system.forms import Changes, Forms
+from fdal_dolfinx.system.local_matrices import assemble_by_products, is_slow_in_dolfinx
 from fdal_dolfinx.system.regions import NarrowedForm, Region, cell_integrals
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
 from fdal_dolfinx.system.sharp.checks import check_forms, refuse_hidden_conditions
@@ -48,7 +49,7 @@ class SharpAssembler:
     """Owns the matrices of one problem of the sharp method."""
 
     def __init__(self, forms: Forms, stopwatch: Stopwatch, summed: bool) -> None:
-        """Compile the forms; assembly waits.
+        """Check the forms; assembly waits.
 
         Args:
             forms: The forms, with the body's whole material.
@@ -157,6 +158,8 @@ class SharpAssembler:
         active[cut.cells] = True
         if has_uniform_cells(self._forms.a, self._grid):
             A = checked_symmetric(assemble_uniform(self._forms.a, cut.uncut), "a")
+        elif is_slow_in_dolfinx(self._forms.a, self._sides.outer):
+            A = checked_symmetric(assemble_by_products(self._sides.outer, cut.uncut), "a")
         else:
             A = assemble_symmetric(self._a.on(cut.uncut, active), "a")
         self._A = self._own_A(A)
@@ -171,7 +174,11 @@ class SharpAssembler:
         self._own_A2.destroy()
         self._moduli = cell_moduli(self._sides.inner, self._cancellation * self._outer_moduli[1])
         solid = self._moduli > 0
-        self._A2 = self._own_A2(assemble_symmetric(self._a2.on(solid, solid), "a2"))
+        if is_slow_in_dolfinx(cell_integrals(self._forms.a2), self._sides.inner):
+            A2 = checked_symmetric(assemble_by_products(self._sides.inner, solid), "a2")
+        else:
+            A2 = assemble_symmetric(self._a2.on(solid, solid), "a2")
+        self._A2 = self._own_A2(A2)
         self._inner_load = self._L2.on(solid, solid)
 
     def _combine(self) -> SharpSystem:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.cut.anchors import Anchors, cells_around, find_anchors
 from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.meshes.affine import AffineCells
-from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights, physical_jets
+from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes, inner_weights, physical_jets
 from fdal_dolfinx.support.records import batches, rows
-from fdal_dolfinx.system.densities import applied, moduli
+from fdal_dolfinx.system.densities import moduli
+from fdal_dolfinx.system.local_matrices import in_reference_cell, local_matrices
 from fdal_dolfinx.system.sharp.numbering import Numbering, add_vectors
 from fdal_dolfinx.system.side import Side
 from fdal_dolfinx.system.sums import MatrixSum
@@ -37,6 +37,7 @@ class CutCells:
         self._side, self._cut = side, cut
         cell, degree = side.mesh.basix_cell(), 2 * side.basis.degree
         self._points, self._whole = inner_nodes(cell, degree).T, inner_weights(cell, degree)
+        self._nodal = inner_basis(cell, degree)
         self._jets = side.basis.jets(self._points)
         around = cells_around(side.mesh, cut)
         nodes, laws = numbering.of_background(around), side.law.sample(around)
@@ -52,12 +53,12 @@ class CutCells:
         """
         cut, anchors = self._cut, self._anchors
         fluxes, constants = self._flux_matrices(), np.empty(len(cut.cells))
-        for batch in batches(len(cut.cells), self._jets.size * self.laws.shape[2] ** 2):
-            maps, laws = rows(cut.maps, batch), self.laws[batch]
-            jets = physical_jets(self._jets, maps.inverse)
-            own = _stiffness(self._side.law.at(laws, self._points), jets, cut.weights[batch], maps)
-            mean = laws.mean(axis=1)[..., None]
-            whole = _stiffness(mean, jets, self._whole, maps)
+        for batch in batches(len(cut.cells), max(fluxes[:1].size, self.laws[:1].size, 1)):
+            jacobians, laws = cut.maps.jacobian[batch, None], self.laws[batch]
+            law = in_reference_cell(self._side.law.at(laws, self._points), jacobians)
+            own = local_matrices(law, self._jets, cut.weights[batch])
+            mean = in_reference_cell(laws.mean(axis=1)[..., None], jacobians)
+            whole = local_matrices(mean, self._jets, self._whole[None])
             energies = _Energies(whole, own)
             leaning = rows(
                 anchors, slice(*np.searchsorted(anchors.leaning, [batch.start, batch.stop]))
@@ -74,7 +75,7 @@ class CutCells:
     def add_loads(self, vector: PETSc.Vec, load: NDArray) -> None:
         """Add the loads whose density has these samples on the cut cells."""
         cut = self._cut
-        for batch in batches(len(cut.cells), self._jets.size):
+        for batch in batches(len(cut.cells), self._jets.size) if load.any() else ():
             maps = rows(cut.maps, batch)
             weights = cut.weights[batch] * maps.scales[:, None]
             density = np.moveaxis(load[batch], 1, -1) * weights[:, None, None]
@@ -103,24 +104,22 @@ class CutCells:
             rows(self._cut.maps, anchors.leaning),
             anchors.neighbours,
         )
-        extended = basis.values(other.maps.pull_back(maps.push_forward(self._points)))
-        extension = (extended @ np.linalg.pinv(basis.values(self._points))).mT
+        points = inner_nodes(self._side.mesh.basix_cell(), basis.degree).T
+        extended = basis.values(other.maps.pull_back(maps.push_forward(points)))
+        extension = (extended @ np.linalg.pinv(basis.values(points))).mT
         identity = np.broadcast_to(np.eye(basis.size), extension.shape)
         difference = np.concatenate([identity, -extension], axis=2)[:, None, None]
         ghost = difference.mT @ (penalties[:, None, None, None, None] * whole) @ difference
         matrix.add(np.hstack([self.nodes[anchors.leaning], other.nodes]), ghost)
 
+        # The anchor's rule, extrapolated to the cell's own points.
         reference = maps.pull_back(other.maps.push_forward(self._points))
-        jets = physical_jets(basis.jets(reference), maps.inverse)
+        moments = (self._nodal.monomials.values(reference) @ other.weights[:, :, None])[..., 0]
         softer = np.minimum(other.moduli / self.moduli[anchors.leaning], 1)
         # Several cells may lean on one anchor, so each counts on half of it.
-        return _stiffness(laws, jets, other.weights * softer[:, None] / 2, other.maps)
-
-
-def _stiffness(law: NDArray, jets: NDArray, weights: NDArray, maps: AffineCells) -> NDArray:
-    """Local matrices from a rule with these weights on the reference cell."""
-    weighted = jets * (weights * maps.scales[:, None])[:, None, None]
-    return (weighted[:, None, None] @ applied(law, jets).mT).sum(axis=3)
+        shares = softer * other.maps.scales / maps.scales / 2
+        weights = shares[:, None] * moments @ self._nodal.in_monomials.T
+        return local_matrices(laws, self._jets, weights)
 
 
 class _Energies:

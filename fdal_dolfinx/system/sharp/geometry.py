@@ -20,19 +20,17 @@ from fdal_dolfinx.coupling.locate import Locator
 from fdal_dolfinx.coupling.matrices import in_rows, point_rows, to_petsc
 from fdal_dolfinx.coupling.overlap import find_contact, place, refuse_overlap
 from fdal_dolfinx.errors import SharpMethodError
-from fdal_dolfinx.meshes.basis import Basis, inner_nodes, inner_weights
+from fdal_dolfinx.meshes.basis import basis_of, inner_nodes, inner_weights
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.linalg import Owner, times
 from fdal_dolfinx.support.parallel import global_sum, low_percentile
-from fdal_dolfinx.system.sharp.transfers import linear_space
 from fdal_dolfinx.system.vectors import (
-    mass_times,
+    nodal_measures,
     nodes_of,
     owned_points,
-    owned_size,
     summed_at_nodes,
 )
 
@@ -61,8 +59,7 @@ class Geometry:
         self.mesh_ratio = low_percentile(
             body.comm, ratios / (math.sqrt(2) if is_simplex(space.mesh) else 1)
         )
-        ones = np.ones((owned_size(body_space), 1))
-        self.nodal_measures = mass_times(body_space, ones)[:: body_space.dofmap.index_map_bs, 0]
+        self.nodal_measures = nodal_measures(body_space)
 
     def deliver(self, data: _R) -> _R:
         """From a row for each of `pairs` to one for each facet of this rank's cut. Collective."""
@@ -95,11 +92,10 @@ class Geometry:
         least = np.sqrt(4 * np.pi * volumes) if flat else np.cbrt(36 * np.pi * volumes**2)
         return areas < _COMPACT * least
 
-    @cached_property
-    def vertex_areas(self) -> NDArray:
-        """The integral over the body's boundary of each owned linear basis function."""
-        space, (reference, weights) = linear_space(self._body_space), self.facet_rule
-        local = Basis(space.element.basix_element).values(reference) @ weights[:, :, None]
+    def vertex_areas(self, space: FunctionSpace) -> NDArray:
+        """The integral over the body's boundary of each owned basis function of a linear space."""
+        reference, weights = self.facet_rule
+        local = basis_of(space.element.basix_element).values(reference) @ weights[:, :, None]
         return summed_at_nodes(space, space.dofmap.list[self.pairs[:, 0]], local)[:, 0]
 
     @cached_property

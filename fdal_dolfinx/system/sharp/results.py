@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
@@ -17,14 +16,13 @@ from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.base import Parts, Result
 from fdal_dolfinx.system.body_forces import Force
 from fdal_dolfinx.system.reactions import Reactions
-from fdal_dolfinx.system.regions import NarrowedForm
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
 from fdal_dolfinx.system.sharp.geometry import Geometry
 from fdal_dolfinx.system.sharp.transfers import embedding
 from fdal_dolfinx.system.sharp.walls import HeldNodes
-from fdal_dolfinx.system.side import Side, SidePair
+from fdal_dolfinx.system.side import SidePair
 from fdal_dolfinx.system.totals import body_totals
-from fdal_dolfinx.system.vectors import assemble_vector, nodes_of, set_owned, summed_at_nodes
+from fdal_dolfinx.system.vectors import mass_times, nodes_of, set_owned, summed_at_nodes
 
 
 class Loads(NamedTuple):
@@ -84,9 +82,9 @@ class SharpResults:
         """Of the solutions of a singular problem, the one orthogonal in L² to the modes."""
         rigid, combinations = self.system.modes, self.system.null_modes
         outer, inner = rigid.background @ combinations, rigid.body @ combinations
-        on_background = _mass_times(self.sides.outer, self.geometry.cut.uncut, outer)
+        on_background = mass_times(self.sides.outer.space, outer, self.geometry.cut.uncut)
         on_background += self._cut_mass_times(outer)
-        weighted = np.vstack([on_background, _mass_times(self.sides.inner, self.solid, inner)])
+        weighted = np.vstack([on_background, mass_times(self.sides.inner.space, inner, self.solid)])
         null, x = np.vstack([outer, inner]), np.append(values.background, values.body)
         gram = global_sum(self.system.comm, weighted.T @ null)
         amounts = np.linalg.solve(gram, global_sum(self.system.comm, weighted.T @ x))
@@ -159,17 +157,6 @@ def per_area(
     if linear is not body_space:
         with Owner() as own:
             forces = times(own(embedding(linear, body_space)), forces, transpose=True)
-    areas = np.repeat(geometry.vertex_areas, body_space.dofmap.index_map_bs)
+    areas = np.repeat(geometry.vertex_areas(linear), body_space.dofmap.index_map_bs)
     on_boundary = areas > 1e-9 * areas.max(initial=0)
     return np.where(on_boundary, forces / np.where(on_boundary, areas, 1), 0)
-
-
-def _mass_times(side: Side, cells: NDArray, columns: NDArray) -> NDArray:
-    """The mass matrix of the chosen cells times some columns."""
-    function = fem.Function(side.space)
-    form = NarrowedForm(ufl.inner(function, ufl.TestFunction(side.space)) * ufl.dx).on(cells, cells)
-    products = np.empty_like(columns)
-    for k, column in enumerate(columns.T):
-        set_owned(function, column)
-        products[:, k] = assemble_vector(side.space, form)
-    return products

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.locate import Locator, global_nodes
 from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
 from fdal_dolfinx.coupling.points import interpolation_matrix
-from fdal_dolfinx.meshes.basis import Basis, inner_nodes
+from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.support.linalg import Owner, rescale, stacked
 from fdal_dolfinx.system.hierarchy import prolongations
@@ -27,7 +27,7 @@ def linear_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
 
 def embedding(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> PETSc.Mat:
     """The matrix that writes the functions of one space in a larger one on the same mesh."""
-    bases = [Basis(space.element.basix_element) for space in (coarse, fine)]
+    bases = [basis_of(space.element.basix_element) for space in (coarse, fine)]
     points = inner_nodes(fine.mesh.basix_cell(), bases[1].degree).T
     local = (bases[0].values(points) @ np.linalg.pinv(bases[1].values(points))).T
     local[np.abs(local) < 1e-10] = 0

@@ -1,0 +1,121 @@
+/* Splits tiles along the planes of a grid, one axis after the other. */
+#include "lanes.h"
+
+/* A convex part of a tile. Each plane adds at most one corner; rounding may add another. */
+#define MOST_CORNERS 16
+typedef struct {
+  int count;
+  double corners[MOST_CORNERS][3]; /* In the tile's barycentric coordinates. */
+} Polygon;
+
+typedef struct {
+  int dim;
+  const Grid *grid;
+  const double *corners; /* Of the current tile: [axis][corner] */
+  int64_t tile, capacity, *count;
+  const FoundPieces *found;
+} Splitter;
+
+static double at_corner(int dim, const Polygon *polygon, int64_t corner, const double *values) {
+  double value = 0;
+  EACH(k, dim) value += polygon->corners[corner][k] * values[k];
+  return value;
+}
+
+/* Sutherland and Hodgman's step: the part where sign · (coordinate - plane) is positive. */
+static void clip(int dim, const Polygon *whole, const double *coordinates, double plane,
+                 double sign, Polygon *part) {
+  double levels[3], heights[MOST_CORNERS], highest = 0;
+  EACH(k, dim) levels[k] = sign * (coordinates[k] - plane);
+  EACH(c, whole->count) {
+    heights[c] = at_corner(dim, whole, c, levels);
+    highest = heights[c] > highest ? heights[c] : highest;
+  }
+  part->count = 0;
+  for (int c = 0; highest > 0 && c < whole->count && part->count + 2 <= MOST_CORNERS; c++) {
+    int next = c + 1 < whole->count ? c + 1 : 0, has_edge = dim == 3 || next;
+    if (heights[c] >= 0)
+      memcpy(part->corners[part->count++], whole->corners[c], sizeof whole->corners[c]);
+    if (has_edge && (heights[c] >= 0) != (heights[next] >= 0)) {
+      double share = heights[c] / (heights[c] - heights[next]);
+      double *crossing = part->corners[part->count++];
+      EACH(k, 3)
+        crossing[k] = whole->corners[c][k] + share * (whole->corners[next][k] - whole->corners[c][k]);
+    }
+  }
+}
+
+/* The slab that holds a coordinate; the outermost reach to infinity. */
+static int64_t slab_of(const double *planes, int64_t slabs, double coordinate) {
+  int64_t low = 0, high = slabs;
+  while (high - low > 1) {
+    int64_t middle = (low + high) / 2;
+    if (coordinate >= planes[middle])
+      low = middle;
+    else
+      high = middle;
+  }
+  return low;
+}
+
+/* Writes a fan of simplices, as far as there is room. */
+static void emit(const Splitter *splitter, const Polygon *polygon, int64_t cell) {
+  int dim = splitter->dim;
+  for (int step = 0; step + dim <= polygon->count; step++) {
+    int64_t piece = (*splitter->count)++;
+    if (piece >= splitter->capacity)
+      continue;
+    double *corners = splitter->found->corners + piece * dim * dim;
+    EACH(c, dim) EACH(k, dim) corners[c * dim + k] = polygon->corners[c ? step + c : 0][k];
+    const double *a = corners, *b = a + dim, *c = b + dim;
+    double share = b[1] - a[1];
+    if (dim == 3)
+      share = share * (c[2] - a[2]) - (b[2] - a[2]) * (c[1] - a[1]);
+    splitter->found->shares[piece] = fabs(share);
+    splitter->found->tiles[piece] = splitter->tile;
+    splitter->found->cells[piece] = cell;
+  }
+}
+
+/* `entry` counts the rank's table of cells along the axes that are done. */
+static void split(const Splitter *splitter, const Polygon *polygon, int axis, const double *planes,
+                  int64_t entry) {
+  const Grid *grid = splitter->grid;
+  int dim = splitter->dim;
+  if (axis == dim) {
+    if (grid->cells[entry] >= 0)
+      emit(splitter, polygon, grid->cells[entry]);
+    return;
+  }
+  const double *coordinates = splitter->corners + axis * dim;
+  double least = INFINITY, most = -INFINITY;
+  EACH(c, polygon->count) {
+    double value = at_corner(dim, polygon, c, coordinates);
+    least = value < least ? value : least, most = value > most ? value : most;
+  }
+  int64_t slabs = grid->slabs[axis], last = slab_of(planes, slabs, most);
+  for (int64_t slab = slab_of(planes, slabs, least); slab <= last; slab++) {
+    int64_t local = slab - grid->first[axis];
+    if (local < 0 || local >= grid->shape[axis])
+      continue;
+    const Polygon *inside = polygon;
+    Polygon above, between;
+    if (least <= planes[slab] || most >= planes[slab + 1]) {
+      clip(dim, polygon, coordinates, planes[slab], 1, &above);
+      clip(dim, &above, coordinates, planes[slab + 1], -1, &between);
+      inside = &between;
+    }
+    if (inside->count)
+      split(splitter, inside, axis + 1, planes + slabs + 1, entry * grid->shape[axis] + local);
+  }
+}
+
+int split_tiles(int dim, const Grid *grid, const double *corners, int64_t chosen,
+                const int64_t *tiles, int64_t capacity, const FoundPieces *found, int64_t *count) {
+  Polygon whole = {dim, {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}};
+  EACH(k, chosen) {
+    Splitter splitter = {dim, grid, corners + tiles[k] * dim * dim, tiles[k], capacity, count, found};
+    split(&splitter, &whole, 0, grid->planes, 0);
+  }
+  return 0;
+}

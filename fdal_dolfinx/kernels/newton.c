@@ -1,0 +1,58 @@
+/* Inverts the maps of cells, for a group of points at a time. */
+#include "lanes.h"
+
+#define STEPS 20
+
+/* Newton's step for the cells whose coefficients, [axis][monomial], stand in the lanes. */
+static void newton_step(const Monomials *monomials, int dim, const Lanes *coefficients,
+                        const Lanes *target, const Lanes *reference, Lanes *step) {
+  int terms = monomials->count;
+  Lanes table[terms], miss[3], tangents[3][3] = {0}, cofactors[3][3];
+  tabulate(monomials, dim, reference, table);
+  EACH(a, dim) miss[a] = target[a];
+  EACH(k, terms) {
+    EACH(a, dim) miss[a] -= coefficients[a * terms + k] * table[k];
+    EACH(r, dim) {
+      Lanes derivative = slope(monomials, dim, table, k, r);
+      EACH(a, dim) tangents[r][a] += coefficients[a * terms + k] * derivative;
+    }
+  }
+  Lanes reciprocal = 1 / cofactors_of(dim, tangents, cofactors);
+  EACH(r, dim) {
+    step[r] = all(0);
+    EACH(a, dim) step[r] += cofactors[r][a] * reciprocal * miss[a];
+  }
+}
+
+int invert_maps(int dim, const Polynomials *maps, const double *start, int64_t count,
+                const int64_t *cells, const double *targets, double *references) {
+  int numbers = dim * maps->monomials.count;
+  Lanes coefficients[numbers], target[3], reference[3], step[3];
+  for (int64_t first = 0; first < count; first += LANES) {
+    int pending[LANES], left = 0;
+    EACH(lane, LANES) {
+      left += pending[lane] = first + lane < count;
+      int64_t point = pending[lane] ? first + lane : first;
+      EACH(k, numbers) coefficients[k][lane] = maps->coefficients[cells[point] * numbers + k];
+      EACH(a, dim) target[a][lane] = targets[point * dim + a], references[point * dim + a] = NAN;
+    }
+    EACH(r, dim) reference[r] = all(start[r]);
+    for (int steps = 0; left && steps <= STEPS; steps++) {
+      newton_step(&maps->monomials, dim, coefficients, target, reference, step);
+      EACH(r, dim) reference[r] += step[r];
+      EACH(lane, LANES) {
+        int near = 1, settled = 1;
+        EACH(r, dim) {
+          /* Far outside, the map folds over and the point is not in this cell anyway. */
+          near &= fabs(reference[r][lane] - 0.5) < 4;
+          settled &= fabs(step[r][lane]) < 1e-9;
+        }
+        if (!pending[lane] || (near && !settled))
+          continue;
+        pending[lane] = 0, left--;
+        EACH(r, near ? dim : 0) references[(first + lane) * dim + r] = reference[r][lane];
+      }
+    }
+  }
+  return 0;
+}
