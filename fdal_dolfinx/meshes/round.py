@@ -16,6 +16,9 @@ from fdal_dolfinx.meshes.box import cell_type_of, simplex_split, tensor_corners
 from fdal_dolfinx.meshes.clock import timed
 from fdal_dolfinx.meshes.spheres import remember_spheres
 
+# From so many bodies on, whole ones balance the ranks well enough.
+_BODIES_A_RANK = 4
+
 
 def disk_mesh(
     comm: MPI.Comm,
@@ -67,13 +70,23 @@ def _round_mesh(
         raise InputError(f"order must be 1 or 2; got {order!r}.")
     cell_name = cell_type_of(dim, simplex).name
     element = basix.ufl.element("Lagrange", cell_name, int(order), shape=(dim,))
+    # With many bodies each rank builds some; otherwise the first builds all.
+    builders = comm.size if len(centres) >= _BODIES_A_RANK * comm.size else 1
+    own = np.flatnonzero(np.arange(len(centres)) * builders // len(centres) == comm.rank)
     x, cells = np.empty((0, dim)), np.empty((0, element.basix_element.dim), np.int64)
-    if comm.rank == 0:
+    if len(own):
         x, cells = _unit_ball(dim, refinements + order - 1)
         cells = _cells_of_element(cells, element.basix_element.points, simplex, order)
-        cells = np.add.outer(np.arange(len(centres)) * len(x), cells).reshape(-1, cells.shape[1])
-        x = (radii[:, None, None] * x + centres[:, None]).reshape(-1, dim)
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, x, _partitioner(comm, len(cells)))
+        cells = np.add.outer(own * len(x), cells).reshape(-1, cells.shape[1])
+        x = (radii[own, None, None] * x + centres[own, None]).reshape(-1, dim)
+    if builders > 1:
+        ranks = np.repeat(_ranks_by_place(centres, comm.size)[own], len(cells) // len(own))
+        partitioner = _sending_to(ranks)
+    else:
+        # A tiny mesh is not worth sharing.
+        tiny = comm.bcast(len(cells)) < 16 * comm.size
+        partitioner = _sending_to(np.zeros(len(cells))) if tiny else None
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner)
     remember_spheres(mesh, centres.copy(), radii.copy())
     return mesh
 
@@ -91,11 +104,21 @@ def _cells_of_element(cells: NDArray, nodes: NDArray, simplex: bool, order: int)
     return cells.reshape(-1, (2 * order) ** dim)[:, columns].reshape(-1, len(nodes))
 
 
-def _partitioner(comm: MPI.Comm, cells: int) -> object:
-    """DOLFINx's partitioner, or none for a mesh too small to be worth sharing."""
-    if comm.bcast(cells) >= 16 * comm.size:
-        return None
-    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((cells, 1), np.int32))
+def _sending_to(ranks: NDArray) -> object:
+    """A partitioner that sends each of this rank's cells to a given rank."""
+    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(ranks.astype(np.int32)[:, None])
+
+
+def _ranks_by_place(centres: NDArray, ranks: int) -> NDArray:
+    """Deal the bodies out in compact groups of equal size, by cutting the widest extent in two."""
+    dealt = np.zeros(len(centres), np.int32)
+    if ranks > 1:
+        order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
+        fewer = ranks // 2
+        lower, upper = np.split(order, [len(centres) * fewer // ranks])
+        dealt[lower] = _ranks_by_place(centres[lower], fewer)
+        dealt[upper] = fewer + _ranks_by_place(centres[upper], ranks - fewer)
+    return dealt
 
 
 def _checked(
