@@ -266,3 +266,27 @@ def test_files_and_pictures_show_bodies_and_leave_out_holes(comm, shared_path):
     picture = matplotlib.image.imread(shared_path / "u.png")
     row = picture[len(picture) // 2 - 20, :, :3]
     assert (row[len(row) // 5 : len(row) // 3] == 1).all(axis=1).mean() > 0.8
+
+
+@pytest.mark.parallel
+def test_a_small_system_of_degree_two_is_factored_unless_its_iteration_is_tuned(comm):
+    background, body = box(comm, 5, 3), fdal.ball_mesh(comm, [0, 0, 0.1], 0.5, 0, order=2)
+    factored, iterated = (
+        solve(fdal.diffusion(background, body, 1, 1e4, 1, method="sharp", degree=2, **options))
+        for options in ({}, {"petsc_options": {"cycle_mg_levels_ksp_max_it": 2}})
+    )
+    assert [s.report["preconditioner"] for s in (factored, iterated)] == ["direct", "band"]
+    assert iterated.u.x.array == pytest.approx(factored.u.x.array, abs=1e-8)
+
+
+@pytest.mark.parallel
+def test_the_band_of_packed_balls_is_solved_in_groups(comm, monkeypatch):
+    monkeypatch.setattr("fdal_dolfinx.solvers.sharp.auto._LARGE_BAND", 0)
+    centres = np.indices((2, 2, 2)).reshape(3, -1).T - 0.5
+    meshes, bcs = (box(comm, 10, 3), fdal.ball_mesh(comm, centres, 0.4, 1)), {"xmin": 0, "xmax": 1}
+    exact = solve(fdal.diffusion(*meshes, 1, 1e6, bcs=bcs, method="sharp", preconditioner="direct"))
+    with fdal.diffusion(*meshes, 1, 1e6, bcs=bcs, method="sharp") as problem:
+        solution = problem.solve()
+        assert len(problem._solver.method.solvers) == 1 + 8
+    assert solution.report["cycles"] <= 25
+    assert solution.u.x.array == pytest.approx(exact.u.x.array, abs=1e-6)

@@ -33,7 +33,9 @@ def test_any_set_of_cells(comm, dim, degree, vector):
         expected = own(dolfinx.fem.petsc.assemble_matrix(NarrowedForm(a).on(cells, cells)))
         expected.assemble()
         size = expected.norm()
-        expected.axpy(-1, own(uniform.assemble_uniform(a, cells)))
+        found = own(uniform.assemble_uniform(a, cells))
+        assert found.getBlockSizes() == expected.getBlockSizes()
+        expected.axpy(-1, found)
         assert expected.norm() < 1e-14 * size
 
 

@@ -109,10 +109,20 @@ typedef struct {
   Polynomials resistance;                            /* By facet. */
 } Contact;
 
-/* Nitsche's terms. Each block on the diagonal is its result plus that result's transpose. The
-   blocks by patch have the outer test functions and the inner trial functions. */
+/* Each block on the diagonal is its result plus that result's transpose. */
+typedef struct {
+  double *by_cell, *by_facet;
+  double *by_patch; /* With the inner test functions and the outer trial functions. */
+} Terms;
+
+/* Nitsche's terms. */
 int nitsche_terms(const Quadrature *quadrature, const Material *outer, const Material *inner,
-                  const Contact *contact, double *by_cell, double *by_facet, double *by_patch);
+                  const Contact *contact, const Terms *terms);
+
+/* The same where the mean flux is the outer one, for `count` inner functions on each facet. */
+int one_sided_terms(const Quadrature *quadrature, const Material *outer,
+                    const Polynomials *functions, int count, const Contact *contact,
+                    const Terms *terms);
 
 /* Local matrices of one shape. */
 typedef struct {
@@ -134,7 +144,28 @@ typedef struct {
 /* The number of nodes that each row's node is coupled to. */
 int count_couplings(const BlockSum *sum, int64_t *counts);
 
-/* The sum in compressed rows with sorted columns. `starts` go by row, and `numbers` gives the
-   number to write for each column's node; it must ascend. */
-int sum_blocks(const BlockSum *sum, const int64_t *starts, const Index *numbers, Index *columns,
-               double *values);
+/* Compressed rows with sorted columns. */
+typedef struct {
+  Index *starts, *columns;
+  double *values;
+} Rows;
+
+/* Fills rows that have their starts. `numbers`, which must ascend, are those of the columns' nodes. */
+int sum_blocks(const BlockSum *sum, const Index *numbers, const Rows *rows);
+
+/* Writes the starts that the entries outside a rank's own columns would have by themselves. */
+int count_foreign(int64_t rows, int64_t first, const Rows *whole, Index *starts);
+
+/* Moves those entries to `foreign`, which has these starts. The rest count their columns anew. */
+int move_foreign(int64_t rows, int64_t first, const Rows *whole, const Rows *foreign);
+
+typedef struct {
+  int64_t begin, end; /* The rows to write; the first matrix has no others. */
+  int64_t shift;      /* Is added to the first matrix's columns. */
+  double factor;
+  int diagonal;       /* The size of the blocks on the diagonal, which are always written. */
+  const int8_t *kept; /* If there are such blocks: entries need their row and their column kept. */
+} Merge;
+
+/* Writes a multiple of the sum of two matrices, from where `sum` starts the first of those rows. */
+int merge_rows(const Merge *merge, const Rows *one, const Rows *other, const Rows *sum);

@@ -119,8 +119,8 @@ static void list_columns(const BlockSum *sum, Work *work, int64_t node, const In
   }
 }
 
-int sum_blocks(const BlockSum *sum, const int64_t *starts, const Index *numbers, Index *columns,
-               double *values) {
+int sum_blocks(const BlockSum *sum, const Index *numbers, const Rows *rows) {
+  Index *starts = rows->starts, *columns = rows->columns;
   Work work;
   if (set_up(sum, &work))
     return 1;
@@ -138,7 +138,7 @@ int sum_blocks(const BlockSum *sum, const int64_t *starts, const Index *numbers,
       const double *row = blocks->values + source.block * strides[0] + source.row * strides[3];
       EACH(c, size) EACH(e, size) {
         const double *from = row + c * strides[1] + e * strides[2];
-        double *to = values + first + c * length + e;
+        double *to = rows->values + first + c * length + e;
         EACH(j, blocks->width) to[work.places[nodes[j]]] += from[j * strides[4]];
       }
     }

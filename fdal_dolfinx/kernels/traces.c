@@ -15,10 +15,13 @@ typedef struct {
   Row *fluxes; /* [flux component][field component][monomial] */
 } Traces;
 
-static Traces new_traces(const Material *material) {
-  int count = material->monomials.count, components = material->components;
+static Traces allocate(const Material *material, int count, int components) {
   Row *rows = aligned_alloc(sizeof(Lanes), (1 + components * components) * count * sizeof(Row));
   return (Traces){material, count, components, rows, rows + count};
+}
+
+static Traces new_traces(const Material *material) {
+  return allocate(material, material->monomials.count, material->components);
 }
 
 static Row *fluxes_of(const Traces *traces, int64_t flux_component, int64_t field_component) {
@@ -136,6 +139,7 @@ int flux_products(const Quadrature *quadrature, const Material *outer, double *b
 /* Both sides at some points of a patch. The fluxes hold each side's share of the mean. */
 typedef struct {
   Traces outer, inner;
+  const Polynomials *functions; /* The inner ones, if that side has no share. */
   Row weights;          /* Over 1 + γR. */
   Row resisted_weights; /* Times R. */
   int groups, resists;
@@ -150,8 +154,14 @@ static void trace_both(Sides *sides, const Quadrature *quadrature, const Contact
   Lanes weights = normalise(dim, points.area), normal[3], resistance;
   EACH(a, dim) normal[a] = contact->outer_share[patch] * points.area[a];
   trace_in_cell(&sides->outer, group, quadrature, quadrature->cells[patch], points.x, normal);
-  EACH(a, dim) normal[a] = contact->inner_share[patch] * points.area[a];
-  trace(&sides->inner, group, dim, facet, flat->reference, points.inverse, normal);
+  if (sides->functions) {
+    Lanes values[sides->inner.count];
+    evaluate(sides->functions, facet, sides->inner.count, dim, flat->reference, values);
+    EACH(k, sides->inner.count) sides->inner.values[k][group] = values[k];
+  } else {
+    EACH(a, dim) normal[a] = contact->inner_share[patch] * points.area[a];
+    trace(&sides->inner, group, dim, facet, flat->reference, points.inverse, normal);
+  }
 
   evaluate(&contact->resistance, facet, 1, dim, flat->reference, &resistance);
   EACH(lane, LANES) resistance[lane] = resistance[lane] > 0 ? resistance[lane] : 0;
@@ -166,48 +176,81 @@ static void add_to_fluxes(Traces *traces, double multiple, int groups) {
     fluxes_of(traces, c, c)[k][g] += multiple * traces->values[k][g];
 }
 
-static void add_terms(Sides *sides, double penalty, double *by_cell, double *by_facet,
-                      double *by_patch) {
+/* Adds the sums of factor · weights · values · fluxes. */
+static void add_work(const Traces *test, const Traces *trial, double factor, const Sides *sides,
+                     double *local) {
+  EACH(c, test->components) EACH(e, test->components)
+    add_products(test->values, test->count, fluxes_of(trial, c, e), trial->count, factor,
+                 sides->weights, sides->groups, part(local, test, trial, c, e));
+}
+
+/* The jump is the outer value less the inner one. */
+static void add_two_sided(Sides *sides, double penalty, Terms terms) {
   Traces *outer = &sides->outer, *inner = &sides->inner;
-  int groups = sides->groups, m = outer->count, n = inner->count;
+  int groups = sides->groups;
   if (sides->resists) {
-    add_flux_products(outer, outer, -0.5, sides->resisted_weights, groups, by_cell);
-    add_flux_products(inner, inner, -0.5, sides->resisted_weights, groups, by_facet);
-    add_flux_products(outer, inner, -1, sides->resisted_weights, groups, by_patch);
+    add_flux_products(outer, outer, -0.5, sides->resisted_weights, groups, terms.by_cell);
+    add_flux_products(inner, inner, -0.5, sides->resisted_weights, groups, terms.by_facet);
+    add_flux_products(inner, outer, -1, sides->resisted_weights, groups, terms.by_patch);
   }
-  /* The jump is the outer value less the inner one. */
   add_to_fluxes(outer, penalty / 2, groups);
   add_to_fluxes(inner, -penalty / 2, groups);
-  const Lanes *w = sides->weights;
-  EACH(c, outer->components) EACH(e, outer->components) {
-    double *in_cell = part(by_cell, outer, outer, c, e);
-    double *in_facet = part(by_facet, inner, inner, c, e);
-    double *across = part(by_patch, outer, inner, c, e);
-    add_products(outer->values, m, fluxes_of(outer, c, e), m, 1, w, groups, in_cell);
-    add_products(inner->values, n, fluxes_of(inner, c, e), n, -1, w, groups, in_facet);
-    add_products(outer->values, m, fluxes_of(inner, c, e), n, 1, w, groups, across);
-    add_products(fluxes_of(outer, e, c), m, inner->values, n, -1, w, groups, across);
+  add_work(outer, outer, 1, sides, terms.by_cell);
+  add_work(inner, inner, -1, sides, terms.by_facet);
+  add_work(inner, outer, -1, sides, terms.by_patch);
+  EACH(c, outer->components) EACH(e, outer->components)
+    add_products(fluxes_of(inner, e, c), inner->count, outer->values, outer->count, 1,
+                 sides->weights, groups, part(terms.by_patch, inner, outer, c, e));
+}
+
+static void add_one_sided(Sides *sides, double penalty, Terms terms) {
+  Traces *outer = &sides->outer, *inner = &sides->inner;
+  int groups = sides->groups;
+  if (sides->resists)
+    add_flux_products(outer, outer, -0.5, sides->resisted_weights, groups, terms.by_cell);
+  add_to_fluxes(outer, penalty / 2, groups);
+  add_work(outer, outer, 1, sides, terms.by_cell);
+  add_to_fluxes(outer, penalty / 2, groups);
+  add_work(inner, outer, -1, sides, terms.by_patch);
+  EACH(c, outer->components)
+    add_products(inner->values, inner->count, inner->values, inner->count, penalty / 2,
+                 sides->weights, groups, part(terms.by_facet, inner, inner, c, c));
+}
+
+/* Frees the sides' tables afterwards. */
+static int add_terms(Sides *sides, const Quadrature *quadrature, const Contact *contact,
+                     const Terms *terms) {
+  Traces *outer = &sides->outer, *inner = &sides->inner;
+  int failed = !outer->values || !inner->values;
+  FlatPoints flat;
+  EACH(patch, failed ? 0 : quadrature->count) {
+    Terms own = {terms->by_cell + quadrature->cells[patch] * block_size(outer, outer),
+                 terms->by_facet + quadrature->facets[patch] * block_size(inner, inner),
+                 terms->by_patch + patch * block_size(inner, outer)};
+    Cursor cursor = first_point(quadrature, patch);
+    while (next_points(quadrature, &cursor, &flat)) {
+      trace_both(sides, quadrature, contact, patch, &flat);
+      if (sides->groups == GROUPS || cursor.piece == cursor.end) {
+        (sides->functions ? add_one_sided : add_two_sided)(sides, contact->penalty[patch], own);
+        sides->groups = sides->resists = 0;
+      }
+    }
   }
-  sides->groups = sides->resists = 0;
+  free(outer->values);
+  free(inner->values);
+  return failed;
 }
 
 int nitsche_terms(const Quadrature *quadrature, const Material *outer, const Material *inner,
-                  const Contact *contact, double *by_cell, double *by_facet, double *by_patch) {
+                  const Contact *contact, const Terms *terms) {
   Sides sides = {.outer = new_traces(outer), .inner = new_traces(inner)};
-  int failed = !sides.outer.values || !sides.inner.values;
-  FlatPoints flat;
-  EACH(patch, failed ? 0 : quadrature->count) {
-    Cursor cursor = first_point(quadrature, patch);
-    while (next_points(quadrature, &cursor, &flat)) {
-      trace_both(&sides, quadrature, contact, patch, &flat);
-      if (sides.groups == GROUPS || cursor.piece == cursor.end)
-        add_terms(&sides, contact->penalty[patch],
-                  by_cell + quadrature->cells[patch] * block_size(&sides.outer, &sides.outer),
-                  by_facet + quadrature->facets[patch] * block_size(&sides.inner, &sides.inner),
-                  by_patch + patch * block_size(&sides.outer, &sides.inner));
-    }
-  }
-  free(sides.outer.values);
-  free(sides.inner.values);
-  return failed;
+  return add_terms(&sides, quadrature, contact, terms);
+}
+
+int one_sided_terms(const Quadrature *quadrature, const Material *outer,
+                    const Polynomials *functions, int count, const Contact *contact,
+                    const Terms *terms) {
+  Traces inner = allocate(NULL, count, outer->components);
+  Sides sides = {.outer = new_traces(outer), .inner = inner, .functions = functions};
+  return add_terms(&sides, quadrature, contact, terms);
 }

@@ -71,10 +71,33 @@ class Basis:
         """The basis functions, as (..., function, point)."""
         return self.in_monomials @ self.monomials.values(reference)
 
+    def integrals(self, reference: NDArray, weights: NDArray) -> NDArray:
+        """The sums of `values` times weights (cell, point), without tabulating them."""
+        powers = np.ones((self.degree + 1, *reference.shape))
+        for k in range(self.degree):
+            np.multiply(powers[k], 2 * reference - 1, out=powers[k + 1])
+        *first_axes, last_axis = powers.transpose(2, 1, 0, 3)
+        products = weights[:, None]
+        for along in first_axes:
+            products = (products[:, :, None] * along[:, None]).reshape(
+                len(along), -1, along.shape[2]
+            )
+        moments = (products @ last_axis.mT).reshape(-1, *[self.degree + 1] * self.dim)
+        return moments[:, *self.monomials.powers.T] @ self.in_monomials.T
+
     def polynomials(self, coefficients: NDArray) -> Polynomials:
         """Fields given as (cell, ..., function)."""
         flat = coefficients.reshape(-1, self.size) @ self.in_monomials
         return Polynomials(self.monomials, flat.reshape(*coefficients.shape[:-1], flat.shape[1]))
+
+    def for_trial_functions(self, local: NDArray) -> NDArray:
+        """Matrices with a column for each basis function, from those with one for each monomial."""
+        flat = local.reshape(-1, self.monomials.count) @ self.in_monomials.T
+        return flat.reshape(*local.shape[:-1], self.size)
+
+    def for_both(self, local: NDArray) -> NDArray:
+        """The same for their rows and their columns."""
+        return self.in_monomials @ self.for_trial_functions(local)
 
     def jets(self, reference: NDArray) -> NDArray:
         """Values and reference gradients, as (..., 1 + axis, function, point)."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from petsc4py import PETSc
 
@@ -30,7 +30,7 @@ class Factor:
         options: Options,
         prefix: str,
         remedy: str,
-        pivot_threshold: float = 0.01,
+        tuning: Mapping[str, object] | None = None,
     ) -> None:
         """Factor a matrix.
 
@@ -40,7 +40,7 @@ class Factor:
             options: The user's options.
             prefix: The solver's prefix.
             remedy: What the user can change if the factorisation does not fit.
-            pivot_threshold: Pivots smaller than this, relative to their column, are delayed.
+            tuning: Further defaults for PETSc's options.
         """
         self._own, self._scale = Owner(), scale
         with Owner() as own:
@@ -51,7 +51,7 @@ class Factor:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._x, self._b = map(self._own, matrix.createVecs())
         try:
-            self.ksp = self._own(_factored(matrix, options, prefix, remedy, pivot_threshold))
+            self.ksp = self._own(_factored(matrix, options, prefix, remedy, tuning or {}))
         except Exception:
             self.destroy()
             raise
@@ -79,16 +79,17 @@ class Factor:
 
 
 def _factored(
-    matrix: PETSc.Mat, options: Options, prefix: str, remedy: str, pivot_threshold: float
+    matrix: PETSc.Mat, options: Options, prefix: str, remedy: str, tuning: Mapping[str, object]
 ) -> PETSc.KSP:
     comm = matrix.getComm().tompi4py()
     memory = available_memory(comm)
     for extra_percent in (50, 300, 2000):
         defaults = {
             **MUMPS,
-            "mat_mumps_cntl_1": pivot_threshold,
+            "mat_mumps_cntl_1": 0.01,
             "mat_mumps_icntl_14": extra_percent,
             "mat_mumps_icntl_23": max(int(0.85 * memory / comm.size / 2**20), 1),
+            **tuning,
         }
         ksp = options.solver(prefix, matrix, defaults)
         pc = ksp.getPC()

@@ -6,7 +6,6 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -109,15 +108,6 @@ def times(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArra
         return target.array.copy()
 
 
-def from_rows(
-    comm: MPI.Comm, starts: NDArray, columns: NDArray, values: NDArray, block_size: int = 1
-) -> PETSc.Mat:
-    """A square matrix from each rank's compressed rows, sorted, whose arrays it may take over."""
-    csr = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), values
-    sizes = [(len(starts) - 1, PETSc.DETERMINE)] * 2
-    return PETSc.Mat().createAIJWithArrays(sizes, csr, block_size, comm)
-
-
 def entrywise(function: Callable[[NDArray], NDArray], matrix: PETSc.Mat) -> PETSc.Mat:
     """The matrix with a function applied to each stored entry."""
     starts, columns, values = matrix.getValuesCSR()
@@ -207,6 +197,8 @@ def added(*matrices: PETSc.Mat) -> PETSc.Mat:
 
 def stacked(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
     """One sparse matrix from blocks, in the layout of `BlockVector`."""
+    if len(blocks) == len(blocks[0]) == 1 and blocks[0][0] is not None:
+        return blocks[0][0].copy()
     comm = next(block for block in blocks[0] if block is not None).getComm()
     with Owner() as own:
         return own(PETSc.Mat().createNest(blocks, comm=comm)).convert("aij", PETSc.Mat())

@@ -97,6 +97,11 @@ class Options:
         everything = PETSc.Options()
         self.unused = {name for name in self.unused if not everything.used(self.prefix + name)}
 
+    def has(self, prefixes: tuple[str, ...]) -> bool:
+        """Whether the user has set any option under these further prefixes."""
+        theirs = self._present().keys() - self._defaults_written
+        return any(name.startswith(prefixes) for name in theirs)
+
     def positive(self, name: str, default: float) -> float:
         """The value of an option that takes a positive number."""
         text = self._database.getString(name, repr(float(default)))

@@ -33,17 +33,10 @@ class Side:
             "law": self.law.polynomials(laws),
         }
 
-    def empty_matrices(self, count: int, trial: Side) -> NDArray:
-        """Zeros for local matrices between this side's monomials and another's."""
+    def empty_matrices(self, count: int, height: int, width: int) -> NDArray:
+        """Zeros for so many local matrices."""
         size = self.space.dofmap.index_map_bs
-        return np.zeros(
-            (count, size, size, self.basis.monomials.count, trial.basis.monomials.count)
-        )
-
-    def from_monomials(self, local: NDArray, trial: Side) -> NDArray:
-        """Such matrices for the two sides' bases."""
-        right = local.reshape(-1, local.shape[-1]) @ trial.basis.in_monomials.T
-        return self.basis.in_monomials @ right.reshape(*local.shape[:-1], trial.basis.size)
+        return np.zeros((count, size, size, height, width))
 
 
 class SidePair(NamedTuple):

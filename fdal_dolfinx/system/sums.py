@@ -10,10 +10,11 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.support.linalg import from_rows
 from fdal_dolfinx.support.parallel import Exchange
 from fdal_dolfinx.support.records import joined, mapped, rows
+from fdal_dolfinx.system.rows import Rows, SplitRows
 
 
 @dataclass
@@ -62,9 +63,12 @@ class MatrixSum:
         couplings = np.zeros(owned, np.int64)
         library.call("count_couplings", total, couplings)
         starts = np.append(0, np.cumsum(np.repeat(size * couplings, size)))
-        columns, values = np.empty(starts[-1], PETSc.IntType), np.zeros(starts[-1])
-        library.call("sum_blocks", total, starts, numbers, columns, values)
-        return from_rows(self._comm, starts, columns, values, size)
+        if self._comm.allreduce(int(starts[-1]), MPI.MAX) > np.iinfo(PETSc.IntType).max:
+            raise InputError("A matrix has more entries than PETSc can count. Use more ranks.")
+        starts = starts.astype(PETSc.IntType)
+        whole = Rows(starts, np.empty(starts[-1], PETSc.IntType), np.zeros(starts[-1]))
+        library.call("sum_blocks", total, numbers, whole)
+        return SplitRows.split(self._comm, whole).as_matrix(self._comm, size)
 
     def _is_foreign(self, nodes: NDArray) -> NDArray:
         return (nodes < self._first) | (nodes >= self._end)

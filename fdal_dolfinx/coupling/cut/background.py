@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -15,7 +14,7 @@ from fdal_dolfinx.coupling.cut.cutter import Cutter, Inside
 from fdal_dolfinx.coupling.cut.in_boxes import BoxCutter
 from fdal_dolfinx.coupling.cut.in_simplices import SimplexCutter
 from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
-from fdal_dolfinx.coupling.cut.tiles import Tiles, parts_needed
+from fdal_dolfinx.coupling.cut.tiles import Tiles, degree_needed, parts_needed
 from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.coupling.images import Images
 from fdal_dolfinx.errors import InputError, SharpMethodError
@@ -100,7 +99,8 @@ def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) 
     else:
         _refuse_strays(cutter, delivery, sent, tiles, both)
     local_widths = delivery.send(widths)[tiles.facets]
-    interface, boundary = (Patches(received, tiles, p, local_widths[p.tiles]) for p in both)
+    enough = degree_needed(comm, sent, parts, widths)
+    interface, boundary = (Patches(received, tiles, p, local_widths[p.tiles], enough) for p in both)
     cells = np.unique(interface.cells)
     cover = cutter.cover(interface, boundary, cells, degree, inside)
     uncut = ~cover.covered
@@ -133,8 +133,7 @@ def _refuse_strays(
     found = delivery.collect(np.asarray(found, float))
     areas = np.bincount(sent.facets, sent.sizes, delivery.count)
     lengths = np.zeros(delivery.count)
-    least, most = sent.bounds
-    np.maximum.at(lengths, sent.facets, reduce(np.maximum, (most - least).T))
+    np.maximum.at(lengths, sent.facets, sent.lengths)
     slack = 16 * cutter.touching * lengths ** (len(cutter.lower) - 2)
     lost = found < areas * (1 - 1e-6) - slack
     if comm.allreduce(int(lost.sum())):

@@ -120,7 +120,8 @@ class BoxCutter(Cutter):
         dim, count = len(self._steps), degree + 1
         shape = [count + 1] + [count] * (dim - 1)
         moments = np.zeros((len(cells), count + 1, count ** (dim - 1)))
-        quadrature = patches.quadrature(degree * dim + 1, cells, self._boxes(cells), among)
+        # A sliver's moments are small differences of these.
+        quadrature = patches.quadrature(degree * dim + 1, cells, self._boxes(cells), among, extra=3)
         library.call("flat_moments", quadrature, shape, moments)
 
         nodes = np.polynomial.legendre.leggauss(count)[0]

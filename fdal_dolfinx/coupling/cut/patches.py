@@ -115,8 +115,19 @@ class Points:
 class Patches:
     """Pieces grouped by their cell and their facet, in the order of the cells."""
 
-    def __init__(self, facets: Facets, tiles: Tiles, pieces: Pieces, widths: NDArray) -> None:
-        """Group pieces, which lie in cells of these widths."""
+    def __init__(
+        self,
+        facets: Facets,
+        tiles: Tiles,
+        pieces: Pieces,
+        widths: NDArray,
+        enough: int | None = None,
+    ) -> None:
+        """Group pieces, which lie in cells of these widths.
+
+        On small tiles, rules of the degree `enough` replace higher ones.
+        """
+        self._enough = enough
         dim = tiles.corners.shape[1]
         large = pieces.shares > _LEAST_SHARE
         large |= pieces.areas(tiles) > _LEAST_SHARE * widths ** (dim - 1)
@@ -139,7 +150,7 @@ class Patches:
             work: How many numbers the caller holds for each point, which limits the batch.
             among: Which patches to visit; all by default.
         """
-        rule = _rule(self.tiles.corners.shape[1], degree)
+        rule = self._rule(degree)
         # Patches padded to a few sizes turn the sums over their points into matrix products.
         sizes = np.ceil(1.3 ** np.ceil(np.log(self._counts) / np.log(1.3))).astype(np.int64)
         sizes = np.where(self._counts <= 4, self._counts, np.maximum(sizes, self._counts))
@@ -154,8 +165,18 @@ class Patches:
                 pieces.shares *= used
                 yield Points(self, chosen, pieces, rule)
 
+    def _rule(self, degree: int, extra: int = 0) -> Rule:
+        if self._enough is not None:
+            degree = min(degree, self._enough + extra)
+        return _rule(self.tiles.corners.shape[1], degree)
+
     def quadrature(
-        self, degree: int, cells: NDArray, maps: AffineCells, among: NDArray | slice = slice(None)
+        self,
+        degree: int,
+        cells: NDArray,
+        maps: AffineCells,
+        among: NDArray | slice = slice(None),
+        extra: int = 0,
     ) -> dict[str, object]:
         """The kernels' `Quadrature`.
 
@@ -164,6 +185,7 @@ class Patches:
             cells: Ascending cells that hold all the patches; results by cell have a row for each.
             maps: The maps of those cells.
             among: Which patches to visit; all by default.
+            extra: By how much the degree must exceed the one that is usually enough.
         """
         dim, facets, starts = self.tiles.corners.shape[1], self.facets, self._starts[among]
         return {
@@ -175,7 +197,7 @@ class Patches:
             "cells": np.searchsorted(cells, self.cells[among]),
             "tiles": self.tiles,
             "pieces": self.pieces,
-            "rule": mapped(_with_margins, _rule(dim, degree)),
+            "rule": mapped(_with_margins, self._rule(degree, extra)),
             "facet_maps": {
                 "origins": facets.origins,
                 "offsets": facets.geometry.polynomials(facets.nodes),

@@ -17,6 +17,8 @@ from fdal_dolfinx.meshes.box import simplex_split, subcells
 from fdal_dolfinx.support.parallel import global_max
 
 _MOST_PARTS = {2: 64, 3: 12}
+# By the degree of a rule, the share of the cells of both meshes that a tile may span.
+_LARGEST_TILES = {4: 0.4, 6: 0.7}
 
 
 @dataclass
@@ -76,6 +78,12 @@ class Tiles:
         corners = np.moveaxis(self.corners, 2, 0)
         return reduce(np.minimum, corners), reduce(np.maximum, corners)
 
+    @cached_property
+    def lengths(self) -> NDArray:
+        """The longest side of that box."""
+        least, most = self.bounds
+        return reduce(np.maximum, (most - least).T)
+
     def displaced(self, distance: float) -> NDArray:
         """The corners, with each tile moved along its own normal."""
         lengths = np.maximum(self.sizes, np.finfo(float).tiny)
@@ -114,6 +122,17 @@ def parts_needed(comm: MPI.Comm, facets: Facets, widths: NDArray, allowed: NDArr
     if global_max(comm, gaps / widths) < 1e-10:
         return 0
     return min(math.ceil(math.sqrt(global_max(comm, gaps / allowed))), _MOST_PARTS[dim])
+
+
+def degree_needed(comm: MPI.Comm, tiles: Tiles, parts: int, widths: NDArray) -> int | None:
+    """The degree of a rule whose error on small tiles is below their own; None for large ones.
+
+    Only in 3D are the points worth saving. `widths` go by facet.
+    """
+    if tiles.corners.shape[1] == 2 or not parts:
+        return None
+    share = max(global_max(comm, tiles.lengths / widths[tiles.facets]), 1 / parts)
+    return next((degree for degree, most in _LARGEST_TILES.items() if share <= most), None)
 
 
 def _pattern(shape: ReferenceFacets, parts: int) -> NDArray:

@@ -47,5 +47,5 @@ def factor_saddle_point(
         # background scaled by 1/√γ, one threshold lets the first kind pass and stops the second.
         balance = gamma**-0.5
         scales = balance * scaling.background[region], scaling.body, scaling.multiplier
-        context.options.suggest(prefix, {"mat_mumps_icntl_8": 0})
-        return Factor(lower, np.concatenate(scales), context.options, prefix, remedy, balance / 10)
+        tuning = {"mat_mumps_icntl_8": 0, "mat_mumps_cntl_1": balance / 10}
+        return Factor(lower, np.concatenate(scales), context.options, prefix, remedy, tuning)

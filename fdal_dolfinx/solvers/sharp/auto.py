@@ -23,6 +23,8 @@ _FEW_HOLES = 64
 _LARGE_BAND = 10_000
 # One in so many packed particles seldom meets another of its group.
 _GROUPS = 8
+# Up to this size, factoring takes about half the time of the iteration.
+_FEW_NODES = 10_000
 
 
 class Auto(ScaledSolver[ScaledSharp]):
@@ -31,17 +33,30 @@ class Auto(ScaledSolver[ScaledSharp]):
     def attempts(self) -> list[Attempt]:
         multigrid, why = self._choose_multigrid()
         attempts = [Attempt("band", multigrid, why)]
+        if self._is_cheap_to_factor():
+            attempts.insert(0, Attempt("direct", None, "the system is small"))
         amg = amg_kind(self.options)
         if multigrid != amg and requested_multigrid(self.options) == "auto":
             attempts.append(Attempt("band", amg, f"went on with {amg}"))
         return attempts
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
+        if attempt.name == "direct":
+            return _WholeFactor(self.context, own, small=True)
         return Band(self.context, str(attempt.multigrid), own, self._groups())
+
+    def _is_cheap_to_factor(self) -> bool:
+        """With degree 2 in 3D, the band is so much of a small system that the rest comes free."""
+        system = self.scaled.system
+        if system.dimension < 3 or not system.to_linear:
+            return False
+        tuned = requested_multigrid(self.options) != "auto" or self.options.has(("cycle_", "band_"))
+        nodes = system.comm.allreduce(int(system.free.sum())) / system.block_size
+        return nodes <= _FEW_NODES and not tuned
 
     def _groups(self) -> int:
         system = self.scaled.system
-        if not system.around_bodies or system.dimension < 3:
+        if system.dimension < 3:
             return 1
         band, free = (system.comm.allreduce(int(mask.sum())) for mask in (system.band, system.free))
         return min(_GROUPS, system.modes.bodies) if band > max(_LARGE_BAND, free / 4) else 1
@@ -85,19 +100,19 @@ class Direct(ScaledSolver[ScaledSharp]):
         return [Attempt("direct", None, "requested")]
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
-        return _WholeFactor(self.context, own)
+        return _WholeFactor(self.context, own, small=False)
 
 
 class _WholeFactor:
     cycle = None
 
-    def __init__(self, context: Context[ScaledSharp], own: Owner) -> None:
+    def __init__(self, context: Context[ScaledSharp], own: Owner, small: bool) -> None:
         system, remedy = context.scaled.system, "Use the preconditioner 'auto'."
         self._free, self._unit = np.flatnonzero(system.free), system.unit
         with Owner() as scratch:
             chosen = scratch(selection(system.matrix, system.free))
             matrix = scratch(submatrix(system.matrix, chosen, chosen))
-            self._factor = own(factor_definite(matrix, context.options, "direct_", remedy))
+            self._factor = own(factor_definite(matrix, context.options, "direct_", remedy, small))
         self.solvers = [self._factor.ksp]
 
     def apply(self, residual: BlockVector, correction: BlockVector) -> None:

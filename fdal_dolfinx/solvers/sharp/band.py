@@ -19,12 +19,21 @@ from fdal_dolfinx.system.sharp.blocks import SharpSystem
 
 # Multigrid finds the rigid motions of bodies up to this stiffness by itself.
 _SMALL_JUMP = 10.0
+# MUMPS's number for the ordering by approximate minimum fill.
+_MINIMUM_FILL = 2
 
 
-def factor_definite(matrix: PETSc.Mat, options: Options, prefix: str, remedy: str) -> Factor:
-    """Factor a positive definite matrix, which needs no pivoting."""
-    scale = linalg.diagonal(matrix) ** -0.5
-    return Factor([[matrix]], scale, options, prefix, remedy, pivot_threshold=0.0)
+def factor_definite(
+    matrix: PETSc.Mat, options: Options, prefix: str, remedy: str, thin: bool
+) -> Factor:
+    """Factor a positive definite matrix, which needs no pivoting and no further scaling.
+
+    For one that is `thin` or small, nested dissection would take longer than it saves.
+    """
+    tuning = {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}
+    if thin:
+        tuning["mat_mumps_icntl_7"] = _MINIMUM_FILL
+    return Factor([[matrix]], linalg.diagonal(matrix) ** -0.5, options, prefix, remedy, tuning)
 
 
 class Band:
@@ -43,56 +52,77 @@ class Band:
         system = context.scaled.system
         self._unit, self._fixed = system.unit, np.flatnonzero(~system.free)
         self.cycle = SharpCycle(context, multigrid, own)
-        around = system.around_bodies
+        # Bodies are numbered along x, so the groups are drawn at random.
+        group_of = np.random.default_rng(0).permutation(system.modes.bodies) % groups
         self._parts = []
         for group in range(groups):
-            bodies = np.arange(system.modes.bodies) % groups == group
-            band = system.band & around(bodies) if around and groups > 1 else system.band
+            bodies = group_of == group
+            band = system.band & system.around_bodies(bodies) if groups > 1 else system.band
             if system.comm.allreduce(int(band.sum())):
-                self._parts.append(_Part(context, own(_band_fields(system, band, bodies)), own))
+                with linalg.Owner() as scratch:
+                    fields = scratch(_band_fields(system, band, bodies))
+                    self._parts.append(_Part(context, fields, own))
         self.solvers = [self.cycle.ksp, *(part.factor.ksp for part in self._parts)]
 
     def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
         """Write the correction; the residual is overwritten."""
         residual.array /= self._unit
+        loads = [part.load(residual.array) for part in self._parts]
+        amounts = [part.relieve(residual.array) for part in self._parts]
         residual.mark_changed()
-        for part in self._parts:
-            part.fields.multTranspose(residual.whole, part.load)
-        for part in self._parts:
-            part.relieve(residual.whole, first=part is self._parts[0])
         self.cycle.apply(residual.whole, correction.whole)
         correction.array[self._fixed] = 0
         # The last part's second solve replaces its first, which only served the cycle's residual.
-        for part in self._parts[:-1]:
-            part.amounts.scale(-1)
-            part.fields.multAdd(part.amounts, correction.whole, correction.whole)
-        for part in reversed(self._parts):
-            part.complete(correction.whole)
+        for part, own_amounts in zip(self._parts[:-1], amounts, strict=False):
+            part.add(own_amounts, correction.array)
+        for part, load in zip(self._parts[::-1], loads[::-1], strict=True):
+            part.complete(load, correction.array)
 
 
 class _Part:
-    """Exact solves in the span of some fields."""
+    """Exact solves in the span of some fields. Only the rows that their forces reach are kept."""
 
     def __init__(self, context: Context[ScaledSharp], fields: PETSc.Mat, own: linalg.Owner) -> None:
-        self.fields, self._forces = fields, own(context.scaled.system.matrix.matMult(fields))
+        whole, random = context.scaled.system.matrix, np.random.default_rng(0).random
+        probe = linalg.times(fields, random(fields.getLocalSize()[1]))
+        reached = (probe != 0) | (linalg.times(whole, probe * random(len(probe))) != 0)
+        self._rows = np.flatnonzero(reached)
         with linalg.Owner() as scratch:
-            matrix = scratch(fields.transposeMatMult(self._forces))
+            rows = scratch(linalg.selection(whole, reached))
+            self._fields = own(linalg.submatrix(fields, rows, None))
+            self._forces = own(scratch(linalg.submatrix(whole, rows, None)).matMult(fields))
+            matrix = scratch(scratch(linalg.transposed(self._fields)).matMult(self._forces))
             remedy = "Coarsen the meshes at the interface, or run with more memory."
-            self.factor = own(factor_definite(matrix, context.options, "band_", remedy))
-        self.amounts, self.load = (own(fields.createVecRight()) for _ in range(2))
+            self.factor = own(factor_definite(matrix, context.options, "band_", remedy, thin=True))
+        self._amounts, self._values = map(own, self._fields.createVecs())
 
-    def relieve(self, residual: PETSc.Vec, first: bool) -> None:
-        """Take this part out of a residual; `amounts` is then minus the solution."""
-        if not first:
-            self.fields.multTranspose(residual, self.amounts)
-        self.amounts.array[:] = -self.factor.solve((self.load if first else self.amounts).array_r)
-        self._forces.multAdd(self.amounts, residual, residual)
+    def load(self, residual: NDArray) -> NDArray:
+        """The work of a residual on each field."""
+        return self._work(self._fields, residual)
 
-    def complete(self, correction: PETSc.Vec) -> None:
-        """Add to a correction what it leaves of `load`."""
-        self._forces.multTranspose(correction, self.amounts)
-        self.amounts.array[:] = self.factor.solve(self.load.array_r - self.amounts.array_r)
-        self.fields.multAdd(self.amounts, correction, correction)
+    def relieve(self, residual: NDArray) -> NDArray:
+        """Take this part out of a residual, and return the amounts of the fields that do so."""
+        amounts = self.factor.solve(self.load(residual))
+        residual[self._rows] -= self._combined(self._forces, amounts)
+        return amounts
+
+    def add(self, amounts: NDArray, correction: NDArray) -> None:
+        """Add so much of each field to a correction."""
+        correction[self._rows] += self._combined(self._fields, amounts)
+
+    def complete(self, load: NDArray, correction: NDArray) -> None:
+        """Add to a correction what it leaves of a load."""
+        self.add(self.factor.solve(load - self._work(self._forces, correction)), correction)
+
+    def _work(self, columns: PETSc.Mat, values: NDArray) -> NDArray:
+        self._values.array[:] = values[self._rows]
+        columns.multTranspose(self._values, self._amounts)
+        return self._amounts.array_r.copy()
+
+    def _combined(self, columns: PETSc.Mat, amounts: NDArray) -> NDArray:
+        self._amounts.array[:] = amounts
+        columns.mult(self._amounts, self._values)
+        return self._values.array_r
 
 
 def _band_fields(system: SharpSystem, chosen: NDArray, bodies: NDArray) -> PETSc.Mat:

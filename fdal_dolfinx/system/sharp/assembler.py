@@ -26,19 +26,21 @@ from fdal_dolfinx.system.sharp.blocks import SharpSystem
 from fdal_dolfinx.system.sharp.checks import check_forms, refuse_hidden_conditions
 from fdal_dolfinx.system.sharp.floating import refuse_floating_pieces
 from fdal_dolfinx.system.sharp.geometry import Geometry
-from fdal_dolfinx.system.sharp.interface import InterfaceTerms, whole_matrix
+from fdal_dolfinx.system.sharp.interface import InterfaceTerms
 from fdal_dolfinx.system.sharp.numbering import Numbering
 from fdal_dolfinx.system.sharp.results import Loads, SharpResults
 from fdal_dolfinx.system.sharp.shielded import shielded_unknowns
 from fdal_dolfinx.system.sharp.surface import cell_moduli
 from fdal_dolfinx.system.sharp.transfers import embedding, grid_transfers, linear_space
 from fdal_dolfinx.system.sharp.walls import held_nodes
+from fdal_dolfinx.system.sharp.whole import whole_matrix
 from fdal_dolfinx.system.stiffness import assemble_symmetric, checked_symmetric
 from fdal_dolfinx.system.uniform import assemble_uniform, has_uniform_cells
 from fdal_dolfinx.system.vectors import (
     assemble_vector,
     dirichlet_values,
     free_unknowns,
+    nodes_of,
     owned_points,
     owned_size,
     require_finite,
@@ -186,7 +188,7 @@ class SharpAssembler:
         size, count = forms.space.dofmap.index_map_bs, owned_size(forms.space)
         unit = self._typical_entry()
         A2, forces = self._body_stiffness(unit)
-        matrix, free = whole_matrix(self._A, A2, interface, self._given, unit)
+        matrix, free, band = whole_matrix(self._A, A2, interface, self._given, unit)
         self._own(matrix)
         self._forces = forces
 
@@ -217,7 +219,7 @@ class SharpAssembler:
             interface=interface,
             matrix=matrix,
             free=free,
-            band=free & (np.diff(interface.getValuesCSR()[0]) > 0),
+            band=band,
             at_wall=(global_sum(comm, held.astype(float)) > 0)[rigid.labels],
             unit=unit,
             jumps=(global_min(comm, self._moduli) / most, global_max(comm, self._moduli) / least),
@@ -233,8 +235,17 @@ class SharpAssembler:
             mesh_ratio=self._geometry.mesh_ratio,
             prolongations=self._prolongations if self._grid else None,
             to_linear=self._to_linear if higher_degree else None,
+            around_bodies=self._around_bodies,
             warnings=self._interface.warnings,
         )
+
+    def _around_bodies(self, chosen: NDArray) -> NDArray:
+        patches = self._geometry.cut.interface
+        cutting = self._geometry.deliver(chosen[self._interface.own_surface.bodies])
+        nodes = nodes_of(
+            self._forms.space, np.unique(patches.cells[cutting[patches.facet_numbers]])
+        )
+        return np.append(np.repeat(nodes, self._numbering.size), chosen[self._system.modes.labels])
 
     def _body_stiffness(self, unit: float) -> tuple[PETSc.Mat, Forces]:
         """A₂, and ways to apply it without the errors of a huge jump."""

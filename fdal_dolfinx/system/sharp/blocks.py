@@ -28,7 +28,7 @@ class SharpSystem(System):
     free: NDArray
     """The unknowns that are neither given, nor covered by the body, nor in a hole."""
     band: NDArray
-    """The free unknowns of the cut cells, of their anchors and of the body's boundary cells."""
+    """The free unknowns of the cut cells, of their anchors and of the body along its boundary."""
     at_wall: NDArray
     """The body's unknowns, alone, that belong to a body with a Dirichlet condition."""
     unit: float
@@ -45,6 +45,6 @@ class SharpSystem(System):
     to_linear: Callable[[], tuple[PETSc.Mat, NDArray]] | None
     """For elements of higher degree, gives the prolongation from linear ones, which is borrowed,
     and the rigid motions in those."""
-    periodic: bool = False
-    around_bodies: Callable[[NDArray], NDArray] | None = None
+    around_bodies: Callable[[NDArray], NDArray]
     """From a mask of the bodies, their unknowns and those of the cells that they cut."""
+    periodic: bool = False

@@ -87,9 +87,9 @@ class CutCells:
         cut, side = self._cut, self._side
         degree = 2 * side.basis.degree + side.basis.dim - 1
         quadrature = cut.interface.quadrature(degree, cut.cells, cut.maps)
-        products = side.empty_matrices(len(cut.cells), side)
+        products = side.empty_matrices(len(cut.cells), *[side.basis.monomials.count] * 2)
         library.call("flux_products", quadrature, side.material(self.laws), products)
-        return side.from_monomials(products, side)
+        return side.basis.for_both(products)
 
     def _tie(
         self, matrix: MatrixSum, anchors: Anchors, laws: NDArray, whole: NDArray, penalties: NDArray
@@ -114,11 +114,10 @@ class CutCells:
 
         # The anchor's rule, extrapolated to the cell's own points.
         reference = maps.pull_back(other.maps.push_forward(self._points))
-        moments = (self._nodal.monomials.values(reference) @ other.weights[:, :, None])[..., 0]
         softer = np.minimum(other.moduli / self.moduli[anchors.leaning], 1)
         # Several cells may lean on one anchor, so each counts on half of it.
         shares = softer * other.maps.scales / maps.scales / 2
-        weights = shares[:, None] * moments @ self._nodal.in_monomials.T
+        weights = self._nodal.integrals(reference, shares[:, None] * other.weights)
         return local_matrices(laws, self._jets, weights)
 
 

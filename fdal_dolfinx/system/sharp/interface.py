@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from petsc4py import PETSc
-
 import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.cut.leaks import Walls, check_leaks
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.components import Bodies
-from fdal_dolfinx.support.linalg import Owner, added, diagonal, diagonal_matrix, selection, stacked
+from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.parallel import global_max, global_min
 from fdal_dolfinx.support.records import rows
 from fdal_dolfinx.system.densities import Sampled
@@ -93,30 +91,3 @@ class InterfaceTerms:
     def destroy(self) -> None:
         """Free the matrix."""
         self.matrix.destroy()
-
-
-def whole_matrix(
-    A: PETSc.Mat, A2: PETSc.Mat, interface: PETSc.Mat, given: NDArray, unit: float
-) -> tuple[PETSc.Mat, NDArray]:
-    """The sum over `unit`, and its free unknowns: those that have material and no given value."""
-    comm = A.getComm().tompi4py()
-    entries = np.append(diagonal(A), diagonal(A2)) + diagonal(interface)
-    free = ~given & (entries != 0)
-    if not comm.allreduce(int(free.sum())):
-        raise InputError(
-            "No unknown is left: all have Dirichlet values, or lie in holes. Refine the meshes."
-        )
-    if not global_min(comm, entries[free]) > 0:
-        raise InputError(
-            "The forms are not positive definite: their matrix has a diagonal entry that is not "
-            "positive. Check the signs of the forms and of their coefficients."
-        )
-    with Owner() as own:
-        matrix = stacked([[A, None], [None, A2]])
-        matrix.setBlockSize(A.getBlockSize())
-        rest = own(added(interface, own(diagonal_matrix(interface, 0.0))))
-        matrix.axpy(1.0, rest, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        matrix.zeroRowsColumns(own(selection(matrix, ~free)), unit)
-    matrix.scale(1 / unit)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix, free

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.coupling.cut.patches import Points
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.meshes.basis import physical_jets
+from fdal_dolfinx.meshes.basis import Polynomials, physical_jets
 from fdal_dolfinx.support.records import rows
 from fdal_dolfinx.system.densities import Sampled
 from fdal_dolfinx.system.sharp.cut_cells import CutCells
@@ -35,6 +35,8 @@ from fdal_dolfinx.system.sums import MatrixSum, transposes
 # The penalty over the least one that keeps the matrix definite. More makes the flux in a finely
 # meshed stiff body noisier, and less the flux next to it.
 _SAFETY = 2.5
+# A smaller share of the body in the mean flux is dropped, and with it two thirds of the couplings.
+_LEAST_SHARE = 1e-3
 
 
 @dataclass
@@ -47,6 +49,15 @@ class InterfaceLoads:
     """The same on the cells of the facets."""
     surface: NDArray
     """A source on the facets themselves."""
+
+
+@dataclass
+class _Terms:
+    """The kernels' `Terms`."""
+
+    by_cell: NDArray
+    by_facet: NDArray
+    by_patch: NDArray
 
 
 @dataclass
@@ -88,39 +99,71 @@ class Nitsche:
         """`outer_constants` go by cut cell, and `surface` by the facets that the rank received."""
         self._outer, self._inner, self._resistance = outer, inner, resistance
         self._cut, self._cells, self._surface = cut, cells, surface
-        self._outer_constants = np.maximum(outer_constants, np.finfo(float).tiny)
+        self._among_cut = np.searchsorted(cut.cells, cut.interface.cells)
+        self._weighting = weighting(
+            np.maximum(outer_constants[self._among_cut], np.finfo(float).tiny),
+            surface.trace_constants[cut.interface.facet_numbers],
+        )
         # The body's integrands are not polynomials if it is curved, and in 2D points are cheap.
         extra = 4 if outer.basis.dim == 2 else 2
         self._degree = 2 * max(outer.basis.degree, inner.basis.degree) + extra
 
     def add_matrices(self, matrix: MatrixSum) -> None:
         """Add the terms, and those of the body's own integrals over its boundary."""
-        outer, inner, cut, surface = self._outer, self._inner, self._cut, self._surface
-        solid = surface.moduli[cut.interface.facet_numbers] > 0
-        cells = np.searchsorted(cut.cells, cut.interface.cells[solid])
-        facets = cut.interface.facet_numbers[solid]
-        shares = weighting(self._outer_constants[cells], surface.trace_constants[facets])
-        contact = {
-            **shares._asdict(),
-            "resistance": self._resistance.polynomials(surface.resistances),
-        }
-        by_cell = outer.empty_matrices(len(cut.cells), outer)
-        by_facet = inner.empty_matrices(len(surface.moduli), inner)
-        by_patch = outer.empty_matrices(len(cells), inner)
-        quadrature = cut.interface.quadrature(self._degree, cut.cells, cut.maps, solid)
-        materials = outer.material(self._cells.laws), inner.material(surface.laws)
-        library.call("nitsche_terms", quadrature, *materials, contact, by_cell, by_facet, by_patch)
-
-        for side, nodes, halves, met in (
-            (outer, self._cells.nodes, by_cell, np.unique(cells)),
-            (inner, surface.nodes, by_facet, np.unique(facets)),
-        ):
-            half = side.from_monomials(halves[met], side)
-            matrix.add(nodes[met], half + transposes(half))
-        across = outer.from_monomials(by_patch, inner)
-        matrix.add_with_transposes(self._cells.nodes[cells], across, surface.nodes[facets])
-        if inner.surface_law:
+        solid = self._surface.moduli[self._cut.interface.facet_numbers] > 0
+        one_sided = self._weighting.inner_share[:, 0] == 0
+        if (solid & one_sided).any():
+            self._add_one_sided(matrix, solid & one_sided)
+        if (solid & ~one_sided).any():
+            self._add_two_sided(matrix, solid & ~one_sided)
+        if self._inner.surface_law:
             self._add_surface_law(matrix)
+
+    def _add_two_sided(self, matrix: MatrixSum, patches: NDArray) -> None:
+        basis, material = self._inner.basis, self._inner.material(self._surface.laws)
+        terms = self._integrated("nitsche_terms", patches, basis.monomials.count, material)
+        terms.by_facet = basis.for_both(terms.by_facet)
+        terms.by_patch = basis.in_monomials @ terms.by_patch
+        self._add(matrix, patches, terms, self._surface.nodes)
+
+    def _add_one_sided(self, matrix: MatrixSum, patches: NDArray) -> None:
+        """Without the body's flux, only its functions on the facet take part."""
+        basis, element = self._inner.basis, self._inner.space.element.basix_element
+        closures = np.array(element.entity_closure_dofs[basis.dim - 1])
+        on_facet = closures[self._cut.interface.facets.sides]
+        functions, count = (
+            Polynomials(basis.monomials, basis.in_monomials[on_facet]),
+            len(closures[0]),
+        )
+        terms = self._integrated("one_sided_terms", patches, count, functions, count)
+        self._add(matrix, patches, terms, np.take_along_axis(self._surface.nodes, on_facet, axis=1))
+
+    def _integrated(self, kernel: str, patches: NDArray, height: int, *inner: object) -> _Terms:
+        """What a kernel makes of some patches, for so many inner functions, given as it needs."""
+        outer, cut, surface = self._outer, self._cut, self._surface
+        width = outer.basis.monomials.count
+        terms = _Terms(
+            by_cell=outer.empty_matrices(len(cut.cells), width, width),
+            by_facet=outer.empty_matrices(len(surface.moduli), height, height),
+            by_patch=outer.empty_matrices(patches.sum(), height, width),
+        )
+        quadrature = cut.interface.quadrature(self._degree, cut.cells, cut.maps, patches)
+        contact = {name: values[patches] for name, values in self._weighting._asdict().items()}
+        contact["resistance"] = self._resistance.polynomials(surface.resistances)
+        library.call(kernel, quadrature, outer.material(self._cells.laws), *inner, contact, terms)
+        return terms
+
+    def _add(self, matrix: MatrixSum, patches: NDArray, terms: _Terms, nodes: NDArray) -> None:
+        """Add terms that are still in the outer monomials; `nodes` go by facet."""
+        basis, outer_nodes = self._outer.basis, self._cells.nodes
+        cells, facets = self._among_cut[patches], self._cut.interface.facet_numbers[patches]
+        met = np.unique(cells)
+        half = basis.for_both(terms.by_cell[met])
+        matrix.add(outer_nodes[met], half + transposes(half))
+        met = np.unique(facets)
+        matrix.add(nodes[met], terms.by_facet[met] + transposes(terms.by_facet[met]))
+        across = basis.for_trial_functions(terms.by_patch)
+        matrix.add_with_transposes(nodes[facets], across, outer_nodes[cells])
 
     def _add_surface_law(self, matrix: MatrixSum) -> None:
         law = self._inner.surface_law
@@ -174,10 +217,7 @@ class Nitsche:
         dim, size = outer.basis.dim, outer.space.dofmap.index_map_bs
         work = (1 + dim) * size**2 * max(outer.basis.size, inner.basis.size)
         for points in cut.interface.points(self._degree, work):
-            among_cut, body = (
-                np.searchsorted(cut.cells, points.cells),
-                rows(self._surface, points.facets),
-            )
+            among_cut, body = self._among_cut[points.patches], rows(self._surface, points.facets)
             weights = np.linalg.norm(points.true.area, axis=1)
             normals = points.true.area / np.where(weights > 0, weights, 1)[:, None]
             maps = rows(cut.maps, among_cut)
@@ -185,9 +225,7 @@ class Nitsche:
             jets = physical_jets(outer.basis.jets(reference), maps.inverse)
             inner_jets = physical_jets(inner.basis.jets(points.reference), points.true.inverse)
 
-            share, inner_share, penalty = weighting(
-                self._outer_constants[among_cut], body.trace_constants
-            )
+            share, inner_share, penalty = (values[points.patches] for values in self._weighting)
             law = outer.law.at(self._cells.laws[among_cut], reference)
             inner_law = inner.law.at(body.laws, points.reference)
             fluxes = [
@@ -225,6 +263,8 @@ def weighting(outer: NDArray, inner: NDArray) -> Weighting:
     """
     outer, inner = outer[:, None], inner[:, None]
     length = np.hypot(outer, inner)
-    outer_share, inner_share = (inner / length) ** 2, (outer / length) ** 2
+    one_sided = (outer / length) ** 2 < _LEAST_SHARE
+    outer_share = np.where(one_sided, 1, (inner / length) ** 2)
+    inner_share = np.where(one_sided, 0, (outer / length) ** 2)
     penalty = _SAFETY * (outer_share**2 * outer + inner_share**2 * inner)
     return Weighting(outer_share, inner_share, penalty)

@@ -182,16 +182,12 @@ class PeriodicAssembler(SharpAssembler):
             # A stiff fibre is pulled by its own image as hard as by a wall.
             at_wall=self._geometry.particles.spanning[system.modes.labels],
             periodic=True,
-            around_bodies=self._around_bodies,
             warnings=system.warnings + self._geometry.warnings,
         )
 
     def _around_bodies(self, chosen: NDArray) -> NDArray:
-        space, patches = self._forms.space, self._geometry.cut.interface
-        cutting = self._geometry.deliver(chosen[self._interface.own_surface.bodies])
-        nodes = nodes_of(space, np.unique(patches.cells[cutting[patches.facet_numbers]]))
-        marks = times(self._to_upper_faces, np.repeat(nodes, self._numbering.size), transpose=True)
-        return np.append(marks > 0, chosen[self._system.modes.labels])
+        outer, inner = np.split(super()._around_bodies(chosen), [owned_size(self._forms.space)])
+        return np.append(times(self._to_upper_faces, outer, transpose=True) > 0, inner)
 
     def _body_stiffness(self, unit: float) -> tuple[PETSc.Mat, Forces]:
         A2, forces = super()._body_stiffness(unit)
