@@ -206,6 +206,14 @@ class Patches:
             "maps": maps,
         }
 
+    def bending(self) -> NDArray:
+        """For each cell with patches, 1 - |mean normal|: 0 on a plane, and 1 in a narrow gap."""
+        pieces = self.pieces
+        starts = np.flatnonzero(np.diff(pieces.cells, prepend=-1))
+        vectors = self.tiles.area.take(pieces.tiles, axis=0) * pieces.shares[:, None]
+        net = np.linalg.norm(np.add.reduceat(vectors, starts), axis=1)
+        return 1 - net / np.add.reduceat(pieces.areas(self.tiles), starts)
+
     def totals(self) -> tuple[NDArray, NDArray]:
         """Each patch's normal times its area, and its centroid."""
         pieces, tiles = self.pieces, self.tiles

@@ -51,7 +51,7 @@ class Band:
     ) -> None:
         system = context.scaled.system
         self._unit, self._fixed = system.unit, np.flatnonzero(~system.free)
-        self.cycle = SharpCycle(context, multigrid, own)
+        self.cycle = SharpCycle(context, multigrid, own, packed=groups > 1)
         # Bodies are numbered along x, so the groups are drawn at random.
         group_of = np.random.default_rng(0).permutation(system.modes.bodies) % groups
         self._parts = []

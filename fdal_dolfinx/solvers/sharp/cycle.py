@@ -20,7 +20,9 @@ _ANISOTROPIC = 30.0
 class SharpCycle:
     """Geometric multigrid, or AMG; with elements of higher degree, AMG on the linear ones."""
 
-    def __init__(self, context: Context[ScaledSharp], kind: str, own: Owner) -> None:
+    def __init__(self, context: Context[ScaledSharp], kind: str, own: Owner, packed: bool) -> None:
+        """`packed` says that the band, which is solved exactly, fills most of the background."""
+        self._packed = packed
         self._system, self._options, self._own = context.scaled.system, context.options, own
         self.applications = 0
         system = self._system
@@ -83,6 +85,10 @@ class SharpCycle:
         coarser = levels.coarse_matrices(matrix, transfers, levels.shift_clear_of_rounding, own)
         ksp = own(levels.multigrid_on([matrix, *coarser], transfers, self._options.prefix + PREFIX))
         # A sweep does less for elasticity, above all near incompressibility.
-        sweeps = {"mg_levels_ksp_max_it": 1 if self._system.block_size == 1 else 2}
+        sweeps: dict[str, object] = {
+            "mg_levels_ksp_max_it": 1 if self._system.block_size == 1 else 2
+        }
+        if self._packed and self._system.to_linear and self._system.block_size == 1:
+            sweeps["mg_levels_pc_sor_local_forward"] = True
         self._options.configure(ksp, PREFIX, {**levels.GAUSS_SEIDEL_CYCLE, **sweeps, **coarse})
         return ksp

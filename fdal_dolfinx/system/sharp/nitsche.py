@@ -35,6 +35,9 @@ from fdal_dolfinx.system.sums import MatrixSum, transposes
 # The penalty over the least one that keeps the matrix definite. More makes the flux in a finely
 # meshed stiff body noisier, and less the flux next to it.
 _SAFETY = 2.5
+# Where the interface bends this much within one cell, or crosses it twice, the cell's polynomials
+# cannot follow it. A strong penalty would lock them, so it comes down to the lesser factor.
+_SHARP_BEND, _SAFETY_IN_BENDS = 0.05, 1.25
 # A smaller share of the body in the mean flux is dropped, and with it two thirds of the couplings.
 _LEAST_SHARE = 1e-3
 
@@ -100,9 +103,11 @@ class Nitsche:
         self._outer, self._inner, self._resistance = outer, inner, resistance
         self._cut, self._cells, self._surface = cut, cells, surface
         self._among_cut = np.searchsorted(cut.cells, cut.interface.cells)
+        safety = np.interp(cut.interface.bending(), [0, _SHARP_BEND], [_SAFETY, _SAFETY_IN_BENDS])
         self._weighting = weighting(
             np.maximum(outer_constants[self._among_cut], np.finfo(float).tiny),
             surface.trace_constants[cut.interface.facet_numbers],
+            safety[self._among_cut, None],
         )
         # The body's integrands are not polynomials if it is curved, and in 2D points are cheap.
         extra = 4 if outer.basis.dim == 2 else 2
@@ -255,7 +260,7 @@ class Weighting(NamedTuple):
     penalty: NDArray
 
 
-def weighting(outer: NDArray, inner: NDArray) -> Weighting:
+def weighting(outer: NDArray, inner: NDArray, outer_safety: NDArray | float = _SAFETY) -> Weighting:
     """From the two sides' trace constants.
 
     The usual shares follow the constants. Their squares keep the stiffer side's errors, which
@@ -266,5 +271,5 @@ def weighting(outer: NDArray, inner: NDArray) -> Weighting:
     one_sided = (outer / length) ** 2 < _LEAST_SHARE
     outer_share = np.where(one_sided, 1, (inner / length) ** 2)
     inner_share = np.where(one_sided, 0, (outer / length) ** 2)
-    penalty = _SAFETY * (outer_share**2 * outer + inner_share**2 * inner)
+    penalty = outer_safety * outer_share**2 * outer + _SAFETY * inner_share**2 * inner
     return Weighting(outer_share, inner_share, penalty)
