@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from mpi4py import MPI
 
-import basix.ufl
-import dolfinx
 import numpy as np
 from dolfinx import geometry
+from dolfinx.common import IndexMap
+from dolfinx.mesh import CellType
 from numpy.typing import NDArray
 
+from fdal_dolfinx.meshes.numbered import Numbered, numbered_mesh
 from fdal_dolfinx.support.parallel import Exchange
 
 
@@ -36,19 +37,20 @@ class BoxTree:
     """DOLFINx's bounding-box tree of some boxes on this rank."""
 
     def __init__(self, lower: NDArray, upper: NDArray) -> None:
-        count, dim = lower.shape
+        comm, count = MPI.COMM_SELF, len(lower)
         self._tree = None
         if count:
             # DOLFINx makes trees of mesh entities only, so each box becomes its diagonal.
-            element = basix.ufl.element("Lagrange", "interval", 1, shape=(dim,))
-            ends = np.arange(2 * count).reshape(2, count).T.copy()
-            mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, ends, element, np.vstack([lower, upper]))
+            ends = np.arange(2 * count, dtype=np.int32).reshape(2, count).T.copy()
+            cells = Numbered(IndexMap(comm, count), ends, np.arange(count))
+            x = np.ascontiguousarray(np.vstack([lower, upper]))
+            points = Numbered(IndexMap(comm, 2 * count), x, np.arange(2 * count))
+            mesh = numbered_mesh(comm, CellType.interval, cells, points)
             self._tree = geometry.bb_tree(mesh, 1, padding=0.0)
-            self._box_of = mesh.topology.original_cell_index
 
     def collisions(self, other: BoxTree) -> tuple[NDArray, NDArray]:
         """The pairs of a box of this tree and one of the other that meet."""
         if self._tree is None or other._tree is None:
             return np.arange(0), np.arange(0)
-        ours, theirs = geometry.compute_collisions_trees(self._tree, other._tree).T
-        return self._box_of[ours], other._box_of[theirs]
+        ours, theirs = geometry.compute_collisions_trees(self._tree, other._tree).T.astype(np.int64)
+        return ours, theirs

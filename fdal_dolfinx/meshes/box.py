@@ -7,15 +7,14 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx.mesh import CellType, Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.clock import timed
+from fdal_dolfinx.meshes.numbered import Numbered, numbered_mesh
 
 
 @timed
@@ -65,23 +64,8 @@ def box_mesh(
     x = np.column_stack(
         [np.linspace(start[a], end[a], counts[a] + 1)[nodes[a]] for a in range(dim)]
     )
-    element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(dim,))
-    # dolfinx.mesh.create_mesh would spend seconds finding a partition and an ordering.
-    topology = dolfinx.cpp.mesh.Topology(
-        cell_type,
-        node_map,
-        cell_map,
-        dolfinx.cpp.graph.AdjacencyList_int32(vertices),
-        original.ravel(),
-    )
-    geometry = dolfinx.cpp.mesh.Geometry_float64(
-        node_map,
-        vertices,
-        dolfinx.fem.coordinate_element(element.basix_element)._cpp_object,
-        x,
-        np.ravel_multi_index(nodes, counts + 1),
-    )
-    return Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
+    points = Numbered(node_map, x, np.ravel_multi_index(nodes, counts + 1))
+    return numbered_mesh(comm, cell_type, Numbered(cell_map, vertices, original.ravel()), points)
 
 
 def tensor_corners(dim: int) -> NDArray:

@@ -1,0 +1,47 @@
+"""Makes a mesh of straight cells that are already partitioned and numbered.
+
+`dolfinx.mesh.create_mesh` would spend seconds finding a partition and an ordering.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import ufl
+from dolfinx.common import IndexMap
+from dolfinx.mesh import CellType, Mesh
+from numpy.typing import NDArray
+
+
+class Numbered(NamedTuple):
+    """A rank's owned cells or vertices, then its ghosts."""
+
+    index_map: IndexMap
+    rows: NDArray
+    """Each cell's local vertices, or each vertex's coordinates."""
+    original: NDArray
+    """Numbers that do not depend on the partition."""
+
+
+def numbered_mesh(comm: MPI.Comm, cell_type: CellType, cells: Numbered, points: Numbered) -> Mesh:
+    """The mesh of these cells. Collective."""
+    element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(points.rows.shape[1],))
+    topology = dolfinx.cpp.mesh.Topology(
+        cell_type,
+        points.index_map,
+        cells.index_map,
+        dolfinx.cpp.graph.AdjacencyList_int32(cells.rows),
+        cells.original,
+    )
+    geometry = dolfinx.cpp.mesh.Geometry_float64(
+        points.index_map,
+        cells.rows,
+        dolfinx.fem.coordinate_element(element.basix_element)._cpp_object,
+        points.rows,
+        points.original,
+    )
+    return Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
