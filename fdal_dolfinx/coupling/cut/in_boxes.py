@@ -156,9 +156,12 @@ class BoxCutter(Cutter):
 
     def _node_order(self, cells: NDArray, degree: int) -> NDArray:
         """Where each cell's own nodes stand in the lattice along the global axes."""
-        nodes = inner_nodes(self.mesh.basix_cell(), degree).T
-        points = AffineCells.of(self.mesh, cells).push_forward(nodes)
-        t = 2 * self._boxes(cells).pull_back(points) - 1
+        nodes = 2 * inner_nodes(self.mesh.basix_cell(), degree).T - 1
+        dim = len(nodes)
+        # The cells' axes are the global ones, permuted and mirrored in few ways.
+        turns = np.rint(self._boxes(cells).inverse @ AffineCells.of(self.mesh, cells).jacobian)
+        codes = turns.reshape(len(cells), dim**2) @ 3.0 ** np.arange(dim**2)
+        _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
         gauss = np.polynomial.legendre.leggauss(degree + 1)[0]
-        lattice = np.searchsorted((gauss[1:] + gauss[:-1]) / 2, t)
-        return np.ravel_multi_index(tuple(lattice.transpose(1, 0, 2)), (degree + 1,) * len(nodes))
+        lattice = np.searchsorted((gauss[1:] + gauss[:-1]) / 2, turns[examples] @ nodes)
+        return np.ravel_multi_index(tuple(lattice.transpose(1, 0, 2)), (degree + 1,) * dim)[kinds]

@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context
+from fdal_dolfinx.solvers.factor import MUMPS
 from fdal_dolfinx.solvers.multigrid import amg, levels
 from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
 from fdal_dolfinx.support.linalg import Owner
 
 PREFIX = "cycle_"
 _ANISOTROPIC = 30.0
+_MANY_BODIES, _LARGEST_COARSE = 100, 20_000
 
 
 class SharpCycle:
@@ -57,6 +59,11 @@ class SharpCycle:
         if kind == "gamg" and system.dimension == 2 and system.anisotropy > _ANISOTROPIC:
             # Aggregates do not follow the stiff direction, so their functions must be smoother.
             defaults["pc_gamg_agg_nsmooths"] = 2
+        many = system.modes.bodies > _MANY_BODIES
+        if kind == "gamg" and many and system.block_size == 1 and not system.singular:
+            # Coarser levels than this fill up, and their aggregates join the bodies.
+            defaults["pc_gamg_coarse_eq_limit"] = min(10 * system.modes.bodies, _LARGEST_COARSE)
+            defaults |= {f"mg_coarse_{name}": value for name, value in MUMPS.items()}
         if kind == "gamg" and system.block_size == 1 and system.comm.size > 1:
             # A stiff body on several ranks gives their local sweeps an eigenvalue near 2, which
             # Chebyshev's usual ten steps miss.

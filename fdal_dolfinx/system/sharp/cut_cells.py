@@ -19,7 +19,7 @@ from fdal_dolfinx.system.side import Side
 from fdal_dolfinx.system.sums import MatrixSum
 
 # A sliver's field may differ from its anchor's at this share of a whole cell's energy, over the
-# fourth power of the degree. More would stiffen the narrow places between particles.
+# cube of the degree. More stiffens the gaps between particles; less raises the slivers' penalty.
 _GHOST_PENALTY = 0.1
 # Every field keeps this share of the energy that it has in the whole cell.
 _LEAST_ENERGY = 1e-8
@@ -65,7 +65,7 @@ class CutCells:
             )
             if len(leaning.leaning):
                 chosen = leaning.leaning - batch.start
-                penalties = _GHOST_PENALTY / self._side.basis.degree**4 * leaning.strengths
+                penalties = _GHOST_PENALTY / self._side.basis.degree**3 * leaning.strengths
                 support = self._tie(matrix, leaning, mean[chosen], whole[chosen], penalties)
                 energies.add_in_series(chosen, penalties, support)
             added, constants[batch] = energies.bound(fluxes[batch])
