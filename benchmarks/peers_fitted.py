@@ -17,6 +17,8 @@ from fdal_dolfinx.system.modes import rigid_motions
 # Gmsh's ten-node tetrahedron in Basix's order.
 NODE_ORDER = [0, 1, 2, 3, 8, 9, 5, 7, 6, 4]
 HXT = 10
+# Our kernels are compiled in this way too.
+OPTIMISED = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
 
 
 def fitted_mesh(centres, radius, size, growth):
@@ -78,7 +80,8 @@ def solve_fitted(mesh, inside, jump, held, values, lmbda=None):
     work = ufl.inner(ufl.grad(u), ufl.grad(v))
     if lmbda is not None:
         work += ufl.inner(ufl.grad(u).T, ufl.grad(v)) + lmbda * ufl.div(u) * ufl.div(v)
-    A = dolfinx.fem.petsc.assemble_matrix(fem.form(material * work * ufl.dx(degree=4)))
+    form = fem.form(material * work * ufl.dx(degree=4), jit_options=OPTIMISED)
+    A = dolfinx.fem.petsc.assemble_matrix(form)
     A.assemble()
 
     points, size = space.tabulate_dof_coordinates(), space.dofmap.index_map_bs

@@ -1,11 +1,13 @@
-"""The sharp method around one stiff body, against plain Poisson, size and ranks.
+"""How the cost grows with the unknowns and the bodies, and falls with a second rank.
 
-    python benchmarks/sharp_scaling.py
+    python benchmarks/scaling.py [PART ...] [--repeats 3]
 
 Each run has a process of its own, follows a small one that compiles the forms, and is timed from
-the finished meshes to the solution. Run nothing else meanwhile.
+the finished meshes to the solution. Runs that are compared take turns, and the least time of each
+counts. Run nothing else meanwhile.
 """
 
+import argparse
 import json
 import os
 import resource
@@ -14,68 +16,144 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-
-# By dimension: the cells a side and the body's refinements for 1e5 unknowns, and for 1e6.
-SIZES = {2: ((316, 5), (1000, 7)), 3: ((46, 3), (99, 4))}
+from typing import NamedTuple
 
 
-def solve(method, dim, cells, refinements):
-    from mpi4py import MPI
+class Case(NamedTuple):
+    """Stiff disks or balls, about `bodies` in a lattice, in a uniform box."""
 
+    method: str
+    dim: int
+    cells: int
+    refinements: int
+    bodies: int = 1
+
+
+def meshes(comm, case):
+    import numpy as np
+
+    import fdal_dolfinx as fdal
+
+    centres, radius = np.array([0.013, -0.021, 0.017][: case.dim]), 0.3
+    if case.bodies > 1:
+        side = int(np.ceil(case.bodies ** (1 / case.dim) - 1e-9))
+        places = np.indices([side] * case.dim).reshape(case.dim, -1).T
+        places = places[np.random.default_rng(0).permutation(len(places))[: case.bodies]]
+        centres, radius = (2 * places + 1) / side - 1, 0.6 * case.bodies ** (-1 / case.dim)
+    make = fdal.disk_mesh if case.dim == 2 else fdal.ball_mesh
+    background = fdal.box_mesh(comm, [-1] * case.dim, [1] * case.dim, case.cells)
+    return background, make(comm, centres, radius, case.refinements)
+
+
+def solve_poisson(background):
     import dolfinx.fem.petsc
     import ufl
     from dolfinx import fem
 
-    import fdal_dolfinx as fdal
     from fdal_dolfinx.physics.boundary import side_conditions
 
+    space = fem.functionspace(background, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "gamg"}
+    dolfinx.fem.petsc.LinearProblem(
+        ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2),
+        v * ufl.dx(degree=2),
+        bcs=side_conditions(space, {"all": 0}),
+        petsc_options={**options, "ksp_error_if_not_converged": True},
+        petsc_options_prefix="poisson_",
+    ).solve()
+
+
+def measure(case):
+    """Print the seconds, and the peak memory of all ranks."""
+    from mpi4py import MPI
+
+    import fdal_dolfinx as fdal
+
     comm = MPI.COMM_WORLD
-    background = fdal.box_mesh(comm, [-1] * dim, [1] * dim, cells)
-    round_mesh = fdal.disk_mesh if dim == 2 else fdal.ball_mesh
-    body = round_mesh(comm, [0.013, -0.021, 0.017][:dim], 0.3, refinements)
-    start = time.perf_counter()
-    if method == "poisson":
-        space = fem.functionspace(background, ("Lagrange", 1))
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "gamg"}
-        dolfinx.fem.petsc.LinearProblem(
-            ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2),
-            v * ufl.dx(degree=2),
-            bcs=side_conditions(space, {"all": 0}),
-            petsc_options={**options, "ksp_error_if_not_converged": True},
-            petsc_options_prefix="poisson_",
-        ).solve()
-    else:
-        fdal.diffusion(background, body, 1, 1e4, 1, method=method, estimate_error=False).solve()
-    seconds = max(comm.allgather(time.perf_counter() - start))
-    memory = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
-    return {"seconds": seconds, "gib": memory} if comm.rank == 0 else None
+    for each in (Case(case.method, case.dim, 128 if case.dim == 2 else 24, 1), case):
+        background, body = meshes(comm, each)
+        comm.barrier()
+        start = time.perf_counter()
+        if each.method == "poisson":
+            solve_poisson(background)
+        else:
+            options = {"method": each.method, "estimate_error": False}
+            fdal.diffusion(background, body, 1, 1e4, 1, **options).solve()
+        seconds = max(comm.allgather(time.perf_counter() - start))
+    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    if comm.rank == 0:
+        print(json.dumps({"seconds": seconds, "gib": peak / 2**20}))
 
 
-def run(method, dim, size, ranks=1):
-    command = [sys.executable, __file__, method, *map(str, (dim, *size))]
+def run(case, ranks):
+    command = [sys.executable, "-Wignore", __file__, "--case", json.dumps(case)]
     if ranks > 1:
         search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         command = [shutil.which("mpirun", path=search), "-n", str(ranks), *command]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     printed = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-    return json.loads(printed.splitlines()[-1])
+    result = json.loads(printed.splitlines()[-1])
+    print(*case, ranks, result, file=sys.stderr, flush=True)
+    return result
+
+
+def compared(case, others, repeats):
+    """A table's row: a case's seconds and memory, and its time over that of some other runs."""
+    runs = {"own": (case, 1), **others}
+    rounds = [{name: run(*each) for name, each in runs.items()} for _ in range(repeats)]
+    best = {
+        name: min((results[name] for results in rounds), key=lambda result: result["seconds"])
+        for name in runs
+    }
+    own = best.pop("own")
+    cells = {name: f"{own['seconds'] / other['seconds']:.2f}" for name, other in best.items()}
+    if "tenth" in best:
+        cells["memory"] = f"{own['gib'] / best['tenth']['gib']:.1f}"
+    ratios = [cells.get(name, "") for name in ("poisson", "tenth", "memory", "ranks")]
+    return [f"{own['seconds']:.1f}", f"{own['gib']:.1f}", *ratios]
+
+
+def one_body(method, dim, small, large):
+    case = Case(method, dim, *large)
+    others = {"tenth": (Case(method, dim, *small), 1), "ranks": (case, 2)}
+    if method == "sharp":
+        others["poisson"] = case._replace(method="poisson"), 1
+    return case, others
+
+
+def many_bodies(dim, small, large, refinements):
+    tenth = Case("sharp", dim, small, refinements, 100)
+    return Case("sharp", dim, large, refinements, 1000), {"tenth": (tenth, 1)}
+
+
+# The cells a side and the body's refinements, for a tenth of the size and for the whole.
+PARTS = {
+    "sharp-2d": one_body("sharp", 2, (316, 5), (1000, 7)),
+    "sharp-3d": one_body("sharp", 3, (46, 3), (99, 4)),
+    "dlm-2d": one_body("dlm", 2, (316, 4), (1000, 6)),
+    "dlm-3d": one_body("dlm", 3, (46, 2), (99, 3)),
+    "disks": many_bodies(2, 158, 500, 2),
+    "balls": many_bodies(3, 28, 60, 1),
+}
 
 
 def main():
-    print("| | seconds | GiB | over Poisson | over a tenth the size | one rank over two |")
-    print("|---" * 6 + "|")
-    for dim, (small, large) in SIZES.items():
-        ours, poisson = (run(method, dim, large) for method in ("sharp", "poisson"))
-        others = poisson, run("sharp", dim, small), run("sharp", dim, large, ranks=2)
-        ratios = " | ".join(f"{ours['seconds'] / other['seconds']:.2f}" for other in others)
-        print(f"| {dim}D | {ours['seconds']:.1f} | {ours['gib']:.1f} | {ratios} |", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of: {', '.join(PARTS)}")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.case:
+        measure(Case(*args.case))
+        return
+    if set(args.parts) - set(PARTS):
+        parser.error(f"the parts are: {', '.join(PARTS)}")
+    ratios = "over Poisson | over a tenth the size | the same for memory | one rank over two"
+    print(f"| | seconds | GiB | {ratios} |\n{'|---' * 7}|")
+    for name in args.parts or PARTS:
+        print(f"| {name} | {' | '.join(compared(*PARTS[name], args.repeats))} |", flush=True)
 
 
-if __name__ == "__main__" and len(sys.argv) > 1:
-    method, dim, cells, refinements = sys.argv[1], *map(int, sys.argv[2:])
-    solve(method, dim, 128 if dim == 2 else 24, 2)
-    if result := solve(method, dim, cells, refinements):
-        print(json.dumps(result))
-elif __name__ == "__main__":
+if __name__ == "__main__":
     main()
