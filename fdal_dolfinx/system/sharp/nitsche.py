@@ -36,7 +36,8 @@ from fdal_dolfinx.system.sums import MatrixSum, transposes
 # meshed stiff body noisier, and less the flux next to it.
 _SAFETY = 2.5
 # Where the interface bends this much within one cell, or crosses it twice, the cell's polynomials
-# cannot follow it. A strong penalty would lock them, so it comes down to the lesser factor.
+# cannot follow it. A strong penalty would lock them, so it comes down to the lesser factor. Linear
+# elements only lose accuracy by that.
 _SHARP_BEND, _SAFETY_IN_BENDS = 0.05, 1.25
 # A smaller share of the body in the mean flux is dropped, and with it two thirds of the couplings.
 _LEAST_SHARE = 1e-3
@@ -103,7 +104,8 @@ class Nitsche:
         self._outer, self._inner, self._resistance = outer, inner, resistance
         self._cut, self._cells, self._surface = cut, cells, surface
         self._among_cut = np.searchsorted(cut.cells, cut.interface.cells)
-        safety = np.interp(cut.interface.bending(), [0, _SHARP_BEND], [_SAFETY, _SAFETY_IN_BENDS])
+        bending = cut.interface.bending() if outer.basis.degree > 1 else np.zeros(len(cut.cells))
+        safety = np.interp(bending, [0, _SHARP_BEND], [_SAFETY, _SAFETY_IN_BENDS])
         self._weighting = weighting(
             np.maximum(outer_constants[self._among_cut], np.finfo(float).tiny),
             surface.trace_constants[cut.interface.facet_numbers],
