@@ -9,6 +9,7 @@ dependencies:
   - petsc=*=real*  # the real builds have hypre and MUMPS
   - petsc4py
   - mpich
+  - cffi
   - numpy>=2
   - scipy>=1.13
   - meshio>=5.3.5

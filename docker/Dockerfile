@@ -5,14 +5,14 @@
 FROM dolfinx/dolfinx:v0.11.0
 
 COPY . /opt/fdal_dolfinx
-# No [binary] extra: DOLFINx, PETSc and MPI are the image's own.
-RUN python3 -m pip install --no-cache-dir /opt/fdal_dolfinx \
+# No [binary] or [gmsh] extra: DOLFINx, PETSc, MPI and Gmsh are the image's own.
+RUN python3 -m pip install --no-cache-dir "/opt/fdal_dolfinx[vtk]" \
     && chmod -R a+rX /opt/fdal_dolfinx \
     && useradd fdal \
     && install -d -m 1777 /results
 
 USER fdal
-# Compiled forms are cached under HOME, which must be writable whichever user `--user` names.
+# Compiled forms and kernels are cached under HOME, which must be writable whichever user `--user` names.
 ENV HOME=/tmp
 WORKDIR /results
 CMD ["mpirun", "-n", "2", "python3", "/opt/fdal_dolfinx/demos/ball2d.py", "--output", "ball2d"]
