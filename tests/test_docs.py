@@ -253,3 +253,14 @@ def test_the_manual_describes_every_name_and_solver():
     api, solvers = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "solvers.md"))
     assert [name for name in fdal.__all__ if f"`{name}" not in api] == []
     assert [name for name in SOLVERS if f"| `{name}` |" not in solvers] == []
+
+
+def test_examples_import_only_public_names():
+    api = (ROOT / "docs" / "api.md").read_text("utf-8")
+    rows = re.findall(r"^\| `([\w.]+)` \| (.*?) \|", api.partition("## Submodules")[2], re.M)
+    public = {(module, name) for module, names in rows for name in re.findall(r"\w+", names)}
+    examples = [block for page in PAGES for block in blocks(page)]
+    examples += [demo.read_text("utf-8") for demo in (ROOT / "demos").glob("*.py")]
+    imports = re.findall(r"from fdal_dolfinx\.([\w.]+) import (.*)", "\n".join(examples))
+    used = {(module, name) for module, names in imports for name in names.split(", ")}
+    assert used and used <= public
