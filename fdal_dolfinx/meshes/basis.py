@@ -12,6 +12,8 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from numpy.typing import NDArray
 
+from fdal_dolfinx.support.records import batches
+
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 
 
@@ -90,14 +92,23 @@ class Basis:
         flat = coefficients.reshape(-1, self.size) @ self.in_monomials
         return Polynomials(self.monomials, flat.reshape(*coefficients.shape[:-1], flat.shape[1]))
 
+    def for_test_functions(self, local: NDArray) -> NDArray:
+        """Matrices with a row for each basis function, written over those for the monomials."""
+        for batch in batches(len(local), max(local[:1].size, 1)):
+            local[batch, ..., : self.size, :] = self.in_monomials @ local[batch]
+        return local[..., : self.size, :]
+
     def for_trial_functions(self, local: NDArray) -> NDArray:
-        """Matrices with a column for each basis function, from those with one for each monomial."""
-        flat = local.reshape(-1, self.monomials.count) @ self.in_monomials.T
-        return flat.reshape(*local.shape[:-1], self.size)
+        """The same for their columns."""
+        for batch in batches(len(local), max(local[:1].size, 1)):
+            part = local[batch]
+            flat = part.reshape(-1, self.monomials.count) @ self.in_monomials.T
+            part[..., : self.size] = flat.reshape(*part.shape[:-1], self.size)
+        return local[..., : self.size]
 
     def for_both(self, local: NDArray) -> NDArray:
         """The same for their rows and their columns."""
-        return self.in_monomials @ self.for_trial_functions(local)
+        return self.for_test_functions(self.for_trial_functions(local))
 
     def jets(self, reference: NDArray) -> NDArray:
         """Values and reference gradients, as (..., 1 + axis, function, point)."""

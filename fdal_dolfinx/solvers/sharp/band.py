@@ -90,7 +90,10 @@ class _Part:
         with linalg.Owner() as scratch:
             rows = scratch(linalg.selection(whole, reached))
             self._fields = own(linalg.submatrix(fields, rows, None))
-            self._forces = own(scratch(linalg.submatrix(whole, rows, None)).matMult(fields))
+            with linalg.Owner() as brief:
+                # A product keeps its factors alive, and its copy does not.
+                product = brief(brief(linalg.submatrix(whole, rows, None)).matMult(fields))
+                self._forces = own(product.copy())
             matrix = scratch(scratch(linalg.transposed(self._fields)).matMult(self._forces))
             remedy = "Coarsen the meshes at the interface, or run with more memory."
             self.factor = own(factor_definite(matrix, context.options, "band_", remedy, thin=True))
