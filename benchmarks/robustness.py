@@ -75,7 +75,7 @@ def table(runs):
     lines = [head, ["---"] * len(head)]
     for k, row in enumerate(first):
         axis = row["axis"] if k == 0 or first[k - 1]["axis"] != row["axis"] else ""
-        choice = ", ".join(row["auto"].get(key, "") for key in ("preconditioner", "multigrid"))
+        choice = ", ".join(filter(None, map(row["auto"].get, ("preconditioner", "multigrid"))))
         lines.append([axis, row["case"], choice, *(cell(runs[n][k][s]) for n, s in columns)])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 

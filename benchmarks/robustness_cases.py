@@ -229,7 +229,7 @@ def sharp_cases():
         yield diffusion("contact", f"{label}, 256 bodies", many, contact_resistance=resistance)
     yield elasticity("contact", "elastic, R = 0.1", plane, contact_resistance=0.1)
     curved = lambda: (box(64), fdal.disk_mesh(comm, [0, 0], 0.3, 2, order=2))  # noqa: E731
-    ball = lambda: (box(10, 3), fdal.ball_mesh(comm, [0, 0, 0], 0.5, 1, order=2))  # noqa: E731
+    ball = lambda: (box(12, 3), fdal.ball_mesh(comm, [0, 0, 0], 0.5, 1, order=2))  # noqa: E731
     for jump in (0, 1e-6, 1, 1e10):
         yield diffusion("degree 2", f"curved, jump {jump:g}", curved, jump, degree=2)
         yield diffusion(

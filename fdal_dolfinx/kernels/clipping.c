@@ -39,8 +39,8 @@ static void clip(int dim, const Polygon *whole, const double *coordinates, doubl
     if (has_edge && (heights[c] >= 0) != (heights[next] >= 0)) {
       double share = heights[c] / (heights[c] - heights[next]);
       double *crossing = part->corners[part->count++];
-      EACH(k, 3)
-        crossing[k] = whole->corners[c][k] + share * (whole->corners[next][k] - whole->corners[c][k]);
+      const double *from = whole->corners[c], *to = whole->corners[next];
+      EACH(k, 3) crossing[k] = from[k] + share * (to[k] - from[k]);
     }
   }
 }
@@ -114,7 +114,8 @@ int split_tiles(int dim, const Grid *grid, const double *corners, int64_t chosen
                 const int64_t *tiles, int64_t capacity, const FoundPieces *found, int64_t *count) {
   Polygon whole = {dim, {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}};
   EACH(k, chosen) {
-    Splitter splitter = {dim, grid, corners + tiles[k] * dim * dim, tiles[k], capacity, count, found};
+    const double *own_corners = corners + tiles[k] * dim * dim;
+    Splitter splitter = {dim, grid, own_corners, tiles[k], capacity, count, found};
     split(&splitter, &whole, 0, grid->planes, 0);
   }
   return 0;

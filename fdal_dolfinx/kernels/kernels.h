@@ -35,8 +35,8 @@ typedef struct {
   double *corners, *shares; /* As in `Pieces`. */
 } FoundPieces;
 
-/* Splits the `chosen` number of `tiles`, from `corners` [tile][axis][corner]. `count` is that of all
-   the pieces, even if it exceeds the `capacity` of `found`. */
+/* Splits the `chosen` number of `tiles`, from `corners` [tile][axis][corner]. `count` is that of
+   all the pieces, even if it exceeds the `capacity` of `found`. */
 int split_tiles(int dim, const Grid *grid, const double *corners, int64_t chosen,
                 const int64_t *tiles, int64_t capacity, const FoundPieces *found, int64_t *count);
 
@@ -150,7 +150,7 @@ typedef struct {
   double *values;
 } Rows;
 
-/* Fills rows that have their starts. `numbers`, which must ascend, are those of the columns' nodes. */
+/* Fills rows that have their starts. `numbers`, which must ascend, go by the columns' nodes. */
 int sum_blocks(const BlockSum *sum, const Index *numbers, const Rows *rows);
 
 /* Writes the starts that the entries outside a rank's own columns would have by themselves. */

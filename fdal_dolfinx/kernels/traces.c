@@ -57,7 +57,8 @@ static void trace_in_cell(Traces *traces, int group, const Quadrature *quadratur
   int dim = quadrature->dim;
   Lanes reference[3], inverse[3][3];
   pull_back(quadrature, cell, x, reference);
-  EACH(r, dim) EACH(a, dim) inverse[r][a] = all(quadrature->maps.inverse[(cell * dim + r) * dim + a]);
+  const double *entries = quadrature->maps.inverse + cell * dim * dim;
+  EACH(r, dim) EACH(a, dim) inverse[r][a] = all(entries[r * dim + a]);
   trace(traces, group, dim, cell, reference, inverse, normal);
 }
 
@@ -73,8 +74,8 @@ static Lanes normalise(int dim, Lanes *area) {
   return lengths;
 }
 
-/* Adds the sums of factor · weights · left[i] · right[j] to products[i][j]. Three by three of them
-   fit into any processor's registers. */
+/* Adds the sums of factor · weights · left[i] · right[j] to products[i][j]. Three by three of
+   them fit into any processor's registers. */
 static void add_products(Row *left, int height, Row *right, int width, double factor,
                          const Lanes *weights, int groups, double *products) {
   for (int i = 0; i < height; i += 3) {

@@ -12,11 +12,13 @@ from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.parallel import global_max, global_min
 from fdal_dolfinx.support.records import rows
 from fdal_dolfinx.system.densities import Sampled
+from fdal_dolfinx.system.sharp.contact import Contact
 from fdal_dolfinx.system.sharp.cut_cells import CutCells
 from fdal_dolfinx.system.sharp.geometry import Geometry
-from fdal_dolfinx.system.sharp.nitsche import InterfaceLoads, Nitsche
+from fdal_dolfinx.system.sharp.nitsche import add_nitsche_terms
 from fdal_dolfinx.system.sharp.numbering import Numbering
 from fdal_dolfinx.system.sharp.surface import body_surface
+from fdal_dolfinx.system.sharp.traces import InterfaceLoads, add_interface_loads, add_surface_law
 from fdal_dolfinx.system.sharp.walls import WallTerms
 from fdal_dolfinx.system.side import SidePair
 
@@ -53,8 +55,9 @@ class InterfaceTerms:
 
         self.sum = numbering.matrix()
         constants = self._cells.add_matrices(self.sum)
-        self._nitsche = Nitsche(outer, inner, resistance, cut, self._cells, constants, surface)
-        self._nitsche.add_matrices(self.sum)
+        self._contact = Contact(outer, inner, resistance, cut, self._cells, constants, surface)
+        add_nitsche_terms(self._contact, self.sum)
+        add_surface_law(self._contact, self.sum)
         self._walls = WallTerms(outer, inner, cut, numbering, surface)
         self._walls.add_matrices(self.sum)
         self.matrix = self.sum.assembled()
@@ -72,7 +75,7 @@ class InterfaceTerms:
         with Owner() as own:
             vector = own(self._numbering.vector())
             self._cells.add_loads(vector, loads.outer)
-            self._nitsche.add_loads(vector, loads)
+            add_interface_loads(self._contact, vector, loads)
             self._walls.add_loads(vector, loads.surface)
             vector.assemble()
             return vector.array.copy()

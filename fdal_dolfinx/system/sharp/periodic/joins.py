@@ -15,7 +15,7 @@ from fdal_dolfinx.meshes.basis import physical_jets
 from fdal_dolfinx.support.linalg import Owner, submatrix, times
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.support.records import rows
-from fdal_dolfinx.system.sharp.nitsche import weighting
+from fdal_dolfinx.system.sharp.contact import weighting
 from fdal_dolfinx.system.sharp.periodic.geometry import PeriodicGeometry
 from fdal_dolfinx.system.sharp.periodic.numbering import PeriodicNumbering
 from fdal_dolfinx.system.sharp.surface import Surface
