@@ -7,7 +7,7 @@ import numpy as np
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
-from fdal_dolfinx.solvers.sharp.band import Band, factor_definite
+from fdal_dolfinx.solvers.sharp.band import Band, factor_definite, fills_volume
 from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
 from fdal_dolfinx.support.linalg import BlockVector, Owner, selection, submatrix
 
@@ -19,12 +19,10 @@ _SMALL_JUMP = 30.0
 _FINEST_BODY = {2: 0.45, 3: 0.3}
 # Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
 _FEW_HOLES = 64
-# From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
-_LARGE_BAND = 10_000
 # One in so many packed particles seldom meets another of its group.
 _GROUPS = 8
 # Up to this size, factoring takes about half the time of the iteration.
-_FEW_NODES = 10_000
+_FEW_UNKNOWNS = 12_000
 
 
 class Auto(ScaledSolver[ScaledSharp]):
@@ -51,15 +49,11 @@ class Auto(ScaledSolver[ScaledSharp]):
         if system.dimension < 3 or not system.to_linear:
             return False
         tuned = requested_multigrid(self.options) != "auto" or self.options.has(("cycle_", "band_"))
-        nodes = system.comm.allreduce(int(system.free.sum())) / system.block_size
-        return nodes <= _FEW_NODES and not tuned
+        return system.comm.allreduce(int(system.free.sum())) <= _FEW_UNKNOWNS and not tuned
 
     def _groups(self) -> int:
         system = self.scaled.system
-        if system.dimension < 3:
-            return 1
-        band, free = (system.comm.allreduce(int(mask.sum())) for mask in (system.band, system.free))
-        return min(_GROUPS, system.modes.bodies) if band > max(_LARGE_BAND, free / 4) else 1
+        return min(_GROUPS, system.modes.bodies) if fills_volume(system, system.band) else 1
 
     def _choose_multigrid(self) -> tuple[str, str]:
         system = self.scaled.system

@@ -19,8 +19,16 @@ from fdal_dolfinx.system.sharp.blocks import SharpSystem
 
 # Multigrid finds the rigid motions of bodies up to this stiffness by itself.
 _SMALL_JUMP = 10.0
+# From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
+_LARGE_BAND = 10_000
 # MUMPS's number for the ordering by approximate minimum fill.
 _MINIMUM_FILL = 2
+
+
+def fills_volume(system: SharpSystem, band: NDArray) -> bool:
+    """Whether some unknowns are many, and far more than a surface in 3D. Collective."""
+    size, free = (system.comm.allreduce(int(mask.sum())) for mask in (band, system.free))
+    return system.dimension == 3 and size > max(_LARGE_BAND, free / 4)
 
 
 def factor_definite(
@@ -59,9 +67,10 @@ class Band:
             bodies = group_of == group
             band = system.band & system.around_bodies(bodies) if groups > 1 else system.band
             if system.comm.allreduce(int(band.sum())):
+                thin = not fills_volume(system, band)
                 with linalg.Owner() as scratch:
                     fields = scratch(_band_fields(system, band, bodies))
-                    self._parts.append(_Part(context, fields, own))
+                    self._parts.append(_Part(context, fields, thin, own))
         self.solvers = [self.cycle.ksp, *(part.factor.ksp for part in self._parts)]
 
     def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
@@ -82,7 +91,9 @@ class Band:
 class _Part:
     """Exact solves in the span of some fields. Only the rows that their forces reach are kept."""
 
-    def __init__(self, context: Context[ScaledSharp], fields: PETSc.Mat, own: linalg.Owner) -> None:
+    def __init__(
+        self, context: Context[ScaledSharp], fields: PETSc.Mat, thin: bool, own: linalg.Owner
+    ) -> None:
         whole, random = context.scaled.system.matrix, np.random.default_rng(0).random
         probe = linalg.times(fields, random(fields.getLocalSize()[1]))
         reached = (probe != 0) | (linalg.times(whole, probe * random(len(probe))) != 0)
@@ -96,7 +107,7 @@ class _Part:
                 self._forces = own(product.copy())
             matrix = scratch(scratch(linalg.transposed(self._fields)).matMult(self._forces))
             remedy = "Coarsen the meshes at the interface, or run with more memory."
-            self.factor = own(factor_definite(matrix, context.options, "band_", remedy, thin=True))
+            self.factor = own(factor_definite(matrix, context.options, "band_", remedy, thin))
         self._amounts, self._values = map(own, self._fields.createVecs())
 
     def load(self, residual: NDArray) -> NDArray:
