@@ -2,8 +2,8 @@
 
     python benchmarks/equal_accuracy.py [CASE ...] [--xfem PYTHON] [--output DIR]
 
-Each time runs from the geometry to the solution on one core, meshing included, after a small run
-that compiles the forms. The fitted mesh needs the extra [gmsh]. Run nothing else meanwhile.
+Each time runs from the geometry to the solution on one core, meshing included. Repeats leave
+out the compiling of forms. The fitted mesh needs the extra [gmsh]. Run nothing else meanwhile.
 """
 
 import argparse
@@ -20,18 +20,16 @@ import numpy as np
 import threadpoolctl
 from equal_accuracy_cases import ARRAY, BALL, ELASTIC, RANDOM, Fitted, Unfitted
 
-# Short runs are repeated, up to this often and for about this long.
-REPEATS, REPEAT_SECONDS = 5, 4
+# The machine's speed drifts, so all runs of a case take turns, and the least time of each counts.
+# A run is repeated this often, or until it has had this long.
+ROUNDS, SECONDS_EACH = 8, 10
 
 
 def timed(run, settings):
-    """The least time of a few runs, and the error, whose measuring is not timed."""
-    times = []
-    while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
-        start = time.perf_counter()
-        error = run(settings)
-        times.append(time.perf_counter() - start)
-    return min(times), float(error())
+    """The seconds of a run, and how to measure its error, which is not timed."""
+    start = time.perf_counter()
+    error = run(settings)
+    return time.perf_counter() - start, error
 
 
 def timed_xfem(python, settings):
@@ -41,7 +39,9 @@ def timed_xfem(python, settings):
         command = [python, script, *map(str, settings), path]
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
     result = json.loads(printed.splitlines()[-1])
-    return result["seconds"], problems.field_error(BALL, lambda _: np.array(result["values"]))
+    return result["seconds"], partial(
+        problems.field_error, BALL, lambda _: np.array(result["values"])
+    )
 
 
 def routes(ours, theirs, sharp, dlm, fitted):
@@ -56,35 +56,53 @@ def routes(ours, theirs, sharp, dlm, fitted):
 def cases(xfem):
     """Each case's name, its target errors, and its routes."""
     ball = [partial(solve, BALL) for solve in (problems.our_ball, problems.fitted_ball)]
-    sharp = [(n, 2, 1, 2, 2) for n in (8, 9, 10, 12, 14)] + [(n, 2, 2, 2, 2) for n in (15, 16)]
-    sizes = [(0.1, 1), (0.085, 1), (0.08, 1.1), (0.07, 1.1), (0.06, 1), (0.05, 1.1), (0.05, 1)]
+    sharp = [(n, 2, 1, 2, 2) for n in (8, 9, 10, 12, 14)] + [(16, 2, 2, 2, 2)]
+    sizes = [(0.1, 1), (0.08, 1.1), (0.07, 1.1), (0.06, 1), (0.05, 1)]
     inclusion = routes(*ball, sharp, [(24, 1), (48, 2)], sizes)
     if xfem:
-        inclusion["ngsxfem"] = partial(timed_xfem, xfem), [(8, 2), (12, 2), (8, 3), (12, 3)]
+        inclusion["ngsxfem"] = partial(timed_xfem, xfem), [(8, 2), (8, 3), (11, 3)]
     yield "inclusion", (1e-2, 2e-3), inclusion
 
     composite = problems.our_composite, problems.fitted_composite
     array = [partial(solve, ARRAY) for solve in composite]
-    sharp = [(n, 2, 1, 2) for n in (10, 12, 14)]
-    yield "array", (5e-3,), routes(*array, sharp, [(24, 1), (48, 2)], [(0.13,), (0.1,), (0.09,)])
+    sharp = [(n, 2, 1, 2) for n in (10, 12)]
+    yield "array", (5e-3,), routes(*array, sharp, [(24, 1), (36, 1)], [(0.13,), (0.1,), (0.09,)])
 
     random = [partial(solve, RANDOM) for solve in composite]
-    sharp = [(n, 2, 1, 2) for n in (28, 33)]
-    yield "random", (5e-3,), routes(*random, sharp, [(64, 1)], [(0.05,), (0.035,)])
+    sharp = [(33, 2, 1, 2)]
+    yield "random", (5e-3,), routes(*random, sharp, [(40, 0)], [(0.035,)])
 
     elastic = [partial(solve, ELASTIC) for solve in (problems.our_ball, problems.fitted_ball)]
-    sharp = [(n, 2, 1, 2, 2) for n in (6, 7, 8, 9)]
+    sharp = [(n, 2, 1, 2, 2) for n in (6, 7, 8)]
     yield (
         "elastic",
         (1e-2,),
-        routes(
-            *elastic, sharp, [(24, 1)], [(0.1, 1), (0.085, 1), (0.075, 1), (0.07, 1.1), (0.06, 1.2)]
-        ),
+        routes(*elastic, sharp, [(24, 1)], [(0.1, 1), (0.085, 1), (0.075, 1), (0.07, 1.1)]),
     )
 
     moving = problems.our_steps, problems.remeshed_steps
     sharp = [(n, 2, 1, 2, 1.8) for n in (8, 9)]
-    yield "moving", (1e-2,), routes(*moving, sharp, [(24, 1)], sizes[1:3])
+    yield "moving", (1e-2,), routes(*moving, sharp, [(24, 1)], [(0.1, 1.1), (0.08, 1.1)])
+
+
+def measured(by_route):
+    """For each route, a row for each of its settings."""
+    runs = {
+        route: [{"settings": settings, "times": []} for settings in ladder]
+        for route, (_, ladder) in by_route.items()
+    }
+    for turn in range(ROUNDS):
+        for route, (measure, _) in by_route.items():
+            for run in runs[route]:
+                if sum(run["times"]) < SECONDS_EACH:
+                    seconds, error = measure(run["settings"])
+                    run["times"].append(seconds)
+                    run["seconds"] = min(run["times"])
+                    if turn == 0:
+                        run["error"] = float(error())
+                        print(f"{route}, {tuple(run['settings'])}: {run['error']:.1e}", flush=True)
+                    del error
+    return runs
 
 
 def table(results):
@@ -142,15 +160,8 @@ def main():
     for name, targets, by_route in cases(args.xfem):
         if args.cases and name not in args.cases:
             continue
-        runs = {route: [] for route in by_route}
-        for route, (measure, ladder) in by_route.items():
-            for settings in ladder:
-                seconds, error = measure(settings)
-                runs[route].append({"settings": settings, "seconds": seconds, "error": error})
-                print(
-                    f"{name}, {route}, {tuple(settings)}: {seconds:.2f} s, {error:.1e}", flush=True
-                )
-        results[name] = {"targets": targets, "runs": runs}
+        print(name, flush=True)
+        results[name] = {"targets": targets, "runs": measured(by_route)}
         (args.output / "results.json").write_text(json.dumps(results, indent=1))
     print(table(results))
     plot(results, args.output / "equal-accuracy.png")
