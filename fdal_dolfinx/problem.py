@@ -69,6 +69,7 @@ class ProblemOptions(TypedDict, total=False):
     gamma: float | None
     gamma1: float | None
     gamma2: float | None
+    weight: Literal["full", "diagonal"] | None
     petsc_options: Mapping[str, Any] | None
     petsc_options_prefix: str
     contact_resistance: Any
@@ -105,6 +106,7 @@ class InterfaceProblem:
         gamma: float | None = None,
         gamma1: float | None = None,
         gamma2: float | None = None,
+        weight: Literal["full", "diagonal"] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "",
         method: str = "dlm",
@@ -131,6 +133,8 @@ class InterfaceProblem:
             gamma: The augmentation of "al" and "al-ideal".
             gamma1: The augmentation of the background in "mal" and "mal-ideal".
             gamma2: The augmentation of the body in "mal" and "mal-ideal".
+            weight: Their matrix W: "full" is M², the default of the ideal forms, and "diagonal"
+                is diag(M²), that of "al" and "mal".
             petsc_options: Options for the outer and inner solvers, without the prefix.
             petsc_options_prefix: The prefix of this problem's PETSc options.
             method: "dlm", the paper's, or "sharp", which is far more accurate.
@@ -148,12 +152,13 @@ class InterfaceProblem:
             "gamma": gamma,
             "gamma1": gamma1,
             "gamma2": gamma2,
+            "weight": weight,
         }
         check_method(method, preconditioner, dlm_only, contact_resistance)
         if rtol is not None and not 0 < rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1; got {rtol}.")
-        gammas = {"fdal_gamma": gamma, "fdal_gamma1": gamma1, "fdal_gamma2": gamma2}
-        given = {name: value for name, value in gammas.items() if value is not None}
+        augmentation = {"gamma": gamma, "gamma1": gamma1, "gamma2": gamma2, "weight": weight}
+        given = {f"fdal_{name}": value for name, value in augmentation.items() if value is not None}
         self._options = Options(petsc_options_prefix or "", {**given, **(petsc_options or {})})
         self._method, self._preconditioner, self._rtol = method, preconditioner, rtol
 

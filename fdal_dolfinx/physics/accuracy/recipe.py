@@ -22,7 +22,15 @@ from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.solvers.memory import peak_bytes
 from fdal_dolfinx.support.parallel import bounds
 
-_SOLVER_ARGUMENTS = ("preconditioner", "rtol", "gamma", "gamma1", "gamma2", "petsc_options")
+_SOLVER_ARGUMENTS = (
+    "preconditioner",
+    "rtol",
+    "gamma",
+    "gamma1",
+    "gamma2",
+    "weight",
+    "petsc_options",
+)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fdal_dolfinx.solvers.multigrid.amg import attach_near_null_space, multigrid_name
+from fdal_dolfinx.solvers.multigrid.amg import amg_kind, multigrid_name
 from fdal_dolfinx.solvers.published.augmented import INNER_CG, AugmentedSolver
+from fdal_dolfinx.solvers.published.cycles import background_cycle, body_cycle
 from fdal_dolfinx.solvers.published.triangular import Split, set_up_triangular
 from fdal_dolfinx.support import linalg
 
@@ -24,7 +25,7 @@ class Augmented(AugmentedSolver):
         self.set_up_weight()
         B = self.own(linalg.stacked([[system.C, self.minus_C2]]))
         plain = self.own(linalg.stacked([[system.A, None], [None, system.A2]]))
-        primal = self.augmented(B, gamma, B, plain)
+        primal = self.weight.augmented(B, gamma, B, plain)
         if self.ideal:
             with linalg.Owner() as own:
                 regular = own(plain.copy())
@@ -43,24 +44,24 @@ class Augmented(AugmentedSolver):
 
     def _block_diagonal_amg(self, ksp: PETSc.KSP) -> None:
         system, gamma = self.system, self.gammas[0]
-        A11 = self.augmented(system.C, gamma, system.C, system.A)
-        A22 = self.augmented(self.minus_C2, gamma, self.minus_C2, system.A2)
-        attach_near_null_space(system.comm, A11, system.modes.background)
-        attach_near_null_space(system.comm, A22, system.modes.body)
+        A11 = self.for_amg(system.A, gamma, system.C, system.modes.background)
+        A22 = self.for_amg(system.A2, gamma, self.minus_C2, system.modes.body)
         diagonal = self.nest([[A11, None], [None, A22]])
         ksp.setOperators(self.own(ksp.getOperators()[0]), diagonal)
         pc, layout = ksp.getPC(), self.own(linalg.BlockVector([A11, A22]))
         pc.setType("fieldsplit")
         pc.setOptionsPrefix(f"{self.options.prefix}fieldsplit_primal_")
         pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
-        for i, name in enumerate(("background", "body")):
+        kind = amg_kind(self.options)
+        cycles = {"background": background_cycle(kind, system), "body": body_cycle(kind, system)}
+        for i, (name, cycle) in enumerate(cycles.items()):
             pc.setFieldSplitIS((name, self.own(layout.index_set(i, i))))
             prefix = f"fieldsplit_primal_fieldsplit_{name}_"
-            self.options.suggest(prefix, {"ksp_type": "preonly", **self.amg()})
+            self.options.suggest(prefix, {"ksp_type": "preonly", **cycle})
         self.count_cycles(ksp)
 
 
 class IdealAugmented(Augmented):
-    """The same with an exact solve and W = M²."""
+    """The same with an exact solve, and by default W = M²."""
 
     name, ideal = "al-ideal", True

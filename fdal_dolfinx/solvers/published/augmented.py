@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.solvers.factor import Factor
-from fdal_dolfinx.solvers.multigrid.amg import amg_defaults, amg_kind
+from fdal_dolfinx.solvers.multigrid.amg import attach_near_null_space
 from fdal_dolfinx.solvers.published.outer import PaperSolver
 from fdal_dolfinx.solvers.published.triangular import Split, exact_split
+from fdal_dolfinx.solvers.published.weight import DiagonalWeight, FullWeight
 from fdal_dolfinx.support import linalg
 
 # The paper's tolerance is absolute: FGMRES passes unit vectors.
@@ -33,45 +34,28 @@ class AugmentedSolver(PaperSolver):
     """Adds γ₁CᵀW⁻¹ times the constraint to the first equation, and -γ₂C₂ᵀW⁻¹ to the second."""
 
     ideal: ClassVar[bool]
-    """Exact solves with W = M², rather than CG and AMG with W = diag(M²)."""
+    """Exact solves, by default with W = M², rather than CG and AMG with W = diag(M²)."""
     gammas: tuple[float, float]
+    weight: DiagonalWeight | FullWeight
 
     def set_up_weight(self) -> None:
-        """Prepare W, and -C₂ as `minus_C2`."""
+        """Prepare the W that -fdal_weight chooses, and -C₂ as `minus_C2`."""
         M = self.system.M
         self.minus_C2 = self.own(linalg.scaled(self.system.C2, -1.0))
-        with linalg.Owner() as own:
-            ones = np.ones(M.getLocalSize()[0])
-            self._diagonal = linalg.times(own(linalg.entrywise(np.square, M)), ones)
-        if self.ideal:
-            self._W = self.own(M.matMult(M))
-            scale = linalg.diagonal(M) ** -0.5
-            self._mass = self.own(Factor([[M]], scale, self.options, "mass_", _REMEDY))
-        else:
-            self._W = self.own(linalg.diagonal_matrix(M, self._diagonal))
+        self.weight = self.diagonal_weight = DiagonalWeight(M, self.own)
+        choices = ("full", "diagonal") if self.ideal else ("diagonal", "full")
+        if self.options.choice("fdal_weight", choices) == "full":
+            self.weight = FullWeight(M, self.own, self.options)
 
-    def solve_weight(self, values: NDArray) -> NDArray:
-        """Apply W⁻¹."""
-        return self._mass.solve(self._mass.solve(values)) if self.ideal else values / self._diagonal
-
-    def augmented(
-        self, left: PETSc.Mat, gamma: float, right: PETSc.Mat, plus: PETSc.Mat | None = None
+    def for_amg(
+        self, plain: PETSc.Mat, gamma: float, coupling: PETSc.Mat, modes: NDArray
     ) -> PETSc.Mat:
-        """plus + γ leftᵀ W⁻¹ right: sparse for a diagonal W, otherwise known by its action."""
-        if self.ideal:
-
-            def action(x: PETSc.Vec, y: PETSc.Vec) -> None:
-                weighted = gamma * self.solve_weight(linalg.times(right, x.array_r))
-                y.array[:] = linalg.times(left, weighted, transpose=True)
-                if plus is not None:
-                    plus.multAdd(x, y, y)
-
-            sizes = left.getSizes()[1], right.getSizes()[1]
-            return self.own(linalg.shell_matrix(sizes, action, left.getComm()))
-        with linalg.Owner() as own:
-            back = own(linalg.transposed(own(linalg.scaled(left, gamma / self._diagonal))))
-            product = back.matMult(right)
-            return self.own(product if plus is None else linalg.added(plus, own(product)))
+        """The block plain + γ couplingᵀ W⁻¹ coupling with W = diag(M²): AMG needs its entries."""
+        block = self.diagonal_weight.augmented(coupling, gamma, coupling, plain)
+        # Otherwise GAMG adds the transpose to each level's graph.
+        block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        attach_near_null_space(self.system.comm, block, modes)
+        return block
 
     def exact_block(
         self,
@@ -84,30 +68,19 @@ class AugmentedSolver(PaperSolver):
     ) -> Split:
         """Solve with plain + γBᵀW⁻¹B by factoring [[plain, Bᵀ], [B, -W/γ]], which is sparse."""
         with linalg.Owner() as own:
-            lower = [[plain], [B, own(linalg.scaled(self._W, -1 / gamma))]]
-            scale = np.concatenate([scale, self._diagonal**-0.5])
+            lower = [[plain], [B, own(linalg.scaled(self.weight.matrix, -1 / gamma))]]
+            scale = np.concatenate([scale, self.diagonal_weight.diagonal**-0.5])
             factor = self.own(Factor(lower, scale, self.options, f"exact_{name}_", _REMEDY))
         return exact_split(name, matrix, factor.apply)
 
     def multiplier_split(self) -> Split:
         """The Schur complement's stand-in, -W/γ₁."""
-        matrix = self.own(linalg.scaled(self._W, -1 / self.gammas[0]))
+        matrix = self.own(linalg.scaled(self.weight.matrix, -1 / self.gammas[0]))
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
-            x.array[:] = -self.gammas[0] * self.solve_weight(b.array_r)
+            x.array[:] = -self.gammas[0] * self.weight.solve(b.array_r)
 
         return exact_split("multiplier", matrix, solve)
-
-    def amg(self) -> dict[str, object]:
-        """The options of one AMG cycle."""
-        kind = amg_kind(self.options)
-        defaults = amg_defaults(kind, self.system.dimension, self.system.block_size)
-        if kind == "gamg":
-            # As the paper's ML: its threshold, large aggregates and Chebyshev-Jacobi smoothing.
-            defaults["pc_gamg_threshold"] = 1e-3
-            defaults["pc_gamg_aggressive_coarsening"] = 1
-            defaults["mg_levels_pc_type"] = "jacobi"
-        return defaults
 
     def count_cycles(self, ksp: PETSc.KSP) -> None:
         """Count a cycle for each iteration of an inner solver."""
@@ -118,7 +91,7 @@ class AugmentedSolver(PaperSolver):
         ksp.setMonitor(count)
 
     def augment(self, load: linalg.BlockVector) -> None:
-        weighted = self.solve_weight(load.parts[2])
+        weighted = self.weight.solve(load.parts[2])
         couplings: Sequence[PETSc.Mat] = (self.system.C, self.minus_C2)
         for part, gamma, coupling in zip(load.parts, self.gammas, couplings, strict=False):
             part += gamma * linalg.times(coupling, weighted, transpose=True)
