@@ -69,7 +69,7 @@ class ProblemOptions(TypedDict, total=False):
     gamma: float | None
     gamma1: float | None
     gamma2: float | None
-    weight: Literal["full", "diagonal"] | None
+    weight: Literal["full", "diagonal", "mixed"] | None
     petsc_options: Mapping[str, Any] | None
     petsc_options_prefix: str
     contact_resistance: Any
@@ -106,7 +106,7 @@ class InterfaceProblem:
         gamma: float | None = None,
         gamma1: float | None = None,
         gamma2: float | None = None,
-        weight: Literal["full", "diagonal"] | None = None,
+        weight: Literal["full", "diagonal", "mixed"] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "",
         method: str = "dlm",
@@ -134,7 +134,8 @@ class InterfaceProblem:
             gamma1: The augmentation of the background in "mal" and "mal-ideal".
             gamma2: The augmentation of the body in "mal" and "mal-ideal".
             weight: Their matrix W: "full" is M², the default of the ideal forms, and "diagonal"
-                is diag(M²), that of "al" and "mal".
+                is diag(M²), that of "al" and "mal". In the modified forms, "mixed" takes M² in
+                the body's equation alone.
             petsc_options: Options for the outer and inner solvers, without the prefix.
             petsc_options_prefix: The prefix of this problem's PETSc options.
             method: "dlm", the paper's, or "sharp", which is far more accurate.

@@ -32,7 +32,7 @@ class Augmented(AugmentedSolver):
                 if system.singular:
                     linalg.shift_off_null_space(regular)
                 scale = np.concatenate([scaling.background, scaling.body])
-                split = self.exact_block("primal", primal, regular, B, gamma, scale)
+                split = self.exact_block("primal", primal, regular, B, gamma, self.weight, scale)
         else:
             split = Split("primal", primal, INNER_CG, self._block_diagonal_amg)
         blocks = [[primal, self.own(linalg.transposed(B))], [B, None]]

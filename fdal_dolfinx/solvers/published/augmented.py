@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 from petsc4py import PETSc
@@ -14,7 +13,7 @@ from fdal_dolfinx.solvers.factor import Factor
 from fdal_dolfinx.solvers.multigrid.amg import attach_near_null_space
 from fdal_dolfinx.solvers.published.outer import PaperSolver
 from fdal_dolfinx.solvers.published.triangular import Split, exact_split
-from fdal_dolfinx.solvers.published.weight import DiagonalWeight, FullWeight
+from fdal_dolfinx.solvers.published.weight import DiagonalWeight, FullWeight, Weight
 from fdal_dolfinx.support import linalg
 
 # The paper's tolerance is absolute: FGMRES passes unit vectors.
@@ -36,16 +35,23 @@ class AugmentedSolver(PaperSolver):
     ideal: ClassVar[bool]
     """Exact solves, by default with W = M², rather than CG and AMG with W = diag(M²)."""
     gammas: tuple[float, float]
-    weight: DiagonalWeight | FullWeight
+    more_weights: ClassVar[tuple[str, ...]] = ()
+    """Values of -fdal_weight besides "full" and "diagonal"."""
+    weight: Weight
+    """The W of the background's equation and of the multiplier's block."""
+    body_weight: Weight
 
     def set_up_weight(self) -> None:
         """Prepare the W that -fdal_weight chooses, and -C₂ as `minus_C2`."""
         M = self.system.M
         self.minus_C2 = self.own(linalg.scaled(self.system.C2, -1.0))
-        self.weight = self.diagonal_weight = DiagonalWeight(M, self.own)
         choices = ("full", "diagonal") if self.ideal else ("diagonal", "full")
-        if self.options.choice("fdal_weight", choices) == "full":
-            self.weight = FullWeight(M, self.own, self.options)
+        choice = self.options.choice("fdal_weight", choices + self.more_weights)
+        self.weight = self.body_weight = self.diagonal_weight = DiagonalWeight(M, self.own)
+        if choice != "diagonal":
+            self.body_weight = FullWeight(M, self.own, self.options)
+        if choice == "full":
+            self.weight = self.body_weight
 
     def for_amg(
         self, plain: PETSc.Mat, gamma: float, coupling: PETSc.Mat, modes: NDArray
@@ -64,11 +70,12 @@ class AugmentedSolver(PaperSolver):
         plain: PETSc.Mat,
         B: PETSc.Mat,
         gamma: float,
+        weight: Weight,
         scale: NDArray,
     ) -> Split:
         """Solve with plain + γBᵀW⁻¹B by factoring [[plain, Bᵀ], [B, -W/γ]], which is sparse."""
         with linalg.Owner() as own:
-            lower = [[plain], [B, own(linalg.scaled(self.weight.matrix, -1 / gamma))]]
+            lower = [[plain], [B, own(linalg.scaled(weight.matrix, -1 / gamma))]]
             scale = np.concatenate([scale, self.diagonal_weight.diagonal**-0.5])
             factor = self.own(Factor(lower, scale, self.options, f"exact_{name}_", _REMEDY))
         return exact_split(name, matrix, factor.apply)
@@ -91,7 +98,9 @@ class AugmentedSolver(PaperSolver):
         ksp.setMonitor(count)
 
     def augment(self, load: linalg.BlockVector) -> None:
-        weighted = self.weight.solve(load.parts[2])
-        couplings: Sequence[PETSc.Mat] = (self.system.C, self.minus_C2)
-        for part, gamma, coupling in zip(load.parts, self.gammas, couplings, strict=False):
-            part += gamma * linalg.times(coupling, weighted, transpose=True)
+        rows = (
+            (load.background, self.system.C, self.weight),
+            (load.body, self.minus_C2, self.body_weight),
+        )
+        for (part, coupling, weight), gamma in zip(rows, self.gammas, strict=True):
+            part += gamma * linalg.times(coupling, weight.solve(load.multiplier), transpose=True)

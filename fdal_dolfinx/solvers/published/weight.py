@@ -62,3 +62,6 @@ class FullWeight:
 
         sizes = left.getSizes()[1], right.getSizes()[1]
         return self._own(linalg.shell_matrix(sizes, action, left.getComm()))
+
+
+Weight = DiagonalWeight | FullWeight
