@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from dataclasses import replace
 
 import pytest
 
@@ -11,6 +10,7 @@ from fdal_dolfinx.paper import cases, command, tables
 from fdal_dolfinx.paper.experiments import EXPERIMENTS, Column, Experiment, select
 from fdal_dolfinx.paper.measure import Run
 from fdal_dolfinx.paper.runner import run_experiments
+from fdal_dolfinx.support.options import Options
 
 
 def paper(*words):
@@ -99,6 +99,58 @@ def test_one_column_runs_alone_and_only_resume_keeps_the_others(tmp_path, runs):
     assert len(runs) == 3
 
 
+def test_a_table_has_its_own_weight_and_restart_unless_the_user_sets_them(comm, tmp_path):
+    def table():
+        paper("time-square", "--max-level", 0, "--output", tmp_path)
+        counts = {c["column"]: c["ours"] for c in rows(tmp_path, "time-square")[0]["cells"]}
+        return counts["al outer"], (tmp_path / "time-square.md").read_text()
+
+    count, text = table()
+    assert count == 8  # the paper's
+    assert "`al`: W = M² and restart 50. `mal`: W = diag(M²) and restart 50." in text
+    with Options("", {"fdal_weight": "diagonal", "ksp_gmres_restart": 5}).inserted():
+        count, text = table()
+    with cases.square(comm, 0, 1e7, preconditioner="al") as problem:
+        assert count > problem.solve().iterations > 8
+    assert "`al`: W = diag(M²) and restart 5." in text
+
+
+def test_a_kept_run_with_another_setting_is_marked(tmp_path, runs):
+    words = "time-disk", "--max-level", 0, "--output", tmp_path
+    paper(*words)
+    # As in files that record no setting, whose runs had the library's defaults.
+    data = json.loads((tmp_path / "time-disk.json").read_bytes())
+    for result in data["rows"][0]["runs"].values():
+        del result["setting"]
+    (tmp_path / "time-disk.json").write_text(json.dumps(data))
+    paper(*words, "--resume")
+    assert len(runs) == 2
+    assert rows(tmp_path, "time-disk")[0]["runs"] == data["rows"][0]["runs"]
+    text = (tmp_path / "time-disk.md").read_text()
+    assert "§ (3)" in text and "§ (6)" not in text
+    assert "§ is a kept run of `al` with W = diag(M²) and restart 30" in text
+
+
+@pytest.mark.parametrize(
+    ("result", "text"),
+    [
+        ({"iterations": 30}, "**30** (39)"),
+        ({"iterations": 53}, "53§ (39)"),
+        ({"iterations": 53, "setting": {"weight": "diagonal", "restart": 50}}, "**53** (39)"),
+        ({"iterations": 12, "setting": {"weight": "full", "restart": 50}}, "12§ (39)"),
+    ],
+)
+def test_another_restart_counts_only_where_it_was_reached(result, text):
+    column = select("mal-square")[0].columns[0]
+    assert tables.cell(column, 6, {"status": "ok", **result}) == text
+
+
+def test_only_more_inner_iterations_are_bold():
+    column = select("mal-square")[0].columns[-1]
+    cells = [tables.cell(column, 6, {"status": "ok", "inner": mean}) for mean in (5, 15)]
+    assert cells == ["5.0 (10)", "**15.0** (10)"]
+
+
 @pytest.mark.parallel
 def test_cells_without_a_solution_are_marked_and_the_run_goes_on(comm, shared_path):
     def capped(comm, level):
@@ -134,7 +186,7 @@ def test_cells_without_a_solution_are_marked_and_the_run_goes_on(comm, shared_pa
     ],
 )
 def test_counts_far_from_the_papers_are_bold(level, published, result, text):
-    column = replace(EXPERIMENTS[0].columns[0], figures=(published,) * 3)
+    column = Column("plain", Run(cases.disk, {"beta2": 10}), (published,) * 3)
     assert tables.cell(column, level, result) == text
 
 

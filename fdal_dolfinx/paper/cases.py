@@ -10,6 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -23,9 +24,12 @@ from fdal_dolfinx.paper.polar_disk import polar_disk_mesh
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity as elastic_problem
 from fdal_dolfinx.problem import InterfaceProblem
+from fdal_dolfinx.solution import Solution, with_materials
 
 _SOLVER: dict[str, Any] = {"preconditioner": "mal", "quadrature_degree": 3}
 _DIFFUSION: dict[str, Any] = {**_SOLVER, "beta": 1.0, "f": 1.0, "f2": 2.0}
+_MANUFACTURED_BETA2 = 10.0
+_ERROR_QUADRATURE = 5
 
 
 def square(comm: MPI.Comm, level: int, beta2: float, **options: Any) -> InterfaceProblem:
@@ -62,22 +66,49 @@ def manufactured(comm: MPI.Comm, level: int, finer: int = 2, **options: Any) -> 
     """The unit disk in [-1.4, 1.4]², with β₂ = 10, whose solution is known.
 
     The disk is refined `level + finer` times; the paper's mesh ratios 0.46, 0.70 and 1.25 are
-    `finer` = 1, 2 and 3.
+    `finer` = 1, 2 and 3. With `method="sharp"` the solver is that method's default.
     """
     meshes = _cube(comm, -1.4, 1.4, 16, level), polar_disk_mesh(comm, level + finer)
     data: dict[str, Any] = {"f2": 1.0, "bcs": {"all": _outside}, "preconditioner": "al-ideal"}
-    return diffusion(*meshes, beta2=10.0, **_DIFFUSION | data | options)
+    if options.get("method") == "sharp":
+        data |= {"preconditioner": "auto", "quadrature_degree": None, "estimate_error": False}
+    return diffusion(*meshes, beta2=_MANUFACTURED_BETA2, **_DIFFUSION | data | options)
 
 
 def manufactured_errors(u: fem.Function) -> tuple[float, float]:
     """The L² and H¹ norms, over the background, of the error in `manufactured`."""
     mesh = u.function_space.mesh
     x = ufl.SpatialCoordinate(mesh)
-    error = u - ufl.conditional(ufl.dot(x, x) < 1, (31 - ufl.dot(x, x)) / 40, _outside(x))
+    error = u - ufl.conditional(ufl.dot(x, x) < 1, _inside(x), _outside(x))
+    dx = ufl.dx(degree=_ERROR_QUADRATURE)
     values, slopes = (
-        mesh.comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(e, e) * ufl.dx(degree=5))))
+        mesh.comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(e, e) * dx)))
         for e in (error, ufl.grad(error))
     )
+    return float(np.sqrt(values)), float(np.sqrt(values + slopes))
+
+
+def sharp_errors(solution: Solution) -> tuple[float, float]:
+    """The same norms for the sharp method, whose field lies on both meshes."""
+    mesh, field = solution.u.function_space.mesh, with_materials(solution)
+    reference, weights = basix.make_quadrature(mesh.basix_cell(), _ERROR_QUADRATURE)
+    owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(2).size_local]
+    corners = mesh.geometry.x[owned, :2]
+    lower, widths = corners.min(axis=1), np.ptp(corners, axis=1)
+    points = (lower[:, None] + widths[:, None] * reference).reshape(-1, 2)
+    weights = np.outer(widths.prod(axis=1), weights).ravel()
+
+    exact = np.where(np.sum(points**2, axis=1) < 1, _inside(points.T), _outside(points.T))
+    values = mesh.comm.allreduce(weights @ (solution.at(points) - exact) ** 2)
+    # On either side of the meshed interface, β∇u should be -x/2.
+    fluxes = field.fluxes(points)
+    beta = np.where(fluxes.in_body, _MANUFACTURED_BETA2, 1)[:, None]
+    slope_errors = (fluxes.values[:, 0] + points / 2) / beta
+    slopes = mesh.comm.allreduce(weights @ np.sum(slope_errors**2, axis=1))
+    # The slivers between the polygon and the circle are too thin for the rule. They have the outer
+    # material, so there the slope misses by its whole jump.
+    slivers, jump = np.pi - solution.report["body_measure"], (1 - 1 / _MANUFACTURED_BETA2) / 2
+    slopes += slivers * jump**2
     return float(np.sqrt(values)), float(np.sqrt(values + slopes))
 
 
@@ -95,6 +126,10 @@ def spectral(
     outer, inner = extents[geometry]
     meshes = _cube(comm, *outer, 32, level), _cube(comm, *inner, 8, level)
     return diffusion(*meshes, beta2=beta2, **_DIFFUSION | options)
+
+
+def _inside(x: Any) -> Any:
+    return (31 - x[0] ** 2 - x[1] ** 2) / 40
 
 
 def _outside(x: Any) -> Any:

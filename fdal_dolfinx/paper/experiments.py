@@ -10,6 +10,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.paper import cases, measure, published
 from fdal_dolfinx.paper.measure import Run
 from fdal_dolfinx.paper.published import Figures, ModifiedTable
+from fdal_dolfinx.paper.settings import OF_ELASTICITY
 
 
 @dataclass(frozen=True)
@@ -48,18 +49,24 @@ def _short(number: float) -> str:
     return f"{number:g}" if 1 <= number < 1000 else f"{mantissa}e{int(exponent)}"
 
 
+def _solve(case: Callable, measured: Callable = measure.solved, **options: Any) -> Run:
+    """A run of one of the paper's preconditioners, with the W and the restart of its tables."""
+    default = "al-ideal" if case is cases.manufactured else "mal"
+    return Run(case, options, measured, options.get("preconditioner", default))
+
+
 def _by_jump(
     case: Callable, table: dict[float, Figures], label: str = "", **options: Any
 ) -> list[Column]:
     return [
-        Column(f"{label}β₂ = {_short(beta2)}", Run(case, {"beta2": beta2, **options}), figures)
+        Column(f"{label}β₂ = {_short(beta2)}", _solve(case, beta2=beta2, **options), figures)
         for beta2, figures in table.items()
     ]
 
 
 def _modified(case: Callable, table: ModifiedTable, **options: Any) -> list[Column]:
     first, *others = _by_jump(case, table.outer, **options)
-    small = Run(case, {**first.run.options, "gamma2": 1e-3})
+    small = _solve(case, **first.run.options, gamma2=1e-3)
     return [
         first,
         Column("β₂ = 10, γ₂ = 1e-3", small, table.small_gamma2),
@@ -72,7 +79,7 @@ def _wall_time(case: Callable) -> list[Column]:
     body, columns = case.__name__, []
     counts = {"al": published.IDEAL[body][1e7], "mal": published.MODIFIED[body].outer[1e7]}
     for name, seconds in published.SECONDS[body].items():
-        run = Run(case, {"beta2": 1e7, "preconditioner": name}, measure.timed)
+        run = _solve(case, measure.timed, beta2=1e7, preconditioner=name)
         inner = published.MODIFIED[body].inner if name == "mal" else ()
         columns += [
             Column(f"{name} outer", run, counts[name]),
@@ -85,7 +92,7 @@ def _wall_time(case: Callable) -> list[Column]:
 
 def _baseline() -> list[Column]:
     first, *others = _by_jump(cases.disk, published.BASELINE_MODIFIED, "mal, ")
-    small = Run(cases.disk, {**first.run.options, "gamma2": 1e-3})
+    small = _solve(cases.disk, **first.run.options, gamma2=1e-3)
     return [
         Column(f"{first.label}, γ₂ = 1e-3", small, first.figures),
         *others,
@@ -95,14 +102,17 @@ def _baseline() -> list[Column]:
 
 def _mesh_ratio() -> list[Column]:
     return [
-        Column(f"h/h₂ = {ratio:.2f}", Run(cases.manufactured, {"finer": finer}), figures)
+        Column(f"h/h₂ = {ratio:.2f}", _solve(cases.manufactured, finer=finer), figures)
         for finer, (ratio, figures) in enumerate(published.MESH_RATIO.items(), start=1)
     ]
 
 
 def _elasticity() -> list[Column]:
+    def run(ratio: float) -> Run:
+        return Run(cases.elasticity, {"ratio": ratio}, solver="mal", table_setting=OF_ELASTICITY)
+
     columns = [
-        Column(f"ratio {ratio:g}", Run(cases.elasticity, {"ratio": ratio}), figures)
+        Column(f"ratio {ratio:g}", run(ratio), figures)
         for ratio, figures in published.ELASTICITY.items()
     ]
     inner = Column("inner, ratio 20", columns[1].run, published.ELASTICITY_INNER, "inner")
@@ -110,10 +120,13 @@ def _elasticity() -> list[Column]:
 
 
 def _manufactured() -> list[Column]:
-    run = Run(cases.manufactured, {}, measure.errors)
+    run = _solve(cases.manufactured, measure.errors)
+    sharp = Run(cases.manufactured, {"method": "sharp"}, measure.errors)
     return [
         Column("L² error", run, published.L2_ERRORS, "L2"),
         Column("H¹ error", run, published.H1_ERRORS, "H1"),
+        Column("sharp, L² error", sharp, (), "L2"),
+        Column("sharp, H¹ error", sharp, (), "H1"),
     ]
 
 

@@ -10,9 +10,11 @@ from mpi4py import MPI
 
 from fdal_dolfinx.errors import SolverError
 from fdal_dolfinx.paper import cases
+from fdal_dolfinx.paper.settings import OF_THE_TABLES, UNRECORDED, Setting
 from fdal_dolfinx.problem import InterfaceProblem
 from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.solvers import spectra
+from fdal_dolfinx.system.dlm.blocks import SaddleSystem
 
 Result = dict[str, Any]
 """Plain JSON data. Its `status` is "ok", "unconverged", "inaccurate" or "failed"."""
@@ -45,11 +47,15 @@ def timed(problem: InterfaceProblem, **_: Any) -> Result:
     return solved(problem, lambda s: {k: s.report["seconds"][k] for k in ("setup", "solve")})
 
 
-def errors(problem: InterfaceProblem, **_: Any) -> Result:
+def errors(problem: InterfaceProblem, **options: Any) -> Result:
     """A solve of the manufactured case, with its errors."""
-    return solved(
-        problem, lambda s: dict(zip(("L2", "H1"), cases.manufactured_errors(s.u), strict=True))
-    )
+
+    def norms(solution: Solution) -> Result:
+        sharp = options.get("method") == "sharp"
+        L2, H1 = cases.sharp_errors(solution) if sharp else cases.manufactured_errors(solution.u)
+        return {"L2": L2, "H1": H1}
+
+    return solved(problem, norms)
 
 
 def spectrum(problem: InterfaceProblem, **options: Any) -> Result:
@@ -78,6 +84,10 @@ class Run:
     case: Callable[..., InterfaceProblem]
     options: dict[str, Any]
     measure: Callable[..., Result] = solved
+    solver: str | None = None
+    """The paper's preconditioner that the case runs, if it is to have its table's setting."""
+    table_setting: Setting | None = None
+    """That setting, where it is not the solver's usual one."""
 
     @property
     def key(self) -> str:
@@ -89,10 +99,35 @@ class Run:
         kind = [] if self.measure is solved else [self.measure.__name__]
         return " ".join([self.case.__name__, *words, *kind])
 
+    @property
+    def setting(self) -> Setting | None:
+        """The W and the restart that the run is made with."""
+        if self.solver is None:
+            return None
+        return (self.table_setting or OF_THE_TABLES[self.solver]).overridden()
+
+    def other_setting(self, result: Result) -> Setting | None:
+        """The setting of a stored result, unless making the run again would only repeat it."""
+        wanted = self.setting
+        if self.solver is None or wanted is None:
+            return None
+        used = Setting(**result["setting"]) if "setting" in result else UNRECORDED[self.solver]
+        restarted = result.get("iterations", 0) > min(used.restart, wanted.restart)
+        differs = used.weight != wanted.weight or (restarted and used.restart != wanted.restart)
+        return used if differs else None
+
     def __call__(self, comm: MPI.Comm, level: int) -> Result:
         """Do the run on every rank."""
-        with self.case(comm, level, **self.options) as problem:
+        setting = self.setting
+        given = {"petsc_options": setting.petsc_options()} if setting else {}
+        with self.case(comm, level, **self.options, **given) as problem:
             result = self.measure(problem, **self.options)
-            blocks = problem.blocks
-            dofs = [matrix.getSize()[0] for matrix in (blocks.A, blocks.A2, blocks.M)]
-        return {**result, "dofs": dofs, "ranks": comm.size}
+            dofs = _unknowns(problem)
+        recorded = {"setting": setting._asdict()} if setting else {}
+        return {**result, "dofs": dofs, "ranks": comm.size, **recorded}
+
+
+def _unknowns(problem: InterfaceProblem) -> list[int]:
+    blocks = problem.blocks
+    multiplier = [blocks.M] if isinstance(blocks, SaddleSystem) else []
+    return [matrix.getSize()[0] for matrix in (blocks.A, blocks.A2, *multiplier)]

@@ -11,6 +11,7 @@ import numpy as np
 from fdal_dolfinx.output.files import replace_file
 from fdal_dolfinx.paper import tables
 from fdal_dolfinx.paper.experiments import Column, Experiment
+from fdal_dolfinx.paper.measure import Result
 from fdal_dolfinx.paper.tables import Rows
 
 _PANELS = {
@@ -45,7 +46,7 @@ def _curves(figure: Any, experiment: Experiment, rows: Rows) -> None:
         figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
     ):
         for column in columns:
-            ours = [tables.ours(column, rows[level].get(column.run.key)) for level in levels]
+            ours = [_comparable(column, rows[level].get(column.run.key)) for level in levels]
             theirs = [column.published(level) for level in levels]
             (line,) = axes.plot(levels, _numbers(ours), "o-", label=column.label)
             axes.plot(levels, _numbers(theirs), "s--", c=line.get_color(), mfc="none", ms=9)
@@ -57,6 +58,11 @@ def _curves(figure: Any, experiment: Experiment, rows: Rows) -> None:
             axes.set_yscale("log")
         axes.grid(alpha=0.3)
         axes.legend(fontsize="small", ncols=1 + len(columns) // 6)
+
+
+def _comparable(column: Column, result: Result | None) -> float | None:
+    """Our figure, unless a kept run has another W or restart than its table."""
+    return None if result and column.run.other_setting(result) else tables.ours(column, result)
 
 
 def _numbers(values: list[Any]) -> list[float]:

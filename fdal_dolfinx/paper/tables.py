@@ -11,12 +11,14 @@ from fdal_dolfinx.paper.published import NO_CONVERGENCE
 Rows = dict[int, dict[str, Result]]
 """Results by level and by the key of their run."""
 
+_OTHER_SETTING = "§"
 _FORMATS = {"iterations": "d", "inner": ".1f", "L2": ".2e", "least": ".4g", "greatest": ".4g"}
 _LEGEND = {
     NO_CONVERGENCE: "† did not converge.",
     "‡": "‡ met the stopping rule, but its true residual is too large.",
     "failed": "Where the set-up failed, the JSON file says why.",
-    "**": "Bold: more than both 3 and 20% from the paper's count, from level 2 up.",
+    "**": "Bold: more than both 3 and 20% from the paper's count, from level 2 up; for inner "
+    "iterations, above it.",
 }
 
 
@@ -26,13 +28,22 @@ def ours(column: Column, result: Result | None) -> float | None:
 
 
 def agrees(column: Column, level: int, result: Result | None) -> bool | None:
-    """Whether a count is within 3 or 20% of the paper's; None where that does not apply."""
+    """Whether a count is within 3 or 20% of the paper's; None where that does not apply.
+
+    It does not apply to a run with another setting than the table's, nor to fewer inner
+    iterations, which only show a stronger multigrid cycle.
+    """
     figure, value = column.published(level), ours(column, result)
     if column.quantity not in ("iterations", "inner") or level < 2 or not result or not figure:
         return None
+    if column.run.other_setting(result):
+        return None
     if isinstance(figure, str):
         return result["status"] == "unconverged"
-    return value is not None and abs(value - figure) <= max(3, 0.2 * figure)
+    if value is None:
+        return False
+    close = abs(value - figure) <= max(3, 0.2 * figure)
+    return None if column.quantity == "inner" and value < figure and not close else close
 
 
 def cell(column: Column, level: int, result: Result | None) -> str:
@@ -49,6 +60,8 @@ def cell(column: Column, level: int, result: Result | None) -> str:
         text = NO_CONVERGENCE if result["status"] == "unconverged" else "failed"
     if agrees(column, level, result) is False:
         text = f"**{text}**"
+    if result and column.run.other_setting(result):
+        text += _OTHER_SETTING
     if figure is None:
         return text
     return f"{text} ({format(figure, style) if isinstance(figure, float) else figure})"
@@ -67,12 +80,26 @@ def markdown(experiment: Experiment, rows: Rows) -> str:
     table = "\n".join(f"| {' | '.join(map(str.rjust, line, widths))} |" for line in lines)
 
     every = [result for results in rows.values() for result in results.values()]
-    notes = [f"Ours, with {experiment.source} in parentheses."]
+    notes = [f"Ours, with {experiment.source} in parentheses.", *_settings(experiment, rows)]
     for name, label in (("ranks", "Ranks"), ("multigrid", "Multigrid")):
         if values := sorted({result[name] for result in every if result.get(name)}):
             notes.append(f"{label}: {', '.join(map(str, values))}.")
     notes += [text for mark, text in _LEGEND.items() if mark in table]
     return f"## {experiment.title}\n\n{table}\n\n{' '.join(notes)}\n"
+
+
+def _settings(experiment: Experiment, rows: Rows) -> list[str]:
+    """Sentences on the W and the restart of each solver, and of the runs that have others."""
+    runs = [column.run for column in experiment.columns]
+    notes = [f"`{run.solver}`: {run.setting}." for run in runs if run.solver]
+    notes += [
+        f"{_OTHER_SETTING} is a kept run of `{run.solver}` with {other}; leave out --resume to "
+        "replace it."
+        for run in runs
+        for results in rows.values()
+        if run.key in results and (other := run.other_setting(results[run.key]))
+    ]
+    return list(dict.fromkeys(notes))
 
 
 def _with_order(column: Column, level: int, rows: Rows) -> str:
@@ -85,7 +112,8 @@ def _with_order(column: Column, level: int, rows: Rows) -> str:
 
 
 def _unknowns(results: list[Result]) -> str:
-    """The sizes of the three spaces, or the background's where the body varies along the row."""
-    sizes = {tuple(result["dofs"]) for result in results}
+    """The sizes of FD-DLM's spaces, or the background's where the body varies along the row."""
+    with_multiplier = [result for result in results if len(result["dofs"]) == 3]
+    sizes = {tuple(result["dofs"]) for result in with_multiplier or results}
     first = min(sizes)
     return " + ".join(f"{n:,}" for n in first) if len(sizes) == 1 else f"{first[0]:,} + body"
