@@ -157,6 +157,12 @@ def test_the_background_takes_fewer_cycles_than_in_the_paper(comm):
     assert report["cycles"] / report["iterations"] < 7
 
 
+def test_a_strong_augmentation_in_3d_keeps_the_inner_count_moderate(comm):
+    """γ₁ = 40 acts as the paper's γ₁ does at level 4; smoothing with ICC takes 57 cycles here."""
+    report = solve(cases.elasticity, comm, 2, 20, gamma1=40, rtol=1e-3).report
+    assert report["cycles"] / report["iterations"] < 40
+
+
 # `elliptic_interface` of fdrmrc/fictitious_domain_AL_preconditioners, commit 462bfee, at level 3.
 @pytest.mark.parametrize(
     ("case", "beta2", "values"),

@@ -27,6 +27,10 @@ def background_cycle(kind: str, system: SaddleSystem) -> dict[str, object]:
     both parts, but an incomplete factorisation does.
     """
     defaults = body_cycle(kind, system)
+    if system.dimension == 3 or system.block_size > 1:
+        # The factorisation is only trusted for a scalar in 2D. In 3D the augmentation outgrows A
+        # under refinement, and CG then needs more iterations with it than with Jacobi.
+        return defaults
     if kind == "boomeramg":
         return defaults | {
             "pc_hypre_boomeramg_smooth_type": "ILU",
@@ -40,8 +44,8 @@ def background_cycle(kind: str, system: SaddleSystem) -> dict[str, object]:
     return defaults | {
         "pc_gamg_eigenvalues": f"{greatest / 10},{greatest}",
         "pc_gamg_use_sa_esteig": False,
-        # In 2D, dropping the far couplings under the body keeps its aggregates small.
-        "pc_gamg_threshold": 0.04 if system.dimension == 2 else 1e-3,
+        # Dropping the far couplings under the body keeps its aggregates small.
+        "pc_gamg_threshold": 0.04,
         "mg_levels_pc_type": "bjacobi",
         "mg_levels_sub_pc_type": "icc",
         # One step of Chebyshev damps the factorisation just as much as it needs.
