@@ -130,7 +130,8 @@ def test_cooled_chip(demo):
 
 def test_random_balls(comm, shared_path, monkeypatch):
     """Against multipoles, and with the solver that many particles get."""
-    monkeypatch.setattr("fdal_dolfinx.solvers.sharp.auto._LARGE_BAND", 0)
+    monkeypatch.setattr("fdal_dolfinx.solvers.sharp.band._LARGE_BAND", 0)
+    monkeypatch.setattr("fdal_dolfinx.solvers.sharp.auto._FEW_UNKNOWNS", 0)
     monkeypatch.setattr(sys, "excepthook", sys.excepthook)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     monkeypatch.setattr(sys, "argv", ["random_balls.py", "--particles", "3"])
@@ -139,6 +140,7 @@ def test_random_balls(comm, shared_path, monkeypatch):
     exact, result = multipoles(found["centres"], found["radius"], 10), found["result"]
     error = np.abs(result.tensor - exact).max() / exact.max()
     assert error < min(result.error_estimate, 0.01) and result.solutions["x"].iterations < 20
+    assert result.solutions["x"].report["preconditioner"] == "band"
 
 
 def test_a_demo_takes_petsc_options_and_fails_in_one_line(tmp_path):
