@@ -133,6 +133,8 @@ PARTS = {
     "sharp-3d": one_body("sharp", 3, (46, 3), (99, 4)),
     "dlm-2d": one_body("dlm", 2, (316, 4), (1000, 6)),
     "dlm-3d": one_body("dlm", 3, (46, 2), (99, 3)),
+    "poisson-2d": one_body("poisson", 2, (316, 0), (1000, 0)),
+    "poisson-3d": one_body("poisson", 3, (46, 0), (99, 0)),
     "disks": many_bodies(2, 158, 500, 2),
     "balls": many_bodies(3, 28, 60, 1),
 }
