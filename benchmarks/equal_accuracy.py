@@ -121,6 +121,7 @@ def table(results):
 
 def plot(results, path):
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(3.2 * len(results), 3.4), layout="constrained")
     colours = {
@@ -138,9 +139,13 @@ def plot(results, path):
         for target in case["targets"]:
             axes.axhline(target, color="0.6", ls=":")
         axes.set(title=name, xlabel="seconds")
-        axes.xaxis.set_minor_formatter("")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
     figure.axes[0].set_ylabel("true error")
-    figure.axes[0].legend(frameon=False)
+    labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*labels, loc="outside upper center", ncols=len(colours), frameon=False)
     figure.savefig(path, dpi=110)
 
 
