@@ -382,11 +382,26 @@ def test_no_rank_is_left_waiting(tmp_path):
     assert result.returncode != 0 and result.stderr.count("missing.msh") == 1
     assert "Traceback" not in result.stderr
 
-    code = (
-        "from fdal_dolfinx.cli import files, main\n"
-        "files.read_mesh = lambda path, comm, **_: (1 / (comm.rank - 1), comm.barrier())\n"
-        "raise SystemExit(main())"
-    )
+
+def test_one_ranks_error_is_printed_and_ends_the_job_although_the_launcher_is_late(tmp_path):
+    """The launcher is paused, as on a busy machine, so that an abort can overtake the message."""
+    code = """
+import os, subprocess
+from fdal_dolfinx.cli import files, main
+
+def fail_on_one_rank(path, comm, **_):
+    comm.barrier()
+    if comm.rank == 1:
+        launcher = os.getppid()
+        pause = f"kill -STOP {launcher}; echo; sleep 0.2; kill -CONT {launcher}"
+        subprocess.Popen(["sh", "-c", pause], stdout=subprocess.PIPE).stdout.readline()
+        raise ZeroDivisionError
+    comm.barrier()
+
+files.read_mesh = fail_on_one_rank
+raise SystemExit(main())
+"""
+    arguments = ["solve", "missing.msh", "--beta2", "10"]
     result = run_python("-c", code, *arguments, ranks=2, cwd=tmp_path, timeout=100)
     assert result.returncode != 0 and "error: ZeroDivisionError" in result.stderr
     assert "Traceback" not in result.stderr

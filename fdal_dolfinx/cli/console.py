@@ -5,11 +5,16 @@ from __future__ import annotations
 import os
 import re
 import sys
+import time
 import traceback
 from typing import Any
 
 from fdal_dolfinx.errors import FdalError
 from fdal_dolfinx.support import environment
+
+# A launcher drops the output that it has not forwarded when an abort reaches it, and MPI has no
+# call that waits for the forwarding.
+_SECONDS_TO_FORWARD_OUTPUT = 2.0
 
 
 class UsageError(FdalError):
@@ -59,6 +64,7 @@ def fail(error: BaseException) -> int:
     print(f"error: {_one_line(text)}", file=sys.stderr, flush=True)
     # Any other exception may be this rank's alone, and the rest would wait for ever.
     if _world() is not None and _world().size > 1:
+        time.sleep(_SECONDS_TO_FORWARD_OUTPUT)
         _world().Abort(status)
     return status
 
