@@ -78,18 +78,23 @@ static Lanes normalise(int dim, Lanes *area) {
    them fit into any processor's registers. */
 static void add_products(Row *left, int height, Row *right, int width, double factor,
                          const Lanes *weights, int groups, double *products) {
+  int symmetric = left == right;
   for (int i = 0; i < height; i += 3) {
     Row weighted[3];
     EACH(di, 3) EACH(g, groups)
       weighted[di][g] = factor * weights[g] * left[i + di < height ? i + di : i][g];
-    for (int j = 0; j < width; j += 3) {
+    for (int j = symmetric ? i : 0; j < width; j += 3) {
       const Lanes *columns[3];
       EACH(dj, 3) columns[dj] = right[j + dj < width ? j + dj : j];
       Lanes sums[3][3] = {0};
       EACH(g, groups) EACH(di, 3) EACH(dj, 3) sums[di][dj] += weighted[di][g] * columns[dj][g];
       EACH(di, 3) EACH(dj, 3) {
-        if (i + di < height && j + dj < width)
-          products[(i + di) * width + j + dj] += total(sums[di][dj]);
+        if (i + di >= height || j + dj >= width)
+          continue;
+        double sum = total(sums[di][dj]);
+        products[(i + di) * width + j + dj] += sum;
+        if (symmetric && j > i)
+          products[(j + dj) * width + i + di] += sum;
       }
     }
   }

@@ -142,12 +142,21 @@ class _Energies:
 
     def bound(self, fluxes: NDArray) -> tuple[NDArray, NDArray]:
         """The share of the whole cell that each cell must be given, and its trace constant."""
-        energies, fields = np.linalg.eigh(self._held)
-        # Curved facets and varying materials can leave a sliver's rule slightly negative.
-        added = np.maximum(_LEAST_ENERGY - energies[:, 0], 0) - np.minimum(energies[:, 0], 0)
-        fields /= np.sqrt(energies + added[:, None])[:, None, :]
-        ratios = np.linalg.eigvalsh(fields.mT @ self._whitened(_square(fluxes)) @ fields)
+        added = self._missing_energy()
+        held = self._held + added[:, None, None] * np.eye(self._held.shape[1])
+        fields = np.linalg.inv(np.linalg.cholesky(held))
+        ratios = np.linalg.eigvalsh(fields @ self._whitened(_square(fluxes)) @ fields.mT)
         return added, ratios[:, -1]
+
+    def _missing_energy(self) -> NDArray:
+        """Mostly none is missing, which a factorisation shows faster than the eigenvalues."""
+        try:
+            np.linalg.cholesky(self._held - _LEAST_ENERGY * np.eye(self._held.shape[1]))
+        except np.linalg.LinAlgError:
+            least = np.linalg.eigvalsh(self._held)[:, 0]
+            # Curved facets and varying materials can leave a sliver's rule slightly negative.
+            return np.maximum(_LEAST_ENERGY - least, 0) - np.minimum(least, 0)
+        return np.zeros(len(self._held))
 
 
 def _square(local: NDArray) -> NDArray:
