@@ -3,7 +3,8 @@
     python benchmarks/equal_accuracy.py [CASE ...] [--xfem PYTHON] [--output DIR]
 
 Each time runs from the geometry to the solution on one core, meshing included. Repeats leave
-out the compiling of forms. The fitted mesh needs the extra [gmsh]. Run nothing else meanwhile.
+out the compiling of forms. The fitted mesh needs Gmsh, and is solved with each AMG that PETSc
+has. Run nothing else meanwhile.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import equal_accuracy_cases as problems
 import numpy as np
 import threadpoolctl
 from equal_accuracy_cases import ARRAY, BALL, ELASTIC, RANDOM, Fitted, Unfitted
+from peers_fitted import AMG
 
 # The machine's speed drifts, so all runs of a case take turns, and the least time of each counts.
 # A run is repeated this often, or until it has had this long.
@@ -49,7 +51,7 @@ def routes(ours, theirs, sharp, dlm, fitted):
     return {
         "sharp": (partial(timed, ours), [Unfitted("sharp", *settings) for settings in sharp]),
         "FD-DLM": (partial(timed, ours), [Unfitted("dlm", n, 1, r, 1) for n, r in dlm]),
-        "fitted": (partial(timed, theirs), [Fitted(*settings) for settings in fitted]),
+        "fitted": (partial(timed, theirs), [Fitted(*s, amg=amg) for s in fitted for amg in AMG]),
     }
 
 

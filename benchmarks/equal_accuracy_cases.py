@@ -51,10 +51,11 @@ class Unfitted(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The cells' size on the ball, and the power of the distance with which it grows."""
+    """The cells' size on the ball, the power of the distance with which it grows, and the AMG."""
 
     size: float
     growth: float = 0
+    amg: str = "gamg"
 
 
 class Composite(NamedTuple):
@@ -112,10 +113,10 @@ def on_boundary(points):
 
 
 def fitted_ball(case, route):
-    mesh, inside = fitted_mesh([case.centre], exact.RADIUS, *route)
+    mesh, inside = fitted_mesh([case.centre], exact.RADIUS, route.size, route.growth)
     lmbda = case.lmbda if case is ELASTIC else None
     u, _ = solve_fitted(
-        mesh, inside, 1e4, on_boundary, lambda x: case.outside(x - case.centre), lmbda
+        mesh, inside, 1e4, on_boundary, lambda x: case.outside(x - case.centre), route.amg, lmbda
     )
     if case is not ELASTIC:
         return partial(field_error, case, partial(evaluate, u))
@@ -139,9 +140,9 @@ def our_composite(case, route):
 
 
 def fitted_composite(case, route):
-    mesh, inside = fitted_mesh(case.centres, case.radius, *route)
+    mesh, inside = fitted_mesh(case.centres, case.radius, route.size, route.growth)
     _, energy = solve_fitted(
-        mesh, inside, CONDUCTOR, lambda x: np.abs(x[:, 0]) > 1 - 1e-9, lambda x: x[:, 0]
+        mesh, inside, CONDUCTOR, lambda x: np.abs(x[:, 0]) > 1 - 1e-9, lambda x: x[:, 0], route.amg
     )
     return lambda: abs(energy / 8 / case.conductivity - 1)
 

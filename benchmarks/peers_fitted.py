@@ -19,6 +19,32 @@ NODE_ORDER = [0, 1, 2, 3, 8, 9, 5, 7, 6, 4]
 HXT = 10
 # Our kernels are compiled in this way too.
 OPTIMISED = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
+# The fastest of eight settings; hypre's defaults take twice as long, or more.
+BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_strong_threshold": 0.5,
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_no_CF": True,
+}
+AMG = {
+    "gamg": {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.01,
+        "pc_gamg_coarse_eq_limit": 1000,
+        # With Chebyshev's default bounds, GAMG is not definite at this jump.
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "mg_levels_pc_sor_diagonal_shift": 1e-12,
+    },
+}
+if PETSc.Sys.hasExternalPackage("hypre"):
+    AMG["boomeramg"] = BOOMERAMG
+    AMG["aggressive_boomeramg"] = {**BOOMERAMG, "pc_hypre_boomeramg_agg_nl": 1}
 
 
 def fitted_mesh(centres, radius, size, growth):
@@ -62,7 +88,7 @@ def fitted_mesh(centres, radius, size, growth):
     return mesh, inside[mesh.topology.original_cell_index]
 
 
-def solve_fitted(mesh, inside, jump, held, values, lmbda=None):
+def solve_fitted(mesh, inside, jump, held, values, amg, lmbda=None):
     """Diffusion, or elasticity with μ = 1, by CG with AMG; also returns the energy.
 
     Args:
@@ -71,6 +97,7 @@ def solve_fitted(mesh, inside, jump, held, values, lmbda=None):
         jump: The balls' material over the outer one.
         held: Chooses the boundary's points that have values.
         values: Gives those.
+        amg: A key of `AMG`.
         lmbda: Lamé's constant, for elasticity.
     """
     space = fem.functionspace(mesh, ("Lagrange", 2, () if lmbda is None else (3,)))
@@ -96,15 +123,9 @@ def solve_fitted(mesh, inside, jump, held, values, lmbda=None):
 
     ksp = PETSc.KSP().create(mesh.comm)
     ksp.setOperators(A)
-    ksp.setOptionsPrefix("fitted_")
-    hypre = PETSc.Sys.hasExternalPackage("hypre") and size == 1
-    options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "hypre" if hypre else "gamg"}
-    options |= {"pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 1000}
-    # With Chebyshev's default bounds, GAMG is not definite at this jump.
-    options |= {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
-    options |= {"mg_levels_pc_type": "sor", "mg_levels_pc_sor_diagonal_shift": 1e-12}
-    for name, value in options.items():
-        PETSc.Options()[f"fitted_{name}"] = value
+    ksp.setOptionsPrefix(f"{amg}_")
+    for name, value in {"ksp_type": "cg", "ksp_rtol": 1e-8, **AMG[amg]}.items():
+        PETSc.Options()[f"{amg}_{name}"] = value
     ksp.setFromOptions()
     ksp.solve(b, x)
     assert ksp.getConvergedReason() > 0, ksp.getConvergedReason()
