@@ -94,17 +94,14 @@ class _Part:
     def __init__(
         self, context: Context[ScaledSharp], fields: PETSc.Mat, thin: bool, own: linalg.Owner
     ) -> None:
-        whole, random = context.scaled.system.matrix, np.random.default_rng(0).random
-        probe = linalg.times(fields, random(fields.getLocalSize()[1]))
-        reached = (probe != 0) | (linalg.times(whole, probe * random(len(probe))) != 0)
-        self._rows = np.flatnonzero(reached)
+        whole = context.scaled.system.matrix
         with linalg.Owner() as scratch:
-            rows = scratch(linalg.selection(whole, reached))
+            # Copying out the rows that matter would take longer than the product with all.
+            forces = scratch(whole.matMult(fields))
+            reached = np.diff(forces.getValuesCSR()[0]) > 0
+            self._rows, rows = np.flatnonzero(reached), scratch(linalg.selection(whole, reached))
             self._fields = own(linalg.submatrix(fields, rows, None))
-            with linalg.Owner() as brief:
-                # A product keeps its factors alive, and its copy does not.
-                product = brief(brief(linalg.submatrix(whole, rows, None)).matMult(fields))
-                self._forces = own(product.copy())
+            self._forces = own(linalg.submatrix(forces, rows, None))
             matrix = scratch(scratch(linalg.transposed(self._fields)).matMult(self._forces))
             remedy = "Coarsen the meshes at the interface, or run with more memory."
             self.factor = own(factor_definite(matrix, context.options, "band_", remedy, thin))
