@@ -18,6 +18,8 @@ MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_typ
 # MUMPS's INFOG(1) when pivoting has outgrown the work space that the analysis foresaw.
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MEMORY_ERRORS = (-5, -7, -13, -19)
+# Factors take 40 to 300 bytes for each entry of the matrix, and more in a large volume.
+_BYTES_PER_ENTRY, _LEAST_BYTES = 1000, 32 * 2**20
 
 
 class Factor:
@@ -78,17 +80,29 @@ class Factor:
         self._own.destroy()
 
 
+def _foreseen_bytes(matrix: PETSc.Mat) -> float:
+    """Ample room for most factors. Collective."""
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    return _LEAST_BYTES + _BYTES_PER_ENTRY * entries
+
+
 def _factored(
     matrix: PETSc.Mat, options: Options, prefix: str, remedy: str, tuning: Mapping[str, object]
 ) -> PETSc.KSP:
     comm = matrix.getComm().tompi4py()
     memory = available_memory(comm)
-    for extra_percent in (50, 300, 2000):
+    share = 0.85 * memory / comm.size
+    attempts = [(50, share), (300, share), (2000, share)]
+    # MUMPS reserves much of what it is allowed, and `ulimit -v` counts that as used.
+    foreseen = _foreseen_bytes(matrix)
+    if foreseen < share:
+        attempts.insert(0, (50, foreseen))
+    for extra_percent, allowed in attempts:
         defaults = {
             **MUMPS,
             "mat_mumps_cntl_1": 0.01,
             "mat_mumps_icntl_14": extra_percent,
-            "mat_mumps_icntl_23": max(int(0.85 * memory / comm.size / 2**20), 1),
+            "mat_mumps_icntl_23": max(int(allowed / 2**20), 1),
             **tuning,
         }
         ksp = options.solver(prefix, matrix, defaults)
@@ -104,7 +118,8 @@ def _factored(
         if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
             code, needed = (pc.getFactorMatrix().getMumpsInfog(i) for i in (1, 17))
         ksp.destroy()
-        if code not in _WORKSPACE_ERRORS:
+        held_back = code in _MEMORY_ERRORS and allowed < share
+        if code not in _WORKSPACE_ERRORS and not held_back:
             break
     size = f"{matrix.getSize()[0]:,} unknowns"
     if code in _MEMORY_ERRORS + _WORKSPACE_ERRORS:
