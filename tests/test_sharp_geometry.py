@@ -1,5 +1,7 @@
 """The sharp method wherever a body may lie: exact linear fields, and unfitted meshes' traps."""
 
+import itertools
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -144,6 +146,38 @@ def test_linear_field_is_exact_at_and_near_the_outer_boundary(comm, simplex):
 @pytest.mark.parallel
 def test_a_body_may_fill_the_background(comm):
     assert linear_error(box(comm, 5), box(comm, 7)) < 1e-6
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parallel
+def test_no_heat_crosses_a_void_from_wall_to_wall(comm, axis):
+    slot = fdal.box_mesh(comm, np.roll([-0.34, -1], axis), np.roll([0.28, 1], axis), 4)
+    bcs = {"xy"[axis] + "min": 0, "xy"[axis] + "max": 1}
+    solution = solve(fdal.diffusion(box(comm, 16), slot, 1, 0, bcs=bcs, method="sharp"))
+    assert solution.side_flux["xy"[axis] + "max"] == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize(("dim", "simplex"), [(2, False), (2, True), (3, False)])
+@pytest.mark.parallel
+def test_a_body_at_any_wall_is_heated_once(comm, dim, simplex):
+    background = box(comm, 8, dim, simplex)
+    for axis, sign in itertools.product(range(dim), (-1, 1)):
+        corners = sign * np.roll([[0.4, -0.8, -0.7][:dim], [1, 0.8, 0.6][:dim]], axis, axis=1)
+        body = fdal.box_mesh(comm, corners.min(axis=0), corners.max(axis=0), 2)
+        held = "xyz"[axis] + ("min" if sign > 0 else "max")
+        solution = solve(fdal.diffusion(background, body, 1, 1, 1, bcs={held: 0}, method="sharp"))
+        assert -solution.side_flux[held] == pytest.approx(2**dim, rel=1e-7), (axis, sign)
+
+
+def test_a_notch_opens_as_its_mirror_image_does(comm):
+    def opening(sign):
+        notch = fdal.box_mesh(comm, [min(sign, 0), -0.2], [max(sign, 0), 0.2], 4)
+        bcs = {"ymin": (0, 0), "ymax": fdal.Traction((0, 1))}
+        problem = fdal.elasticity(box(comm, 24), notch, E=1, nu=0.3, E2=0, bcs=bcs, method="sharp")
+        below, above = solve(problem).at([[0.99 * sign, -0.21], [0.99 * sign, 0.21]])
+        return above[1] - below[1]
+
+    assert opening(1) == pytest.approx(opening(-1), rel=1e-6)
 
 
 @pytest.mark.parallel

@@ -88,12 +88,14 @@ class BoxCutter(Cutter):
         boxes = self._lines.boxes
         first, last = bounds(self.mesh.comm, boxes[:, touched].T.astype(float))
         near = np.flatnonzero(((boxes >= first[:, None]) & (boxes <= last[:, None])).all(axis=0))
-        covered = np.zeros(boxes.shape[1], bool)
-        total = shadows.sum(axis=1, keepdims=True)
-        covered[near] = self._sums_beyond(touched, total, near)[:, 0] > 0.5
+        shares = np.zeros(boxes.shape[1])
+        shares[near] = self._sums_beyond(touched, shadows.sum(axis=1, keepdims=True), near)[:, 0]
+        # The last cell of a row has nothing beyond it: its own patches in the wall cover it.
+        shares[touched] += moments.sum(axis=(1, 2))
 
         far_side = self._sums_beyond(touched, shadows, cut)
-        return Cover(self._moments(moments[np.searchsorted(touched, cut)], far_side, cut), covered)
+        in_cut = moments[np.searchsorted(touched, cut)]
+        return Cover(self._moments(in_cut, far_side, cut), shares > 0.5)
 
     def _moments(self, own: NDArray, far_side: NDArray, cut: NDArray) -> NDArray:
         """The cut cells' moments, from the integrals over their patches and their far sides."""
