@@ -51,6 +51,20 @@ def test_facets_are_named_when_they_limit_the_accuracy(comm):
     assert "facets limit the accuracy" in fdal.summary(solution)
 
 
+def test_a_large_estimate_warns_and_says_what_to_do(comm):
+    def problem(cells):
+        def wave(x):
+            return np.sin(3 * np.pi * x[0]) * np.sin(3 * np.pi * x[1])
+
+        body = fdal.box_mesh(comm, [0.1, 0.1], [0.5, 0.4], cells // 4)
+        return fdal.diffusion(box(comm, cells), body, f=wave, method="sharp")
+
+    with problem(8) as coarse, pytest.warns(match="estimated error of u is .*Refine both meshes"):
+        report = coarse.solve().report
+    assert report["error_estimate"] >= 0.1 and len(report["warnings"]) == 1
+    assert 0.01 < solve(problem(40)).report["error_estimate"] < 0.1
+
+
 def test_bodies_that_would_collide_if_round_still_get_an_estimate(comm):
     body = fdal.disk_mesh(comm, [[-0.301, 0], [0.301, 0]], 0.3, 1)
     report = solve(fdal.diffusion(box(comm, 12), body, 1, 3, 1, method="sharp")).report

@@ -6,6 +6,8 @@ from fdal_dolfinx.solution import Solution
 
 # A peak that two solves give within this share counts as converged.
 _SETTLED = 0.05
+# From here on the field is of little use, and the second solve may be as far from the truth.
+_UNRELIABLE = 0.1
 
 
 def record_estimate(
@@ -33,6 +35,22 @@ def record_estimate(
             notes.append(_unsettled(coarse.von_mises, fine.von_mises))
     report["error_estimate"], report["facet_error"] = mesh_error + facet_error, facet_error
     report["estimate_basis"], report["notes"] = basis, notes
+    if mesh_error + facet_error >= _UNRELIABLE:
+        report["warnings"].append(_unreliable(mesh_error, facet_error))
+
+
+def _unreliable(mesh_error: float, facet_error: float) -> str:
+    text = (
+        f"The estimated error of u is {mesh_error + facet_error:.0%}, and the true one may be "
+        "larger: do not rely on this solution."
+    )
+    if facet_error > mesh_error:
+        return f"{text} Mesh the body more finely from its true shape, or with curved cells."
+    return (
+        f"{text} Refine both meshes until several cells span the thinnest part or gap, or let "
+        "solve(tolerance=0.01) or --tolerance 0.01 do it. The sharp method of degree 2 needs the "
+        "fewest cells."
+    )
 
 
 def _unsettled(coarse: float, fine: float) -> str:
