@@ -15,3 +15,11 @@ class SolverError(FdalError, RuntimeError):
 
 class SharpMethodError(InputError):
     """Meshes or forms that FD-DLM takes, but the sharp method does not."""
+
+
+class Unresolved(str):
+    """A report's warning of a body too thin for the grid. Two grids can agree on a wrong field."""
+
+
+class Locking(str):
+    """A report's warning of a nearly incompressible material, whose stresses cannot be trusted."""
