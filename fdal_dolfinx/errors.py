@@ -14,7 +14,15 @@ class SolverError(FdalError, RuntimeError):
 
 
 class SharpMethodError(InputError):
-    """Meshes or forms that FD-DLM takes, but the sharp method does not."""
+    """Meshes or forms that FD-DLM takes, but the sharp method does not.
+
+    Attributes:
+        reason: The message without its remedy, for a caller that goes on with FD-DLM.
+    """
+
+    def __init__(self, reason: str, remedy: str = "") -> None:
+        super().__init__(f"{reason}. {remedy}" if remedy else reason)
+        self.reason = reason
 
 
 class Unresolved(str):
