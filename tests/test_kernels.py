@@ -1,5 +1,11 @@
 """The compiled kernels, against NumPy, DOLFINx and exact values."""
 
+import ctypes
+import os
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
@@ -12,6 +18,7 @@ from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.cells import CellMaps
 from fdal_dolfinx.solvers.spectra import gathered
 from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.system.compiled import compiled_expression, compiled_form
 from fdal_dolfinx.system.local_matrices import assemble_by_products, is_slow_in_dolfinx
 from fdal_dolfinx.system.regions import NarrowedForm
 from fdal_dolfinx.system.side import Side
@@ -94,10 +101,70 @@ def test_curved_cells_are_inverted(comm, dim, simplex):
     assert np.isnan(maps.pull_back(cells, points[:, 0] + 100)).all()
 
 
-def test_a_missing_compiler_is_named_on_every_rank(comm, monkeypatch, tmp_path):
-    monkeypatch.setenv("CC", "no-such-compiler")
-    monkeypatch.setattr(dolfinx.jit, "get_options", lambda: {"cache_dir": tmp_path})
-    monkeypatch.setattr(library, "_library", library._library.__wrapped__)
-    with pytest.raises(fdal.FdalError, match=r"no-such-compiler.*\n.*name one in CC"):
-        library.prepare(comm)
-    assert not list(tmp_path.iterdir())
+@pytest.fixture
+def cached(comm, monkeypatch, shared_path):
+    """Gives a tiny library from a cache of its own, through the compiler `cc` in that folder."""
+    source, compiler = shared_path / "answer.c", shared_path / "cc"
+    if comm.rank == 0:
+        source.write_text("int answer(void) { return 42; }")
+        real = os.environ.get("CC") or sysconfig.get_config_var("CC")
+        refusal = 'case "$*" in *-march=native*) exit 1;; esac'
+        compiler.write_text(f'#!/bin/sh\n{refusal}\necho >> "$0.runs"\nexec {real} "$@"\n')
+        compiler.chmod(0o755)
+    monkeypatch.setenv("CC", str(compiler))
+    monkeypatch.setattr(library, "_cache", lambda: shared_path / "cache")
+    return lambda on=comm: library.through_cache(on, lambda: library._compiled([source]))
+
+
+def test_a_compiler_without_native_code_runs_once_for_all_ranks(cached, shared_path):
+    assert cached() == cached() and ctypes.CDLL(cached()).answer() == 42
+    assert (shared_path / "cc.runs").read_text() == "\n"
+
+
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_library_is_built_again(cached, comm, kept):
+    path = cached()
+    if comm.rank == 0:
+        os.truncate(path, int(kept * path.stat().st_size))
+    assert ctypes.CDLL(cached()).answer() == 42
+
+
+def test_compilers_that_run_at_once_share_a_cache(cached, comm, shared_path):
+    source = shared_path / "answer.c"
+    comm.barrier()
+    with ThreadPoolExecutor(3) as pool:
+        paths = list(pool.map(library._compiled, [[source]] * 3))
+    assert [ctypes.CDLL(path).answer() for path in paths] == [42] * 3
+    comm.barrier()
+    assert all(path.suffix == ".so" for path in (shared_path / "cache").iterdir())
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_another_compiler_is_tried_and_named_on_every_rank(cached, monkeypatch, compiler):
+    path = cached()
+    monkeypatch.setenv("CC", compiler)
+    with pytest.raises(fdal.FdalError, match=rf"{compiler}.*\n.*name one in CC"):
+        cached()
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("fault", ["XDG_CACHE_HOME", "CC"])
+def test_the_machine_is_blamed_for_its_faults_and_not_the_data(
+    comm, monkeypatch, shared_path, fault
+):
+    mesh = box(comm, 2)
+    x, v = ufl.SpatialCoordinate(mesh), ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
+    cache = shared_path if fault == "CC" else Path(__file__, "cache")
+    monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (cache, ""))
+    monkeypatch.setenv("CC", "false")
+    with pytest.raises(fdal.FdalError, match=fault) as caught:
+        compiled_expression(comm, x[0], np.zeros((1, 2)), "beta")
+    assert "beta" not in str(caught.value)
+    with pytest.raises(fdal.FdalError, match=fault):
+        compiled_form(comm, 0.123 * x[0] * v * ufl.dx)
+
+
+@pytest.mark.filterwarnings("ignore:Only know")
+def test_data_that_cannot_be_compiled_are_blamed(comm):
+    with pytest.raises(fdal.InputError, match="beta cannot be evaluated"):
+        compiled_expression(comm, ufl.FacetArea(box(comm, 2)), np.zeros((1, 2)), "beta")

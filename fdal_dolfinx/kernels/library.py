@@ -1,4 +1,4 @@
-"""Compiles the kernels once for each kind of processor, and calls them with NumPy's arrays."""
+"""Compiles the kernels once for each compiler and processor, and calls them with NumPy's arrays."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import shlex
 import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -29,6 +29,7 @@ _FOLDER = Path(__file__).parent
 _INDEX = f"{np.dtype(PETSc.IntType).name}_t"
 _FLAGS = ["-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC", f"-DIndex={_INDEX}"]
 _ffi = cffi.FFI()
+_Built = TypeVar("_Built")
 
 
 class Strided(NamedTuple):
@@ -39,10 +40,33 @@ class Strided(NamedTuple):
 
 def prepare(comm: MPI.Comm) -> None:
     """Load the kernels; where they must be compiled, the first rank does it. Collective."""
+    through_cache(comm, _library)
+
+
+def through_cache(comm: MPI.Comm, build: Callable[[], _Built]) -> _Built:
+    """Compile or load C code, on the first rank and then on the others. Collective.
+
+    `build` must not communicate.
+
+    Raises:
+        FdalError: If the compiler or the cache is at fault, and not what is being compiled.
+    """
     for is_turn in (comm.rank == 0, comm.rank > 0):
         with fail_together(comm):
-            if is_turn:
-                _library()
+            try:
+                if is_turn:
+                    built = build()
+            except cffi.VerificationError as error:
+                raise FdalError(
+                    f"The C compiler failed: {error}\nInstall GCC or Clang and Python's headers, "
+                    "or name one in CC."
+                ) from error
+            except (OSError, ImportError) as error:
+                raise FdalError(
+                    f"The cache of compiled code in {_cache()} cannot be used: {error}\nEmpty it, "
+                    "or set XDG_CACHE_HOME to a folder where files can be written and run."
+                ) from error
+    return built
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -80,13 +104,37 @@ def _converted(c_type: Any, value: Any, borrowed: list[Any]) -> Any:
 
 @functools.cache
 def _library() -> Any:
-    sources = sorted(_FOLDER.glob("*.[ch]"))
-    key = hashlib.sha1(repr([_FLAGS, _processor(), *map(Path.read_bytes, sources)]).encode())
-    path = dolfinx.jit.get_options()["cache_dir"] / f"libfdal_kernels_{key.hexdigest()}.so"
-    if not path.exists():
-        _compile([source for source in sources if source.suffix == ".c"], path)
+    library = _ffi.dlopen(str(_compiled(sorted(_FOLDER.glob("*.[ch]")))))
     _ffi.cdef(f"typedef {_INDEX} Index;" + (_FOLDER / "kernels.h").read_text("utf-8"))
-    return _ffi.dlopen(str(path))
+    return library
+
+
+def _cache() -> Path:
+    return dolfinx.jit.get_options()["cache_dir"]
+
+
+def _compiled(sources: list[Path]) -> Path:
+    """An intact library of these sources, from the cache if it has one.
+
+    Its name ends in its checksum, since loading a damaged library can crash the process. Files
+    appear whole and are never removed, so processes that share the cache need no lock.
+    """
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    recipe = repr([compiler, _FLAGS, _processor(), *map(Path.read_bytes, sources)])
+    stem = f"libfdal_kernels_{hashlib.sha1(recipe.encode()).hexdigest()}"
+
+    def place_of(library: Path) -> Path:
+        return _cache() / f"{stem}_{hashlib.sha1(library.read_bytes()).hexdigest()[:16]}.so"
+
+    for path in _cache().glob(f"{stem}_*.so"):
+        if path == place_of(path):
+            return path
+    _cache().mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=_cache()) as folder:
+        built = Path(folder, "kernels.so")
+        files = [str(source) for source in sources if source.suffix == ".c"]
+        _compile([*compiler, *_FLAGS, *files, "-o", str(built), "-lm"])
+        return built.replace(place_of(built))
 
 
 def _processor() -> list[str]:
@@ -97,20 +145,15 @@ def _processor() -> list[str]:
     return [platform.machine(), *abilities[:1]]
 
 
-def _compile(sources: list[Path], target: Path) -> None:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    native = ["-march=native"] if len(_processor()) > 1 else []
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        # Other processes may be compiling too; each sees the library whole or not at all.
-        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            built = Path(folder, target.name)
-            command = [*compiler, *_FLAGS, *native, *map(str, sources), "-o", str(built), "-lm"]
-            subprocess.run(command, check=True, capture_output=True, text=True)
-            built.replace(target)
-    except (OSError, subprocess.CalledProcessError) as error:
-        cause = getattr(error, "stderr", None) or error
-        raise FdalError(
-            f"The kernels could not be compiled into {target.parent}: {cause}\nInstall GCC or "
-            "Clang, or name one in CC, and point XDG_CACHE_HOME to a folder that can be written."
-        ) from error
+def _compile(command: list[str]) -> None:
+    """Compile for this processor, or for any of its kind if the compiler cannot."""
+    native = [[*command, "-march=native"]] if len(_processor()) > 1 else []
+    for attempt in [*native, command]:
+        try:
+            subprocess.run(attempt, check=True, capture_output=True, text=True, errors="replace")
+            return
+        except subprocess.CalledProcessError as error:
+            cause = error.stderr or f"{command[0]} ended with status {error.returncode}"
+        except OSError as error:
+            cause = str(error)
+    raise cffi.VerificationError(cause)

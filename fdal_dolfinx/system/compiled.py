@@ -19,7 +19,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_type
 
-from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.errors import FdalError, InputError
+from fdal_dolfinx.kernels.library import through_cache
 
 Derivation = Callable[[Any, ufl.Mesh], Any]
 """Makes an expression without arguments from an integrand on a mesh."""
@@ -32,9 +33,27 @@ def compiled_form(comm: MPI.Comm, form: ufl.Form) -> Any:
     """What `dolfinx.fem.compile_form` returns. Collective."""
     key = form.signature()
     if not comm.allreduce(key in _forms, MPI.LAND):
+        compiled = through_cache(comm, lambda: fem.compile_form(MPI.COMM_SELF, form))
         # Without its UFL form, it keeps no mesh alive.
-        _forms[key] = dataclasses.replace(fem.compile_form(comm, form), ufl_form=None)
+        _forms[key] = dataclasses.replace(compiled, ufl_form=None)
     return dataclasses.replace(_forms[key], ufl_form=form)
+
+
+def compiled_expression(
+    comm: MPI.Comm, expression: Any, points: NDArray, name: str
+) -> fem.Expression:
+    """An expression compiled for these points of the reference cell. Collective."""
+    try:
+        return through_cache(
+            comm, lambda: fem.Expression(expression, points, comm=MPI.COMM_SELF, dtype=np.float64)
+        )
+    except (FdalError, MemoryError):
+        raise
+    except Exception as error:  # UFL and FFCx refuse an expression with errors of many types.
+        raise InputError(
+            f"{name} cannot be evaluated in the cells ({error}). Interpolate it into a Lagrange "
+            "or DG space first."
+        ) from error
 
 
 class CellValues:
@@ -76,10 +95,4 @@ def _compile(
 ) -> fem.Expression:
     # The factor gives a mesh to an expression of plain numbers.
     expression = fem.Constant(domain, 1.0) * derive(source, domain)
-    try:
-        return fem.Expression(expression, points, comm=comm, dtype=np.float64)
-    except Exception as error:  # DOLFINx raises on every rank if the compiler fails.
-        raise InputError(
-            f"The data of a form cannot be evaluated at any point of a cell ({error}). "
-            "Interpolate them into Lagrange or DG spaces first."
-        ) from error
+    return compiled_expression(comm, expression, points, "A coefficient of the form")
