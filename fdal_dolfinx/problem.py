@@ -74,6 +74,7 @@ class ProblemOptions(TypedDict, total=False):
     petsc_options_prefix: str
     contact_resistance: Any
     estimate_error: bool | Literal["cheap"] | None
+    error_control: Callable[[fem.FunctionSpace], ErrorControl] | None
 
 
 class InterfaceProblem:
@@ -87,7 +88,6 @@ class InterfaceProblem:
     """
 
     _description = Description()
-    _error_control: ErrorControl | None = None
 
     def __init__(
         self,
@@ -112,6 +112,7 @@ class InterfaceProblem:
         method: str = "dlm",
         contact_resistance: Any = None,
         estimate_error: bool | Literal["cheap"] | None = None,
+        error_control: Callable[[fem.FunctionSpace], ErrorControl] | None = None,
     ) -> None:
         """Compile the forms; assembly waits for the first solve.
 
@@ -144,6 +145,7 @@ class InterfaceProblem:
             estimate_error: For `diffusion` and `elasticity`: whether to estimate the error by a
                 second solve. "cheap", the sharp method's default, does so for the first solve of
                 a small problem.
+            error_control: Internal. Makes, for the background's space, what estimates the error.
         """
         if estimate_error:
             raise InputError(f"estimate_error {_NEEDS_MODEL}")
@@ -180,6 +182,7 @@ class InterfaceProblem:
             if target is not None and target.function_space != space:
                 raise InputError(f"{name} must be a Function in the space of a{name[1:]}.")
         self._u, self._u2 = u, u2
+        self._error_control = error_control(forms.space) if error_control else None
 
         self._context: Context | None = None
         self._solver: Solver | None = None
