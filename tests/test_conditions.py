@@ -169,7 +169,7 @@ def test_a_bar_under_traction_and_heat(comm, method, plane_stress):
         ({"bcs": {"xmax": fdal.Traction(1)}}, "of shape"),
         ({"bcs": {"xmax": [0, fdal.Traction((1, 0))]}}, "both a fixed value and a load"),
         ({"bcs": {"xmin": 0, "all": fdal.Traction((1, 0))}}, "wider side first"),
-        ({"bcs": {"body": 0}}, "no fixed value"),
+        ({"bcs": {"body": 0}}, "only the wall of a hole"),
         ({"bcs": {"top": 0}}, "Choose from: xmin, xmax, ymin, ymax, all, body"),
         ({"mu2": 1}, "either by mu and lmbda"),
         ({"nu": None}, "either by mu and lmbda"),

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.physics.names import spelled_as_in
-from fdal_dolfinx.physics.side_values import SideValues
+from fdal_dolfinx.physics.side_values import SideValues, held_components
 from fdal_dolfinx.system.boundary import Boundary
 
 CHANGED_SIDES = (
@@ -56,7 +56,8 @@ class SideConditions:
             }
         self._nodes = {side: np.unique(nodes[side]).astype(np.int32) for side in values}
         self._sides = {side: SideValues(space, at, side) for side, at in self._nodes.items()}
-        self._held = {side: self._sides[side].held(value) for side, value in values.items()}
+        self._size = space.dofmap.index_map_bs
+        self._held = {side: held_components(value, self._size) for side, value in values.items()}
         self._data = fem.Function(space)
         self._locate_points()
         self.bcs = [
@@ -71,7 +72,7 @@ class SideConditions:
         """Catch up with changed values and with a moved mesh. Collective."""
         mesh = self._space.mesh
         same = self._values.keys() == self._sides.keys() and all(
-            self._sides[side].held(value) == self._held[side]
+            held_components(value, self._size) == self._held[side]
             for side, value in self._values.items()
         )
         if not mesh.comm.allreduce(same, MPI.LAND):
@@ -80,7 +81,7 @@ class SideConditions:
             if self._boundary:
                 self._boundary.require_unmoved(self._names.values())
             self._locate_points()
-        data = self._data.x.array.reshape(-1, self._space.dofmap.index_map_bs)
+        data = self._data.x.array.reshape(-1, self._size)
         for side, value in self._values.items():
             entries = np.ix_(self._nodes[side], self._held[side])
             data[entries] = self._sides[side].evaluate(value, self._points[side])
@@ -89,8 +90,7 @@ class SideConditions:
     def _condition(self, nodes: NDArray, component: int) -> fem.DirichletBC:
         if not self._space.value_shape:
             return fem.dirichletbc(self._data, nodes)
-        size = self._space.dofmap.index_map_bs
-        return fem.dirichletbc(self._data.sub(component), size * nodes + component)
+        return fem.dirichletbc(self._data.sub(component), self._size * nodes + component)
 
     def _locate_points(self) -> None:
         points = dof_points(self._space)

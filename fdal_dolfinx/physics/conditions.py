@@ -19,6 +19,7 @@ from fdal_dolfinx.physics.body_surface import BodySurfaces
 from fdal_dolfinx.physics.boundary import CHANGED_SIDES, SideConditions, side_named
 from fdal_dolfinx.physics.coefficients import Coefficients
 from fdal_dolfinx.physics.names import spelled_as_in
+from fdal_dolfinx.physics.side_values import held_components
 from fdal_dolfinx.physics.surface_loads import Convection, Flux, SurfaceLoad, Traction
 from fdal_dolfinx.physics.surface_terms import Inflow, SurfaceTerms
 from fdal_dolfinx.physics.uniform import is_sequence
@@ -30,6 +31,10 @@ from fdal_dolfinx.system.regions import Region
 
 if TYPE_CHECKING:
     from fdal_dolfinx.physics.model import Model
+
+# The sharp method takes a transfer of any size on a hole's wall, and its limit is a fixed value.
+# This one is infinite to rounding, in any units.
+_HOLDING_TRANSFER = 1e100
 
 
 class NamedConditions:
@@ -67,8 +72,7 @@ class NamedConditions:
             self._refuse_replaced(self._body_facets, self._on_body)
             arguments = model.on_body, self._body_facets, self._on_body
             self.body = self._terms(model.spaces.body, *arguments)
-            for name in self._on_body.values():
-                model.follow(partial(self._refuse_inner_walls, name))
+            model.follow(self._check_body_surfaces)
         model.follow(self._refresh)
 
     def side_flux(
@@ -104,11 +108,6 @@ class NamedConditions:
                 f"The condition on {side} does not fit the problem: diffusion takes a flux or "
                 "convection, and elasticity a traction."
             )
-        if side in self._on_body and fixed:
-            raise InputError(
-                f"The surface {side} of the body takes a flux, convection or a traction, but no "
-                "fixed value. Convection with a large h comes close to one."
-            )
         partly_free = all(is_sequence(v) and any(entry is None for entry in v) for v in fixed)
         if len(fixed) > 1 or (loads and not (partly_free and (vector or not fixed))):
             raise InputError(
@@ -139,7 +138,9 @@ class NamedConditions:
             raise InputError(CHANGED_SIDES)
 
     def _fixed_values(self) -> dict[Any, Any]:
-        return {side: v for side, condition in self._given.items() for v in _values(condition)}
+        """Those on the background's sides."""
+        sides = [side for side in self._given if side not in self._on_body]
+        return {side: value for side in sides for value in _values(self._given[side])}
 
     def _refresh(self) -> None:
         self._require_same_kinds()
@@ -148,8 +149,20 @@ class NamedConditions:
         self._fixed.update(self._fixed_values())
         self._dirichlet.refresh()
 
-    def _refuse_inner_walls(self, name: str) -> None:
-        self._surfaces.refuse_inner_walls(name, self._model.solid_cells())
+    def _check_body_surfaces(self) -> None:
+        solid, facets = self._model.solid_cells(), self._body_facets
+        last = _last_sides(facets, self._on_body)
+        for side, name in self._on_body.items():
+            self._surfaces.refuse_inner_walls(name, solid)
+            patches = [patch for patch, holder in last.items() if holder == side]
+            behind = facets.pairs[np.isin(facets.patch_of, patches), 0]
+            is_solid = facets.mesh.comm.allreduce(bool(solid[behind].any()), MPI.LOR)
+            if is_solid and _values(self._given[side]):
+                raise InputError(
+                    f"The surface {side} has material behind it, and only the wall of a hole takes "
+                    "a fixed value. Make that part a hole (method='sharp' and a material of 0), "
+                    "which gives the same field outside it."
+                )
 
     def _held_patches(self, side: Any) -> NDArray:
         """A side's patches, less those that a later side loads."""
@@ -167,17 +180,13 @@ class NamedConditions:
         facets: NamedFacets,
         names: Mapping[Any, str],
     ) -> SurfaceTerms:
-        last = {
-            int(patch): side
-            for side, name in names.items()
-            for patch in np.flatnonzero(facets.patches[name])
-        }
+        last = _last_sides(facets, names)
         inflows = {
             side: self._inflow(
                 side, space, data, facets.pairs[facets.patches[name][facets.patch_of]]
             )
             for side, name in names.items()
-            if _loads(self._given[side])
+            if _loads(self._given[side]) or side in self._on_body
         }
         by_patch = {patch: inflows[side] for patch, side in sorted(last.items()) if side in inflows}
         return SurfaceTerms(space, facets, by_patch)
@@ -185,7 +194,7 @@ class NamedConditions:
     def _inflow(
         self, side: Any, space: fem.FunctionSpace, data: Coefficients, pairs: NDArray
     ) -> Inflow:
-        """The sum of a side's loads."""
+        """The sum of a side's loads, and on the body of its fixed value."""
 
         def following(index: int, attribute: str, name: str, shape: tuple = ()) -> Any:
             def read() -> Any:
@@ -212,7 +221,43 @@ class NamedConditions:
                 if load.pressure is not None:
                     inward = ufl.FacetNormal(space.mesh) * (1 if side in self._on_body else -1)
                     supplies.append(following(index, "pressure", "The pressure") * inward)
-        return Inflow(sum(supplies[1:], supplies[0]), sum(transfers) if transfers else None)
+        if side in self._on_body and _values(self._given[side]):
+            holding = self._holding(side, space, data)
+            supplies.append(holding.supply)
+            transfers.append(holding.transfer)
+        transfer = sum(transfers[1:], transfers[0]) if transfers else None
+        return Inflow(sum(supplies[1:], supplies[0]), transfer)
+
+    def _holding(self, side: Any, space: fem.FunctionSpace, data: Coefficients) -> Inflow:
+        """The inflow that holds a hole's wall at a fixed value."""
+        shape, size = tuple(space.value_shape), space.dofmap.index_map_bs
+        held = held_components(_values(self._given[side])[0], size)
+
+        def read() -> Any:
+            self._require_same_kinds()
+            value = _values(self._given[side])[0]
+            if not space.mesh.comm.allreduce(held_components(value, size) == held, MPI.LAND):
+                raise InputError(CHANGED_SIDES)
+            entries = value if is_sequence(value) else [value]
+            entries = [0.0 if entry is None else entry for entry in entries]
+            return entries[0] if len(entries) == 1 else entries
+
+        degree = space.ufl_element().embedded_superdegree
+        value = data.following(read, f"The value on {side}", [shape, ()], degree)
+        if value.ufl_shape != shape:
+            value = ufl.as_vector([value] * size)
+        entries = np.diag(_HOLDING_TRANSFER * np.isin(range(size), held))
+        transfer = fem.Constant(space.mesh, entries.reshape(shape * 2))
+        return Inflow(transfer * value, transfer)
+
+
+def _last_sides(facets: NamedFacets, names: Mapping[Any, str]) -> dict[int, Any]:
+    """For each patch that has a condition, the side whose condition holds there."""
+    return {
+        int(patch): side
+        for side, name in names.items()
+        for patch in np.flatnonzero(facets.patches[name])
+    }
 
 
 def _check_transfer(comm: MPI.Comm, h: Sampled, pairs: NDArray, side: Any) -> None:

@@ -21,6 +21,13 @@ from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.expressions import compile_at
 
 
+def held_components(value: Any, size: int) -> list[int]:
+    """Which of so many components a fixed value does not leave free."""
+    if is_sequence(value) and len(value) == size:
+        return [index for index, entry in enumerate(value) if entry is not None]
+    return [] if value is None else list(range(size))
+
+
 class SideValues:
     """Evaluates at some nodes of a Lagrange space; an expression is compiled only once."""
 
@@ -29,15 +36,9 @@ class SideValues:
         self._comm, self._size = space.mesh.comm, space.dofmap.index_map_bs
         self._compiled: dict[int | None, tuple[Expr, Copies, fem.Expression]] = {}
 
-    def held(self, value: Any) -> list[int]:
-        """The components that a value does not leave free."""
-        if is_sequence(value) and len(value) == self._size:
-            return [index for index, entry in enumerate(value) if entry is not None]
-        return [] if value is None else list(range(self._size))
-
     def evaluate(self, value: Any, points: NDArray) -> NDArray:
         """The value now, as (node, held component). Collective."""
-        held = self.held(value)
+        held = held_components(value, self._size)
         if held and not (is_sequence(value) and len(value) == self._size):
             return self._columns(value, None, self._size, points)
         columns = [self._columns(value[index], index, 1, points) for index in held]

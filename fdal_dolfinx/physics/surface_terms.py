@@ -15,12 +15,10 @@ from numpy.typing import NDArray
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.boundary import NamedFacets
 
-_SUPPLY, _TRANSFER = np.eye(2)
-
 
 @dataclass
 class Inflow:
-    """What enters per area is supply - transfer × u."""
+    """What enters per area is supply - transfer × u; for a vector u, transfer is a matrix."""
 
     supply: Any
     transfer: Any | None
@@ -37,17 +35,17 @@ class SurfaceTerms:
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         domains = [(patch, facets.pairs[facets.patch_of == patch].ravel()) for patch in inflows]
         ds = ufl.ds(space.mesh, subdomain_data=domains)
-        # These choose what a patch's load integrates, which is the supply except in `totals`.
-        self._switches = {patch: fem.Constant(space.mesh, _SUPPLY.copy()) for patch in inflows}
+        # Only `totals` and `left_out` turn a patch off, or add a probe to its ambient value.
+        self._switches = {patch: fem.Constant(space.mesh, 1.0) for patch in inflows}
+        self._probe = fem.Constant(space.mesh, np.zeros(space.value_shape))
         self.a: list[ufl.Form] = []
         self.L: list[ufl.Form] = []
         for patch, inflow in inflows.items():
-            switch = self._switches[patch]
-            density = switch[0] * inflow.supply
+            switch, supply = self._switches[patch], inflow.supply
             if inflow.transfer is not None:
-                density += switch[1] * inflow.transfer
-                self.a.append(inflow.transfer * u * v * ds(patch))
-            self.L.append(ufl.inner(density, v) * ds(patch))
+                supply += inflow.transfer * self._probe
+                self.a.append(switch * ufl.inner(inflow.transfer * u, v) * ds(patch))
+            self.L.append(switch * ufl.inner(supply, v) * ds(patch))
 
     def totals(self, nodal_loads: Callable[[], NDArray], solution: NDArray) -> NDArray:
         """What enters, as (patch, component). Collective.
@@ -63,29 +61,30 @@ class SurfaceTerms:
         totals = np.zeros((self._count, size))
         if not self._inflows:
             return totals
-        try:
-            self._switch_all(0)
+        with self.left_out():
             others = nodal_loads()
             for patch, switch in self._switches.items():
-                switch.value[:] = _SUPPLY
-                totals[patch] = (nodal_loads() - others).reshape(-1, size).sum(axis=0)
+                switch.value = 1.0
+                supplied = nodal_loads()
+                totals[patch] = (supplied - others).reshape(-1, size).sum(axis=0)
                 if self._inflows[patch].transfer is not None:
-                    switch.value[:] = _TRANSFER
-                    totals[patch] -= (nodal_loads() - others) @ solution
-                switch.value[:] = 0
-        finally:
-            self._switch_all(_SUPPLY)
+                    # The terms are symmetric, so the load of a unit probe weighs the solution.
+                    for component, probe in enumerate(np.eye(size)):
+                        self._probe.value.flat = probe
+                        totals[patch, component] -= (nodal_loads() - supplied) @ solution
+                switch.value = self._probe.value = 0.0
         return global_sum(self._space.mesh.comm, totals)
 
     @contextmanager
     def left_out(self) -> Iterator[None]:
-        """Take these terms out of the load for the length of a block."""
+        """Take these terms out of the forms for the length of a block."""
         try:
-            self._switch_all(0)
+            self._switch_all(0.0)
             yield
         finally:
-            self._switch_all(_SUPPLY)
+            self._switch_all(1.0)
 
-    def _switch_all(self, setting: NDArray | float) -> None:
+    def _switch_all(self, setting: float) -> None:
+        self._probe.value = 0.0
         for switch in self._switches.values():
-            switch.value[:] = setting
+            switch.value = setting

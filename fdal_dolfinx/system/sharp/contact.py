@@ -70,11 +70,13 @@ class Contact:
         self.among_cut = np.searchsorted(cut.cells, cut.interface.cells)
         bending = cut.interface.bending() if outer.basis.degree > 1 else np.zeros(len(cut.cells))
         safety = np.interp(bending, [0, _SHARP_BEND], [_SAFETY, _SAFETY_IN_BENDS])
-        self.weighting = weighting(
+        constants = (
             np.maximum(outer_constants[self.among_cut], np.finfo(float).tiny),
             surface.trace_constants[cut.interface.facet_numbers],
-            safety[self.among_cut, None],
         )
+        self.weighting = weighting(*constants, safety[self.among_cut, None])
+        self.jump_constants = np.add(*constants)
+        """Bounds on the squared jump of the flux, by the energy on both sides."""
         # The body's integrands are not polynomials if it is curved, and in 2D points are cheap.
         extra = 4 if outer.basis.dim == 2 else 2
         self.degree = 2 * max(outer.basis.degree, inner.basis.degree) + extra

@@ -71,6 +71,7 @@ class InterfaceTerms:
             outer=outer.load.sample(cut.cells),
             inner=self._geometry.deliver(in_cells),
             surface=self._geometry.deliver(inner.surface_load.sample(pairs)),
+            surface_laws=self._geometry.deliver(inner.surface_law.sample(pairs)),
         )
         with Owner() as own:
             vector = own(self._numbering.vector())

@@ -18,6 +18,10 @@ from fdal_dolfinx.system.sharp.numbering import add_vectors
 from fdal_dolfinx.system.side import normal_fluxes
 from fdal_dolfinx.system.sums import MatrixSum
 
+# The penalty of a surface's condition over its trace constant. The terms between the two sides may
+# take 80% of their energy, and these take a sixth.
+_ROBIN_SAFETY = 6.0
+
 
 @dataclass
 class InterfaceLoads:
@@ -29,6 +33,7 @@ class InterfaceLoads:
     """The same on the cells of the facets."""
     surface: NDArray
     """A source on the facets themselves."""
+    surface_laws: NDArray
 
 
 @dataclass
@@ -44,6 +49,7 @@ class _Traces:
     jumps: NDArray
     fluxes: NDArray
     """The mean fluxes."""
+    flux_jumps: NDArray
     outer_share: NDArray
     """The background's weight in that mean."""
     penalty: NDArray
@@ -56,14 +62,11 @@ class _Traces:
 
 def add_surface_law(contact: Contact, matrix: MatrixSum) -> None:
     """Add the integrals of the body's bilinear form over its boundary."""
-    law = contact.inner.surface_law
-    for traces in _traces(contact) if law else ():
-        samples = contact.surface.surface_laws[traces.points.facets]
-        transfer = law.at(samples, _on_facet(contact, traces.points))[:, :, :, 0, 0]
-        weighted = transfer * traces.weights[:, None, None]
-        values = _surface_values(contact, traces)
-        pulled = np.einsum("pklq,plejq->pkejq", weighted, values)
-        matrix.add(traces.nodes, np.einsum("pkciq,pkejq->pceij", values, pulled, optimize=True))
+    for traces in _traces(contact) if contact.inner.surface_law else ():
+        robin = _Robin(contact, traces, contact.surface.surface_laws)
+        local = robin.integral(_times(robin.transfer, robin.values), robin.tests)
+        local += robin.integral(traces.flux_jumps, robin.values - robin.tests)
+        matrix.add(traces.nodes, local)
 
 
 def add_interface_loads(contact: Contact, vector: PETSc.Vec, loads: InterfaceLoads) -> None:
@@ -72,15 +75,56 @@ def add_interface_loads(contact: Contact, vector: PETSc.Vec, loads: InterfaceLoa
     if not (outer.load.uses_gradients or inner.load.uses_gradients or inner.surface_load):
         return
     for traces in _traces(contact):
-        points, share = traces.points, traces.outer_share[:, :, None, None]
-        given = share * outer.load.at(loads.outer[traces.among_cut], traces.outer_reference)
-        given = given + (1 - share) * inner.load.at(loads.inner[points.facets], points.reference)
-        flux = (given[:, :, 1:] * traces.normals[:, None]).sum(axis=2) * traces.weights[:, None]
-        local = np.einsum("pkq,pkejq->pej", flux, _softened_jumps(traces))
+        points, share = traces.points, traces.outer_share[:, :, None]
+        densities = (
+            outer.load.at(loads.outer[traces.among_cut], traces.outer_reference),
+            inner.load.at(loads.inner[points.facets], points.reference),
+        )
+        outside, inside = ((d[:, :, 1:] * traces.normals[:, None]).sum(axis=2) for d in densities)
+        mean, weights = share * outside + (1 - share) * inside, traces.weights[:, None]
+        local = np.einsum("pkq,pkejq->pej", mean * weights, _softened_jumps(traces))
+        robin = _Robin(contact, traces, loads.surface_laws)
         source = inner.surface_load.at(loads.surface[points.facets], _on_facet(contact, points))
-        source = source[:, :, 0] * traces.weights[:, None]
-        local += np.einsum("pkq,pkejq->pej", source, _surface_values(contact, traces))
+        offset = (1 - share) * (traces.resistance * traces.softening)[:, None] * mean
+        source = source[:, :, 0] - np.einsum("pklq,plq->pkq", robin.transfer, offset)
+        local += np.einsum("pkq,pkejq->pej", source * weights, robin.tests)
+        local += np.einsum(
+            "pkq,pkejq->pej", (outside - inside) * weights, robin.values - robin.tests
+        )
         add_vectors(vector, traces.nodes, local)
+
+
+class _Robin:
+    """The condition [q] = h u - s on the surface, for any transfer h from zero to infinity.
+
+    Its term is ∫ (h u - s) T(v) + [q(u)] (v - T(v)). With T(v) = v that is the usual one, in which
+    a large h locks the cut cells. So as h outgrows the penalty Γ, T(v) turns into
+    (Γ v + [q(v)]) / h, which leaves Nitsche's terms for a fixed value s / h.
+    """
+
+    def __init__(self, contact: Contact, traces: _Traces, laws: NDArray) -> None:
+        points, self._weights = traces.points, traces.weights
+        law = contact.inner.surface_law.at(laws[points.facets], _on_facet(contact, points))
+        self.transfer = law[:, :, :, 0, 0]
+        self.values = _surface_values(contact, traces)
+        penalty = _ROBIN_SAFETY * contact.jump_constants[points.patches, None, None]
+        rates, directions = np.linalg.eigh(np.moveaxis(self.transfer, 3, 1))
+        ratios = np.maximum(rates / penalty, 1e-100)
+        total = ratios + 1 + 1 / ratios
+
+        def along_directions(factors: NDArray) -> NDArray:
+            return np.moveaxis((directions * factors[:, :, None]) @ directions.mT, 1, 3)
+
+        self.tests = _times(along_directions((1 + 1 / ratios) / total), self.values)
+        self.tests += _times(along_directions(1 / total / penalty), traces.flux_jumps)
+
+    def integral(self, trials: NDArray, tests: NDArray) -> NDArray:
+        weighted = trials * self._weights[:, None, None, None]
+        return np.einsum("pkciq,pkejq->pceij", tests, weighted, optimize=True)
+
+
+def _times(matrices: NDArray, traces: NDArray) -> NDArray:
+    return np.einsum("pklq,plejq->pkejq", matrices, traces)
 
 
 def _on_facet(contact: Contact, points: Points) -> NDArray:
@@ -119,10 +163,9 @@ def _traces(contact: Contact) -> Iterator[_Traces]:
         share, inner_share, penalty = (values[points.patches] for values in contact.weighting)
         law = outer.law.at(contact.cells.laws[among_cut], reference)
         inner_law = inner.law.at(body.laws, points.reference)
-        fluxes = [
-            normal_fluxes(law, jets, share[:, None] * normals),
-            normal_fluxes(inner_law, inner_jets, inner_share[:, None] * normals),
-        ]
+        outside = normal_fluxes(law, jets, normals)
+        inside = normal_fluxes(inner_law, inner_jets, normals)
+        fluxes = [share[:, None, None, None] * outside, inner_share[:, None, None, None] * inside]
         yield _Traces(
             points=points,
             among_cut=among_cut,
@@ -132,6 +175,7 @@ def _traces(contact: Contact) -> Iterator[_Traces]:
             outer_reference=reference,
             jumps=np.concatenate([jets[:, 0], -inner_jets[:, 0]], axis=1),
             fluxes=np.concatenate(fluxes, axis=3),
+            flux_jumps=np.concatenate([outside, -inside], axis=3),
             outer_share=share,
             penalty=penalty,
             resistance=np.maximum(contact.resistance.at(body.resistances, points.reference), 0),
