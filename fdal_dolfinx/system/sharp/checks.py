@@ -23,19 +23,22 @@ def check_forms(forms: Forms) -> None:
         if others := sorted(kinds - {CELLS, FACETS}):
             raise SharpMethodError(
                 f"The sharp method takes integrals over cells (dx) and over the boundary (ds), but "
-                f"{name} has some of type {others[0]}. Use method='dlm' for this form."
+                f"{name} has some of type {others[0]}",
+                "Use method='dlm' for this form.",
             )
     element = forms.space.ufl_element()
     if not element.embedded_subdegree == element.embedded_superdegree <= 2:
         raise SharpMethodError(
             f"The sharp method takes Lagrange elements of degree 1 or 2 on the background, not "
-            f"{element}. Use one of those, or method='dlm'."
+            f"{element}",
+            "Use one of those, or method='dlm'.",
         )
     order = forms.body_space.mesh.geometry.cmaps[0].degree
     if forms.body_space.value_shape and forms.body_space.ufl_element().embedded_subdegree < order:
         raise SharpMethodError(
             f"The body's cells are curved, of order {order}, so elements of a lower degree cannot "
-            f"turn rigidly, and a stiff body would lock. Use degree {order} on the body."
+            "turn rigidly, and a stiff body would lock",
+            f"Use degree {order} on the body.",
         )
 
 
@@ -49,5 +52,6 @@ def refuse_hidden_conditions(space: FunctionSpace, cut: Cut, not_given: NDArray)
         point = np.asarray(first_row(space.mesh.comm, owned_points(space)[lost]))
         raise SharpMethodError(
             f"A Dirichlet condition holds the background at {place(point)}, inside the body, "
-            "where the sharp method has no background. Hold the boundary, or use method='dlm'."
+            "where the sharp method has no background",
+            "Hold the boundary, or use method='dlm'.",
         )

@@ -72,8 +72,9 @@ class Geometry:
         if (point := find_contact(space, bodies, self.pairs)) is not None:
             raise SharpMethodError(
                 f"Parts of the body touch near {place(point)} without sharing nodes, and the "
-                "sharp method would put a false resistance between them. Mesh them together "
-                "(Gmsh: BooleanFragments), move them apart, or use method='dlm'."
+                "sharp method would put a false resistance between them",
+                "Mesh them together (Gmsh: BooleanFragments), move them apart, or use "
+                "method='dlm'.",
             )
         cut = cut_background(cutter, self.facets, degree, lambda x: Finder(space.mesh).holds(x))
         return cut, self.pairs[:, 0]
