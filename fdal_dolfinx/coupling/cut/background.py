@@ -14,7 +14,7 @@ from fdal_dolfinx.coupling.cut.cutter import Cutter, Inside
 from fdal_dolfinx.coupling.cut.in_boxes import BoxCutter
 from fdal_dolfinx.coupling.cut.in_simplices import SimplexCutter
 from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
-from fdal_dolfinx.coupling.cut.tiles import Tiles, degree_needed, parts_needed
+from fdal_dolfinx.coupling.cut.tiles import Tiles, bulges, degree_needed, parts_needed
 from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.coupling.images import Images
 from fdal_dolfinx.errors import InputError, SharpMethodError
@@ -23,10 +23,13 @@ from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
 from fdal_dolfinx.meshes.cells import is_simplex, points_of
 from fdal_dolfinx.meshes.lines import find_lines
-from fdal_dolfinx.support.parallel import Exchange, bounds
+from fdal_dolfinx.support.parallel import Exchange, bounds, global_min, global_sum
 from fdal_dolfinx.support.records import mapped, rows
 
 _R = TypeVar("_R")
+
+# The volumes may miss their sum by this share of the smallest cell that the body meets.
+_CELL_SHARE = 0.05
 
 
 def cutter_for(mesh: Mesh) -> Cutter:
@@ -81,12 +84,29 @@ class Cut:
     """The size of the background's cells at each of the facets that this rank has sent."""
 
 
-def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) -> Cut:
-    """Cut along this rank's facets of the body, with rules exact to this degree. Collective."""
-    mesh, comm = cutter.mesh, cutter.mesh.comm
+def cut_background(
+    cutter: Cutter,
+    facets: Facets,
+    degree: int,
+    inside: Inside,
+    volume: float | None = None,
+    leeway: float = 0.0,
+) -> Cut:
+    """Cut the background, and check that it has lost just the body's volume. Collective.
+
+    Args:
+        cutter: The background's cutter.
+        facets: This rank's facets of the body's boundary.
+        degree: The rules are exact for polynomials of this degree.
+        inside: Tells which points lie in the body.
+        volume: This rank's share of the body's volume, from the body's cells.
+        leeway: This rank's share of the volume that the facets leave undecided.
+    """
+    mesh, comm, dim = cutter.mesh, cutter.mesh.comm, cutter.mesh.geometry.dim
     library.prepare(comm)
     widths = cutter.widths(facets.positions(facets.in_cell(facets.shape.centre))[:, :, 0])
-    parts = parts_needed(comm, facets, widths, cutter.allowed_gaps(widths, degree // 2))
+    gaps = bulges(facets)
+    parts = parts_needed(comm, dim, gaps, widths, cutter.allowed_gaps(widths, degree // 2))
     sent = Tiles.of(facets, max(parts, 1))
     delivery = _deliver(cutter, facets, sent)
     received = delivery.send(facets)
@@ -111,6 +131,11 @@ def cut_background(cutter: Cutter, facets: Facets, degree: int, inside: Inside) 
     )
     if parts:
         _follow_curved_facets(mesh, cut, degree)
+    if parts and dim == 3:
+        # The shell's volume is exact in 2D. In 3D it lacks a term in the cube of each tile's gap.
+        leeway += np.sum((gaps[sent.facets] / parts**2) ** 3)
+    if volume is not None:
+        _check_volume(cutter, cut, volume, leeway)
     return cut
 
 
@@ -142,6 +167,28 @@ def _refuse_strays(
         raise InputError(
             f"The body leaves the background, between ({lower}) and ({upper}). Enlarge the "
             "background, move the body, or check that both use the same unit of length."
+        )
+
+
+def _check_volume(cutter: Cutter, cut: Cut, volume: float, leeway: float) -> None:
+    """The uncut cells, the cut cells' rules and the body must fill the background.
+
+    The uncut cells stand on both sides of that sum, so they are left out with their rounding.
+    """
+    comm = cutter.mesh.comm
+    cells = cutter.volumes(np.flatnonzero(~cut.uncut))
+    removed = cells.sum() - cut.weights.sum(axis=1) @ cut.maps.scales
+    interface, in_walls = (p.pieces.areas(p.tiles).sum() for p in (cut.interface, cut.boundary))
+    # Tiles are nudged, their least pieces are dropped, and those near a wall count as in it.
+    leeway += interface * (4 * cutter.nudge + 1e-9 * cutter.extent) + in_walls * cutter.touching
+    removed, volume, leeway = global_sum(comm, np.array([removed, volume, leeway]))
+    least_cell = np.nan_to_num(global_min(comm, cells), posinf=0)
+    if not abs(removed - volume) <= leeway + _CELL_SHARE * least_cell:
+        raise InputError(
+            f"The volumes do not add up: the body's cells hold {volume:.9g}, but its surface takes "
+            f"{removed:.9g} out of the background. Check the body's mesh for cells that are folded "
+            "over or lie on one another, and mesh it again. If it is sound, the cut is at fault: "
+            "change the background's number of cells, and please report the case."
         )
 
 

@@ -58,6 +58,10 @@ class Cutter:
         """The size of the cells at this rank's points. Collective."""
         raise NotImplementedError
 
+    def volumes(self, cells: NDArray) -> NDArray:
+        """The volumes of some owned cells."""
+        raise NotImplementedError
+
     def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
         """The pieces in this rank's cells: those of the interface, and those in the boundary."""
         raise NotImplementedError

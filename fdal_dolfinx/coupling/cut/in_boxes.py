@@ -35,6 +35,9 @@ class BoxCutter(Cutter):
         slabs = [self._lines.slab(axis, along) for axis, along in enumerate(points.T)]
         return self._sizes(np.array(slabs)).min(axis=1)
 
+    def volumes(self, cells: NDArray) -> NDArray:
+        return math.prod(self._sizes(self._lines.boxes[:, cells]).T)
+
     def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
         least, most = tiles.bounds
         outside = np.maximum(self.lower - least, most - self.upper) > self.touching

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -47,6 +49,9 @@ class SimplexCutter(Cutter):
 
     def widths(self, points: NDArray) -> NDArray:
         return np.fmin(self._finder.widths(points), self._typical_width)
+
+    def volumes(self, cells: NDArray) -> NDArray:
+        return np.abs(determinant(self._cells.jacobian[cells])) / math.factorial(len(self.lower))
 
     def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
         least, most = tiles.bounds

@@ -54,6 +54,8 @@ class Joins:
     """Which of this rank's own facets take part."""
     bare: NDArray
     """The area of each of those that nothing lies against."""
+    leeway: float
+    """The volume by which the cut may miss the body's, since it closes gaps and ignores rims."""
 
 
 def find_joins(comm: MPI.Comm, facets: Facets, cell: PeriodicCell) -> Joins:
@@ -97,7 +99,9 @@ def find_joins(comm: MPI.Comm, facets: Facets, cell: PeriodicCell) -> Joins:
     both = front.delivery.send(joined)[tiles.facets[pieces.tiles]]
     pieces = rows(pieces, both & back.delivery.send(joined)[pieces.cells])
     patches = Patches(front.facets, tiles, pieces, np.full(len(pieces.tiles), np.inf))
-    return Joins(front, back, patches, joined, joined * np.maximum(whole - shared, 0))
+    bare = joined * np.maximum(whole - shared, 0)
+    widest = max(np.diff(planes).max() for planes in cell.lines.planes)
+    return Joins(front, back, patches, joined, bare, gap * shared.sum() + widest * bare.sum())
 
 
 def _unit(vectors: NDArray) -> NDArray:

@@ -98,17 +98,8 @@ def _areas(corners: NDArray) -> NDArray:
     return np.cross(first, corners[..., 2] - corners[..., 0]) / 2
 
 
-def parts_needed(comm: MPI.Comm, facets: Facets, widths: NDArray, allowed: NDArray) -> int:
-    """The parts to an edge that bring all tiles close enough to their facets; 0 if all are flat.
-
-    One number serves all facets, so that the tiles leave no cracks.
-
-    Args:
-        comm: The communicator of the meshes.
-        facets: This rank's facets.
-        widths: The size of the background's cells at each facet.
-        allowed: How far each facet's tiles may lie from it.
-    """
+def bulges(facets: Facets) -> NDArray:
+    """How far each facet lies from the flat tiles through its corners."""
     pattern = _pattern(facets.shape, 1)
     dim = pattern.shape[1]
     # The middles of the edges, where a quadratic bulges most, and points where a cubic does.
@@ -119,6 +110,21 @@ def parts_needed(comm: MPI.Comm, facets: Facets, widths: NDArray, allowed: NDArr
         flat = facets.positions(facets.in_cell(tile.T)) @ blends.T
         curved = facets.positions(facets.in_cell((blends @ tile).T))
         gaps = np.maximum(gaps, np.linalg.norm(curved - flat, axis=1).max(axis=1))
+    return gaps
+
+
+def parts_needed(comm: MPI.Comm, dim: int, gaps: NDArray, widths: NDArray, allowed: NDArray) -> int:
+    """The parts to an edge that bring all tiles close enough to their facets; 0 if all are flat.
+
+    One number serves all facets, so that the tiles leave no cracks.
+
+    Args:
+        comm: The communicator of the meshes.
+        dim: Their dimension.
+        gaps: The `bulges` of this rank's facets.
+        widths: The size of the background's cells at each facet.
+        allowed: How far each facet's tiles may lie from it.
+    """
     if global_max(comm, gaps / widths) < 1e-10:
         return 0
     return min(math.ceil(math.sqrt(global_max(comm, gaps / allowed))), _MOST_PARTS[dim])
