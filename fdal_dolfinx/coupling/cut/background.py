@@ -42,8 +42,9 @@ def cutter_for(mesh: Mesh) -> Cutter:
     cells = f"{mesh.topology.cell_type.name} cells"
     kind = f"curved {cells}" if order > 1 else f"{cells} that are not the boxes of a grid"
     raise SharpMethodError(
-        f"The sharp method cannot cut a background of {kind}. Use straight triangles or "
-        "tetrahedra, or a box of grid lines along the axes, uniform or graded, or method='dlm'."
+        f"The sharp method cannot cut a background of {kind}",
+        "Use straight triangles or tetrahedra, or a box of grid lines along the axes, uniform or "
+        "graded, or method='dlm'.",
     )
 
 
