@@ -37,14 +37,15 @@ Reader: TypeAlias = Callable[[], Any]
 class Coefficients:
     """Makes expressions on one mesh, and keeps those that follow other data up to date."""
 
-    def __init__(self, mesh: Mesh, tags: MeshTags | None = None) -> None:
+    def __init__(self, mesh: Mesh, tags: MeshTags | None = None, in_body: bool = False) -> None:
+        """With `in_body`, a sharp solution's u stands for its field in the body."""
         check_tags(mesh, tags)
-        self._mesh, self._tags = mesh, tags
-        self._copies = Copies(mesh)
+        self._mesh, self._tags, self._in_body = mesh, tags, in_body
+        self.copies = Copies(mesh, in_body)
 
     def refresh(self) -> None:
         """Catch up with changed sources and with a moved mesh."""
-        self._copies.refresh()
+        self.copies.refresh()
 
     def expression(self, value: Value, name: str, shapes: list[tuple], degree: int = 0) -> Any:
         """A UFL expression on this mesh, of one of these shapes.
@@ -80,8 +81,8 @@ class Coefficients:
             entries = self._entries(read, range(len(value)), name, degree)
             return ufl.as_tensor(entries)
         if isinstance(value, Expr):
-            self._copies.follow(lambda: self._require_same_kind(read() is value, name))
-            return self._copies.moved_here(value, name)
+            self.copies.follow(lambda: self._require_same_kind(read() is value, name))
+            return self.copies.moved_here(value, name)
         return self._from_callable(lambda x: read()(x), name, degree)
 
     def _require_same_kind(self, same: bool, name: str) -> None:
@@ -107,7 +108,7 @@ class Coefficients:
             self._require_same_kind(numbers.shape == constant.ufl_shape, name)
             constant.value = numbers
 
-        self._copies.follow(update)
+        self.copies.follow(update)
         return constant
 
     def _entries(self, read: Reader, keys: Sequence[Any], name: str, degree: int) -> list[Expr]:
@@ -117,7 +118,7 @@ class Coefficients:
             value = read()
             return set(range(len(value)) if is_sequence(value) else value)
 
-        self._copies.follow(lambda: self._require_same_kind(current_keys() == set(keys), name))
+        self.copies.follow(lambda: self._require_same_kind(current_keys() == set(keys), name))
         entries = [self._following(partial(_entry, read, key), name, degree) for key in keys]
         if len({entry.ufl_shape for entry in entries}) > 1:
             raise InputError(f"The entries of {name} must be all of one shape.")
@@ -135,7 +136,7 @@ class Coefficients:
         keys = list(table)
         entries = self._entries(read, keys, name, degree)
         position = self._field(0, ())
-        self._copies.follow(lambda: fill_by_tag(position, tags, keys, np.arange(len(keys)), name))
+        self.copies.follow(lambda: fill_by_tag(position, tags, keys, np.arange(len(keys)), name))
         expression = entries[0]
         for index, entry in enumerate(entries[1:], start=1):
             expression = ufl.conditional(ufl.gt(position, index - 0.5), entry, expression)
@@ -156,7 +157,7 @@ class Coefficients:
             self._require_same_kind(current.shape[1:] == field.ufl_shape, name)
             fill_by_tag(field, tags, read().keys(), current, name)
 
-        self._copies.follow(update)
+        self.copies.follow(update)
         return field
 
     def _from_callable(self, function: Callable, name: str, degree: int) -> Expr:
@@ -166,7 +167,7 @@ class Coefficients:
             return self._from_traced(function, tracer, traced, name, degree)
         centres = dof_points(fem.functionspace(self._mesh, ("DG", 0)))
         field = self._field(degree, sample(function, centres, self._mesh.comm, name).shape[1:])
-        self._copies.follow(lambda: self._fill_with_samples(field, function, name))
+        self.copies.follow(lambda: self._fill_with_samples(field, function, name))
         return field
 
     def _from_traced(
@@ -175,7 +176,7 @@ class Coefficients:
         """The callable's formula; once that changes by more than a factor, its interpolant."""
         mesh, formula = self._mesh, _split_factor(traced)[1]
         weight, field = fem.Constant(mesh, 1.0), self._field(degree, traced.ufl_shape)
-        expression = weight * self._copies.moved_here(formula, name) + field
+        expression = weight * self.copies.moved_here(formula, name) + field
 
         def update() -> None:
             now = tracer.expression()
@@ -190,7 +191,7 @@ class Coefficients:
                 weight.value = 0.0
                 self._fill_with_expression(field, now, name)
 
-        self._copies.follow(update)
+        self.copies.follow(update)
         return expression
 
     def _field(self, degree: int, shape: tuple) -> fem.Function:
@@ -207,7 +208,7 @@ class Coefficients:
             size = field.function_space.dofmap.index_map_bs
             field.x.array.reshape(-1, size)[:] = self._numbers(expression, name).ravel()
             return
-        here = Copies(self._mesh).moved_here(expression, name)
+        here = Copies(self._mesh, self._in_body).moved_here(expression, name)
         points = field.function_space.element.interpolation_points
         interpolate_at_nodes(compile_at(here, self._mesh, points, name), field)
 

@@ -19,7 +19,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.physics.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.elements import sharp_spaces, spaces_for
-from fdal_dolfinx.physics.uniform import is_sequence
+from fdal_dolfinx.physics.uniform import is_sequence, is_uniform
 from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.support.timing import Stopwatch
 from fdal_dolfinx.system.base import Parts
@@ -98,7 +98,8 @@ class Model:
         self.tags, self.facet_tags = tags, facet_tags
         self.description = Description(tags, background_tags, elastic=bool(shape))
         self.on_background = Coefficients(background, background_tags)
-        self.on_body = Coefficients(body, tags)
+        self.on_body = Coefficients(body, tags, in_body=True)
+        self._under_body = Coefficients(body, tags)
         self._body_modulus: Callable[[], NDArray] | None = None
         self._checks: list[Callable[[], None]] = []
 
@@ -111,13 +112,12 @@ class Model:
             if _is_by_tag(outer):
                 # The background's tags mean nothing on the body.
                 outer = outside
-            if inner is None:
-                under = self.on_body.expression(outer, name, shapes, degree)
-                return Sides(outside, under, under)
-            inside = self.on_body.expression(inner, f"{name}2", shapes, degree)
-            if self.sharp:
+            given = (outer, name) if inner is None else (inner, f"{name}2")
+            inside = self.on_body.expression(*given, shapes, degree)
+            if self.sharp or (inner is None and is_uniform(outer)):
                 return Sides(outside, inside, inside)
-            return Sides(outside, self.on_body.expression(outer, name, shapes, degree), inside)
+            # FD-DLM subtracts what the background reads, even of a sharp solution.
+            return Sides(outside, self._under_body.expression(outer, name, shapes, degree), inside)
 
     def in_body(self, coefficient: Sides) -> Expression:
         """What the body's forms carry of a reaction or a load: all, or what the body adds."""
@@ -183,6 +183,7 @@ class Model:
         """Follow changed data, and check it again."""
         self.on_background.refresh()
         self.on_body.refresh()
+        self._under_body.refresh()
         for check in self._checks:
             check()
 

@@ -19,18 +19,23 @@ from ufl.domain import extract_unique_domain
 from fdal_dolfinx.coupling.checks import check_mesh, has_plain_basis
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.basis import inner_basis
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.system.expressions import check_expression, compile_at, interpolate_at_nodes
+from fdal_dolfinx.system.history import inner_field
+from fdal_dolfinx.system.misread import UNDEFINED, UNRECOGNISED, bends_inside, inner_points
 
 
 class Copies:
     """Constants and functions on one mesh that follow those of others."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: Mesh, in_body: bool = False) -> None:
+        """With `in_body`, a copy of a sharp solution's u takes its field in the body."""
+        self._mesh, self._in_body = mesh, in_body
         self._updates: list[Callable[[], None]] = []
         self.evaluate: Callable[[fem.Function, NDArray], NDArray] = evaluate
-        """Gives a source's values at points. Collective."""
+        self._doubts: dict[tuple[fem.Function, str], tuple[str, NDArray]] = {}
+        """For a source and its name, a warning and the cells that it is about."""
 
     def __bool__(self) -> bool:
         return bool(self._updates)
@@ -44,6 +49,17 @@ class Copies:
         """Run an update now, and again at every `refresh`."""
         update()
         self._updates.append(update)
+
+    def warnings(self, solid: NDArray | None) -> list[str]:
+        """The doubts about copies in these owned cells, or in any. Collective."""
+        texts = [
+            text
+            for text, cells in self._doubts.values()
+            if self._mesh.comm.allreduce(
+                bool((cells if solid is None else cells[: len(solid)] & solid).any())
+            )
+        ]
+        return list(dict.fromkeys(texts))
 
     def moved_here(self, expression: Any, name: str) -> Any:
         """The same expression, with what belongs to another mesh replaced by copies on this one."""
@@ -81,6 +97,9 @@ class Copies:
         self._check_mesh(space.mesh, name)
         if not has_plain_basis(space):
             source = self._as_lagrange(source, space.mesh, degree, name)
+        if self._in_body and degree:
+            # A curved body's own field has at least the degree of its cells.
+            degree = max(degree, self._mesh.geometry.cmaps[0].degree)
         copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
 
         def update() -> None:
@@ -91,9 +110,32 @@ class Copies:
                     "where it is needed. Background data must be defined on the background."
                 )
             copy.x.array[:] = values.ravel()
+            if self._in_body:
+                self._read_inner_field(source, copy, name)
 
         self.follow(update)
         return copy
+
+    def _read_inner_field(self, source: fem.Function, copy: fem.Function, name: str) -> None:
+        """If the source is made of sharp solutions, give the copy their field in the body."""
+        space, inner = copy.function_space, inner_field(source)
+        nodes, degree = space.dofmap.list, space.ufl_element().embedded_superdegree
+        if inner is None:
+            suspect = np.full(len(nodes), bends_inside(source, self._mesh))
+            self._doubts[source, name] = UNRECOGNISED.format(name=name), suspect
+            return
+        # The field may jump on the cells' boundaries, so it is read inside them.
+        points = inner_points(self._mesh, degree)
+        values, inside = inner.at(points)
+        missing = np.isnan(values[:, 0])
+        if self._mesh.comm.allreduce(int(missing.sum())):
+            values[missing] = evaluate(source, points[missing]).reshape(-1, values.shape[1])
+        undefined = (missing & inside).reshape(nodes.shape).any(axis=1)
+        self._doubts[source, name] = UNDEFINED.format(name=name), undefined
+        basis = inner_basis(self._mesh.basix_cell(), degree)
+        to_nodes = basis.values(space.element.interpolation_points.T).T
+        by_cell = values.reshape(*nodes.shape, values.shape[1])
+        copy.x.array.reshape(-1, values.shape[1])[nodes] = to_nodes @ by_cell
 
     def _as_lagrange(self, source: Any, mesh: Mesh, degree: int, name: str) -> fem.Function:
         """A function on the source's own mesh that follows it, and can be evaluated anywhere."""
