@@ -168,7 +168,8 @@ def _by_jets(integrand: Any, domain: ufl.Mesh, order: int = 1) -> Any:
     if _highest_derivative(integrand) > order:
         raise SharpMethodError(
             "The sharp method takes first derivatives of the trial and test functions in cells, "
-            "and none on facets. Use method='dlm' for this form."
+            "and none on facets",
+            "Use method='dlm' for this form.",
         )
     arguments = sorted(extract_type(integrand, ufl.Argument), key=lambda a: a.number())
     size, slots = int(np.prod(arguments[0].ufl_shape)), 1 + order * domain.geometric_dimension

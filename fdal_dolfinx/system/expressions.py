@@ -13,6 +13,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.system.compiled import compiled_expression
 
 _TAKE_CONDITIONS = (classes.Conditional, classes.Condition)
 
@@ -40,13 +41,7 @@ def uses_condition_as_number(expression: classes.Expr) -> bool:
 
 def compile_at(expression: classes.Expr, mesh: Mesh, points: NDArray, name: str) -> fem.Expression:
     """An expression compiled for these points of the reference cell. Collective."""
-    try:
-        return fem.Expression(expression, points, comm=mesh.comm, dtype=np.float64)
-    except Exception as error:  # DOLFINx raises on every rank if the compiler fails.
-        raise InputError(
-            f"{name} cannot be evaluated in the cells ({error}). Interpolate it into a Lagrange "
-            "or DG space first."
-        ) from error
+    return compiled_expression(mesh.comm, expression, points, name)
 
 
 def interpolate_at_nodes(compiled: fem.Expression, target: fem.Function) -> None:
