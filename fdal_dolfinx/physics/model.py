@@ -137,8 +137,8 @@ class Model:
         with self.stopwatch.phase("assembly"):
             outside = self.on_background.sampler(coefficient.outside)
             inside = self.on_body.sampler(coefficient.inside)
-            self.follow(partial(_check, comm, outside, outer_name, or_zero, False))
-            self.follow(partial(_check, comm, inside, inner_name, or_zero, self.sharp))
+            self.follow(partial(_check, comm, outside, outer_name, or_zero))
+            self.follow(partial(_check, comm, inside, inner_name, or_zero, self.method))
         self._body_modulus = self._body_modulus or inside
 
     def require_between(self, coefficient: Sides, name: str, lower: float, upper: float) -> None:
@@ -193,9 +193,14 @@ def _is_by_tag(value: Any) -> bool:
 
 
 def _check(
-    comm: MPI.Comm, sample: Callable[[], NDArray], name: str, or_zero: bool, or_hole: bool
+    comm: MPI.Comm,
+    sample: Callable[[], NDArray],
+    name: str,
+    or_zero: bool,
+    body_method: str | None = None,
 ) -> None:
-    values = sample()
+    """Raise unless a coefficient is positive; the body's comes with the problem's method."""
+    values, or_hole = sample(), body_method == "sharp"
     if not comm.allreduce(bool(np.isfinite(values).all()), MPI.LAND):
         raise InputError(f"{name} must be finite everywhere.")
     kind = "zero or positive" if or_zero or or_hole else "positive"
@@ -208,9 +213,5 @@ def _check(
         values, kind = np.linalg.eigvalsh(values), f"{kind} definite"
     least = global_min(comm, values)
     if least < 0 or (least == 0 and not or_zero):
-        hint = (
-            " A hole needs method='sharp'."
-            if least == 0 and "2" in name.split()[-1] and not or_hole
-            else ""
-        )
+        hint = " A hole needs method='sharp'." if least == 0 and body_method == "dlm" else ""
         raise InputError(f"{name} must be {kind} everywhere, but it falls to {least:g}.{hint}")
