@@ -217,6 +217,9 @@ def test_second_order_cells_stay_curved(tmp_path, name, number):
     points = np.array([grid.GetPoint(i) for i in range(grid.GetNumberOfPoints())])
     grid.GetPoints().SetData(array(bend(points)))
     kind, module = ("XMLDataSet", "IOXML") if name == "a.vtu" else ("IOSS", "IOIOSS")
+    if number == 24:
+        # In conda-forge's VTK, IOSS takes these tetrahedra for its own of 11 nodes, and aborts.
+        kind, module = "ExodusII", "IOExodus"
     mesh, _ = read_mesh(save(tmp_path / name, kind, grid, module))
     assert measure(mesh) == pytest.approx(3, rel=1e-13)
 
