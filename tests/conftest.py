@@ -10,6 +10,8 @@ os.environ["FDAL_ESTIMATE"] = "0"
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "many_ranks: also run on 2, 3 and 4 ranks")
+    # xdist would replace a dead worker, and then repeat the fatal test or wait for ever.
+    config.option.maxworkerrestart = "0"
 
 
 @pytest.fixture

@@ -45,7 +45,7 @@ def test_the_package_imports_without_dolfinx_and_then_says_what_to_run():
 def test_an_unusable_dolfinx_is_refused(monkeypatch, change, message):
     usable = {"__version__": "0.11.2", "has_petsc4py": True, "default_scalar_type": np.float64}
     monkeypatch.setitem(sys.modules, "dolfinx", SimpleNamespace(**usable | change))
-    with pytest.raises(ImportError, match=f"{message}(?s:.*)conda create"):
+    with pytest.raises(ImportError, match=f"{message}(?s:.*)conda env create"):
         environment.require.__wrapped__()
 
 
@@ -75,6 +75,20 @@ def test_describe_names_the_multigrid_that_petsc_has():
     assert found["DOLFINx"].startswith("0.11")
     assert "mumps" in found["PETSc packages"]
     assert found["AMG"].startswith("BoomerAMG") == PETSc.Sys.hasExternalPackage("hypre")
+
+
+@pytest.mark.parametrize(
+    ("pools", "named"),
+    [
+        ([("blas", "blis", "2.0"), ("openmp", "openmp", None)], "BLIS 2.0"),
+        ([("blas", "openblas", "0.3.1")] * 2 + [("blas", "mkl", None)], "MKL, OpenBLAS 0.3.1"),
+        ([("openmp", "openmp", None)], "none of OpenBLAS, BLIS, MKL, FlexiBLAS"),
+    ],
+)
+def test_describe_names_the_blas(monkeypatch, pools, named):
+    loaded = [dict(zip(("user_api", "internal_api", "version"), p, strict=True)) for p in pools]
+    monkeypatch.setattr("threadpoolctl.threadpool_info", lambda: loaded)
+    assert environment.describe()["BLAS"] == named
 
 
 @pytest.mark.parametrize(
@@ -134,3 +148,9 @@ def test_the_log_can_be_a_flame_graph(tmp_path):
     )
     result = run_python("-c", code, "-log_view", ":log.txt:ascii_flamegraph", cwd=tmp_path)
     assert "Nap" in (tmp_path / "log.txt").read_text(), result.stderr
+
+
+def test_a_hung_process_fails_its_test_with_a_trace(tmp_path):
+    code = "import time\ndef stuck(): time.sleep(100)\nstuck()"
+    with pytest.raises(pytest.fail.Exception, match="line 2 in stuck"):
+        run_python("-c", code, cwd=tmp_path, timeout=2)

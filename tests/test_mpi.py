@@ -1,5 +1,7 @@
 """Reruns the marked tests on several ranks."""
 
+import faulthandler
+
 import pytest
 
 from support import run_python
@@ -9,5 +11,7 @@ from support import run_python
     ("ranks", "marker"), [(2, "parallel or many_ranks"), (3, "many_ranks"), (4, "many_ranks")]
 )
 def test_parallel_tests_pass(ranks, marker):
+    # The time limit of one test holds for each of those inside, not for their sum.
+    faulthandler.cancel_dump_traceback_later()
     result = run_python("-m", "pytest", "-q", "-x", "-m", marker, ranks=ranks, timeout=1200)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -1,4 +1,11 @@
-"""The command `fdal`. DOLFINx is imported only once the arguments are known to need it."""
+"""The command `fdal`, and what the demos share with it.
+
+`arguments` and the two `*_arguments` modules parse a command line without DOLFINx, which is
+imported only once it is known to be needed. `solve` and `homogenize` run the commands: `files`,
+`materials`, `conditions`, `method` and `sizing` turn options into the library's arguments, and
+`results` writes what was asked for. `console` prints and fails, `petsc` passes on PETSc's options,
+and `demo` serves the scripts in demos/.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +25,7 @@ commands:
   solve       solve diffusion or elasticity around a body from mesh, STEP or STL files
   homogenize  compute the effective conductivity or stiffness of a periodic cell
   paper       rerun the paper's experiments
-  info        print the versions, the MPI and the PETSc packages found
+  info        print the versions, the MPI, the BLAS and the PETSc packages found
 
 examples:
   fdal solve part.msh --beta2 1000 --plot u.png

@@ -9,15 +9,13 @@ from importlib import import_module, metadata
 _DOLFINX = "0.11"
 _PETSC_PACKAGES = ("hypre", "mumps", "superlu_dist", "suitesparse", "parmetis", "ptscotch")
 
-_CONDA = (
-    f"  conda create -n fdal -c conda-forge fenics-dolfinx={_DOLFINX} 'petsc=*=real*' petsc4py\n"
-    "  conda activate fdal && pip install ."
-)
+_CONDA = "  conda env create -f environment.yml && conda activate fdal"
 _WHEEL = "  python3 -m venv ~/fdal && . ~/fdal/bin/activate && pip install '.[binary]'"
 # Always a new environment: the wheel would break a DOLFINx, PETSc or MPI that is already there.
 _REMEDY = (
-    "In the checkout of fdal_dolfinx, make a new environment. On Linux x86_64 with Python 3.12+:\n"
-    f"{_WHEEL}\nOr with conda:\n{_CONDA}\nSee docs/installing.md for Docker and Debian."
+    f"In the checkout of fdal_dolfinx, make a new environment. With conda:\n{_CONDA}\n"
+    f"Or without hypre, on Linux x86_64 with Python 3.12+:\n{_WHEEL}\n"
+    "See docs/installing.md for Docker and Debian."
 )
 _SWITCH_TO_REAL = (
     "In the DOLFINx Docker image, run `source dolfinx-real-mode`. On Debian, install "
@@ -68,8 +66,22 @@ def require() -> None:
     insert_command_line()
 
 
+def _blas() -> str:
+    """Each optimised BLAS that is loaded: the wheels of NumPy, SciPy and PETSc bring their own."""
+    import threadpoolctl
+
+    import_module("scipy.linalg")
+    names = {"openblas": "OpenBLAS", "blis": "BLIS", "mkl": "MKL", "flexiblas": "FlexiBLAS"}
+    found = {
+        f"{names.get(pool['internal_api'], pool['internal_api'])} {pool['version'] or ''}".strip()
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+    return ", ".join(sorted(found)) or f"none of {', '.join(names.values())}"
+
+
 def describe() -> dict[str, str]:
-    """The versions, the MPI, PETSc's optional packages and the algebraic multigrid in use.
+    """The versions, the MPI, the BLAS, PETSc's optional packages and the AMG in use.
 
     Raises:
         ImportError: As `require` does.
@@ -93,6 +105,7 @@ def describe() -> dict[str, str]:
         **{name: version(name.lower()) for name in ("DOLFINx", "Basix", "UFL", "FFCx")},
         **{name: version(name.lower()) for name in ("NumPy", "SciPy", "mpi4py")},
         "MPI": f"{vendor} {'.'.join(map(str, release))}",
+        "BLAS": _blas(),
         "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
         "PETSc packages": ", ".join(packages) or "none",
         "AMG": "BoomerAMG (hypre)" if "hypre" in packages else "GAMG (this PETSc has no hypre)",
