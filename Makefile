@@ -1,10 +1,13 @@
-# Every target uses the DOLFINx that $(PYTHON) can already import, or else builds .venv.
+# Every target uses the DOLFINx that $(PYTHON) can already import, or else builds .conda or .venv.
 # docs/installing.md describes the targets and the variables.
 RANKS ?= 2
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST = $(ONE_THREAD) .ci/with-env test python -m pytest -q
+# The tests whose outcome most depends on whether the AMG is BoomerAMG or GAMG.
+AMG_TESTS = $(patsubst %,tests/test_%.py,auto effective environment paper_preconditioners \
+	problem sharp_accuracy)
 
-.PHONY: setup demo test test-hypre lint
+.PHONY: setup demo test test-hypre test-amg lint
 .NOTPARALLEL:
 
 setup:
@@ -22,10 +25,13 @@ else
 	$(PYTEST) $(ARGS)
 endif
 
-test-hypre: export ARGS := $(ARGS)
-test-hypre:
-	.ci/debian-root build
-	.ci/debian-root run make test ARGS="$$ARGS"
+test-hypre: export FDAL_CONDA = 1
+test-hypre: export FDAL_VENV =
+test-hypre: test
+
+test-amg:
+	$(PYTEST) -n 2 --dist loadfile $(AMG_TESTS)
+	$(ONE_THREAD) .ci/with-env test mpirun -n 2 python -m pytest -q -x -m parallel $(AMG_TESTS)
 
 lint:
 	.ci/with-env lint python -m ruff check .

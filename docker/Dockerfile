@@ -2,14 +2,16 @@
 #   docker build -f docker/Dockerfile -t fdal .
 #   mkdir -p results
 #   docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/results:/results" fdal
-FROM dolfinx/dolfinx:v0.11.0
+FROM condaforge/miniforge3:25.11.0-0
 
 COPY . /opt/fdal_dolfinx
-# No [binary] or [gmsh] extra: DOLFINx, PETSc, MPI and Gmsh are the image's own.
-RUN python3 -m pip install --no-cache-dir "/opt/fdal_dolfinx[vtk]" \
+RUN conda env create --quiet --prefix /opt/fdal --file /opt/fdal_dolfinx/environment.yml \
+    && conda clean --quiet --yes --all --force-pkgs-dirs \
+    && rm -rf /root/.cache \
     && chmod -R a+rX /opt/fdal_dolfinx \
     && useradd fdal \
     && install -d -m 1777 /results
+ENV PATH=/opt/fdal/bin:$PATH
 
 USER fdal
 # Compiled forms and kernels are cached under HOME, which must be writable whichever user `--user` names.
