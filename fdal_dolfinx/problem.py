@@ -19,7 +19,7 @@ from fdal_dolfinx.errors import InputError, SolverError
 from fdal_dolfinx.meshes.clock import seconds_to_make
 from fdal_dolfinx.solution import Report, Solution, unknown_accuracy
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
-from fdal_dolfinx.solvers.registry import METHODS, check_method
+from fdal_dolfinx.solvers.registry import METHODS, check_method, is_published
 from fdal_dolfinx.support.lifetime import Belongings, free_when_dropped
 from fdal_dolfinx.support.linalg import Owner, weakly
 from fdal_dolfinx.support.machine import one_thread_per_rank
@@ -175,7 +175,13 @@ class InterfaceProblem:
                 self._assembler = self._sharp_assembler(contact_resistance)
             else:
                 share = weakly(self._background_share)
-                self._assembler = SaddleAssembler(forms, quadrature_degree, self._stopwatch, share)
+                self._assembler = SaddleAssembler(
+                    forms,
+                    quadrature_degree,
+                    self._stopwatch,
+                    share,
+                    not is_published(preconditioner),
+                )
         for space in (forms.space, forms.body_space):
             self._stopwatch.add("mesh", seconds_to_make(space.mesh))
         for name, target, space in (("u", u, forms.space), ("u2", u2, forms.body_space)):
@@ -261,7 +267,9 @@ class InterfaceProblem:
                 load = self._assembler.load()
                 check_balance(solver.system, load)
             with self._stopwatch.phase("solve"), self._dropping_solver(unless=SolverError):
-                outcome = solver.solve(np.concatenate(load.forces))
+                forces = np.concatenate(load.forces)
+                outcome = solver.solve(forces)
+                unbalanced = solver.balance_warnings(forces, outcome)
         with self._stopwatch.phase("assembly"):
             result = self._assembler.result(load.completed(outcome.x))
             # These read the loads, which may depend on the functions that are written next.
@@ -273,6 +281,7 @@ class InterfaceProblem:
                 self._averages = Averages(self._forms.body_space, *arguments)
             values = self._averages.of(fields.body)
         report, totals = self._report(solver.system, outcome, result), result.totals
+        report["warnings"] += unbalanced
         return Solution(
             *fields, report, totals.flux, totals.centres, side_flux, physical, *values, sources
         )

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, TypedDict, TypeVar
 
 from petsc4py import PETSc
 
 from numpy.typing import NDArray
 
+from fdal_dolfinx.solvers.balance import Balance, Scales
 from fdal_dolfinx.solvers.scaled import ScaledSystem
 from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.timing import Stopwatch
 
 ScaledT = TypeVar("ScaledT", bound=ScaledSystem)
+
+DEFAULT_RTOL = 1e-8
 
 
 @dataclass
@@ -48,6 +52,8 @@ class Outcome:
     residual: float
     """The relative residual that the stopping rule saw."""
     details: SolverReport
+    balance: Balance | None = None
+    """The balance of heat or force, if the solver has measured it."""
 
 
 class Solver(Generic[ScaledT]):
@@ -67,6 +73,27 @@ class Solver(Generic[ScaledT]):
     def solve(self, load: NDArray) -> Outcome:
         """Solve for the rank's part of a physical right-hand side, or raise `SolverError`."""
         raise NotImplementedError
+
+    def balance_warnings(self, load: NDArray, outcome: Outcome) -> list[str]:
+        """A warning, if the solution for this load does not balance. Collective."""
+        balance, (rtol, _, _, most) = outcome.balance, self.ksp.getTolerances()
+        if balance is None:
+            b, y = self.scaled.scale_residual(load), self.scaled.scale_solution(outcome.x)
+            self.scaled.remove_null_space(b)
+            balance = self.scales.weigh(b, y, b - self.scaled.times(y))
+            remedy = "Use the preconditioner 'auto'."
+        elif outcome.iterations >= most:
+            remedy = f"Raise -{self.options.prefix}ksp_max_it."
+        elif rtol > DEFAULT_RTOL:
+            remedy = "Lower rtol, or leave it out."
+        else:
+            remedy = "Try the preconditioner 'direct', or a smaller contrast."
+        return balance.warnings(max(rtol, DEFAULT_RTOL) ** 0.5, remedy)
+
+    @cached_property
+    def scales(self) -> Scales:
+        """Measures the balance of this system's solutions."""
+        return Scales(self.scaled)
 
     def destroy(self) -> None:
         """Free all PETSc objects."""

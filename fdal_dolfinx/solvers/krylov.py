@@ -9,19 +9,26 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.solvers.base import Outcome, ScaledT, Solver, SolverReport, reason_name
+from fdal_dolfinx.solvers.base import (
+    DEFAULT_RTOL,
+    Outcome,
+    ScaledT,
+    Solver,
+    SolverReport,
+    reason_name,
+)
+from fdal_dolfinx.solvers.scaled import ROUNDING
 from fdal_dolfinx.support.linalg import BlockVector, Owner, weakly
 
 # A method that has another behind it must gain this factor in so many iterations.
 _STALL_FACTOR, _STALL_ITERATIONS = 20.0, 8
 # A smooth load leaves the residual flat at first, however good the method.
 _FLAT_START = 4
-# The scaled operator has norm of order one, so rounding leaves this times the solution's norm.
-_ROUNDING = 16 * np.finfo(float).eps
+# The iteration goes on while more than this share of the flux is missing from the balance.
+_BALANCED = 1e-6
 _TIGHTEST = 1e-13
 # A floor above this means that the system is all but singular.
 _HIGHEST_FLOOR = 1e-5
@@ -62,10 +69,26 @@ class Attempt:
     reason: str
 
 
+@dataclass
+class _Iterate:
+    """How far the solve for one scaled load b has come."""
+
+    b: PETSc.Vec
+    y: PETSc.Vec
+    remainder: NDArray
+    """The true residual."""
+    residual: float
+    """Its norm over that of b."""
+    floor: float = 0.0
+    """The least that rounding lets this become."""
+    iterations: int = 0
+    cycles: int = 0
+
+
 class ScaledSolver(Solver[ScaledT]):
     """Tries methods in turn; each goes on from where the one before stalled."""
 
-    default_rtol = 1e-8
+    default_rtol = DEFAULT_RTOL
 
     def attempts(self) -> Sequence[Attempt]:
         """The methods, the cheapest first."""
@@ -126,55 +149,82 @@ class ScaledSolver(Solver[ScaledT]):
         asked, atol, _, most = self.ksp.getTolerances()
         rtol = max(asked * self.scaled.tightening(load), min(asked, _TIGHTEST))
         try:
-            self.ksp.setTolerances(rtol=rtol)
             with Owner() as own:
                 y, b = map(own, self.scaled.operator.createVecs())
                 b.array[:] = self.scaled.scale_residual(load)
                 self.scaled.remove_null_space(b.array)
-                return self._iterate(b, y, max(rtol, atol / (b.norm() or 1)), most)
+                y.zeroEntries()
+                state = _Iterate(b, y, b.array_r.copy(), residual=float(b.norm() > 0))
+                rtol = max(rtol, atol / (b.norm() or 1))
+                if not self._iterate(state, rtol, most):
+                    raise SolverError(self._failure(state.iterations, state.residual, rtol, most))
+                best = self._outcome(state, rtol)
+                # Whoever loosens a tolerance wants the solve to stop there.
+                if max(asked, rtol) <= DEFAULT_RTOL:
+                    best = self._close_balance(state, best, rtol, most)
+                return best
         finally:
             self.ksp.setTolerances(rtol=asked, max_it=most)
 
-    def _iterate(self, b: PETSc.Vec, y: PETSc.Vec, rtol: float, most: int) -> Outcome:
-        y.zeroEntries()
-        iterations = cycles = 0
-        size = b.norm()
-        residual, floor = float(size > 0), 0.0
-        while residual > max(rtol, floor):
+    def _close_balance(self, state: _Iterate, best: Outcome, rtol: float, most: int) -> Outcome:
+        """Go on until the heat or forces balance, or the residual can fall no further."""
+        while best.balance and best.balance.share > _BALANCED:
+            if state.residual <= state.floor or state.iterations >= most:
+                break
+            target = max(state.residual * _BALANCED / best.balance.share / 10, state.floor)
+            reached = self._iterate(state, target, most)
+            if state.residual < best.residual:
+                best = self._outcome(state, rtol)
+            best.iterations, best.details["cycles"] = state.iterations, state.cycles
+            if not reached:
+                break
+        return best
+
+    def _iterate(self, state: _Iterate, rtol: float, most: int) -> bool:
+        """Improve the iterate, and say whether it has reached `rtol` or the rounding floor."""
+        b, y, size = state.b, state.y, state.b.norm()
+        while state.residual > max(rtol, state.floor):
             self._norms: list[float] = []
-            self.ksp.setInitialGuessNonzero(iterations > 0)
-            self.ksp.setTolerances(max_it=most - iterations)
+            self.ksp.setInitialGuessNonzero(state.iterations > 0)
+            self.ksp.setTolerances(rtol=rtol, max_it=most - state.iterations)
             if self.method.cycle:
                 self.method.cycle.applications = 0
             self.ksp.solve(b, y)
-            iterations += self.ksp.getIterationNumber()
-            cycles += self.method.cycle.applications if self.method.cycle else 0
-            before, residual = residual, self.scaled.residual(b, y)
-            if not residual <= 1:
+            state.iterations += self.ksp.getIterationNumber()
+            state.cycles += self.method.cycle.applications if self.method.cycle else 0
+            before = state.residual
+            state.remainder = b.array_r - self.scaled.times(y.array_r)
+            square = self.system.comm.allreduce(float(state.remainder @ state.remainder))
+            state.residual = square**0.5 / size
+            if not state.residual <= 1:
                 y.zeroEntries()
-                residual = 1.0
-            floor = min(_ROUNDING * y.norm() / size, _HIGHEST_FLOOR)
+                state.remainder, state.residual = b.array_r.copy(), 1.0
+            state.floor = min(ROUNDING * y.norm() / size, _HIGHEST_FLOOR)
             claimed = self.ksp.getConvergedReason() > 0
-            gaining = claimed and residual < before / 2
+            gaining = claimed and state.residual < before / 2
             if claimed and not gaining:
-                floor = max(floor, _HARMLESS_FLOOR)
-            if residual <= max(rtol, floor) or (gaining and iterations < most):
+                state.floor = max(state.floor, _HARMLESS_FLOOR)
+            if state.residual <= max(rtol, state.floor) or (gaining and state.iterations < most):
                 continue
-            if not self._remaining or iterations >= most:
-                raise SolverError(self._failure(iterations, residual, rtol, most))
-            self._reasons.append(f"{self.attempt.name} stalled after {iterations} iterations")
+            if not self._remaining or state.iterations >= most:
+                return False
+            self._reasons.append(f"{self.attempt.name} stalled after {state.iterations} iterations")
             with self.context.stopwatch.phase("setup"):
                 self._next_method()
+        return True
 
+    def _outcome(self, state: _Iterate, rtol: float) -> Outcome:
         details: SolverReport = {
             "preconditioner": self.attempt.name,
             "multigrid": self.method.cycle.name if self.method.cycle else None,
             "reason": "; ".join(self._reasons),
-            "true_residual": residual,
-            "cycles": cycles,
-            "rounding_floor": residual > rtol,
+            "true_residual": state.residual,
+            "cycles": state.cycles,
+            "rounding_floor": state.residual > rtol,
         }
-        return Outcome(self.scaled.unscale_solution(y.array_r), iterations, residual, details)
+        x = self.scaled.unscale_solution(state.y.array_r)
+        balance = self.scales.weigh(state.b.array_r, state.y.array_r, state.remainder)
+        return Outcome(x, state.iterations, state.residual, details, balance)
 
     def _failure(self, iterations: int, residual: float, rtol: float, most: int) -> str:
         if iterations >= most:

@@ -11,6 +11,7 @@ from fdal_dolfinx.solvers.base import Context, Solver
 from fdal_dolfinx.solvers.published.al import Augmented, IdealAugmented
 from fdal_dolfinx.solvers.published.block_triangular import BlockTriangular
 from fdal_dolfinx.solvers.published.mal import IdealModified, Modified
+from fdal_dolfinx.solvers.published.outer import PaperSolver
 from fdal_dolfinx.solvers.saddle.auto import Auto
 from fdal_dolfinx.solvers.saddle.direct import Direct
 from fdal_dolfinx.solvers.saddle.scaling import ScaledSaddle
@@ -50,6 +51,12 @@ METHODS = {
         {"auto": sharp.Auto, "band": sharp.Auto, "direct": sharp.Direct},
     ),
 }
+
+
+def is_published(preconditioner: str) -> bool:
+    """Whether this is one of the paper's solvers, whose stopping rule sees the load as given."""
+    solver = SOLVERS.get(preconditioner)
+    return isinstance(solver, type) and issubclass(solver, PaperSolver)
 
 
 def check_method(

@@ -10,11 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from fdal_dolfinx.support.linalg import BlockVector, Owner, shell_matrix, weakly
+from fdal_dolfinx.support.linalg import BlockVector, Owner, shell_matrix, times, weakly
 from fdal_dolfinx.support.parallel import global_sum, orthonormalised
 from fdal_dolfinx.system.base import System
 
 SystemT = TypeVar("SystemT", bound=System)
+
+ROUNDING = 16 * np.finfo(float).eps
+"""The scaled operator has norm of order one, so rounding leaves this times the solution's norm."""
 
 
 class ScaledSystem(Generic[SystemT]):
@@ -44,14 +47,18 @@ class ScaledSystem(Generic[SystemT]):
             shell_matrix((sizes, sizes), weakly(self._mult), system.A.getComm())
         )
 
-        rigid, combinations = system.modes, system.null_modes
-        self._null = np.empty((len(scale), combinations.shape[1]))
-        for k, combination in enumerate(combinations.T):
-            self._x.array[:] = 0
-            self._x.background[:] = rigid.background @ combination
-            self._x.body[:] = rigid.body @ combination
-            self._null[:, k] = self.scale_solution(free * self._x.array)
-        self._null = orthonormalised(system.comm, self._null)
+        self._free = free
+        self._null = orthonormalised(system.comm, self.scaled_motions(system.null_modes).T)
+
+    def scaled_motions(self, combinations: NDArray) -> NDArray:
+        """For each column that combines the modes, a row: that motion of the free unknowns."""
+        rigid = self.system.modes
+        motions = np.zeros((combinations.shape[1], len(self._scale)))
+        for motion, combination in zip(motions, combinations.T, strict=True):
+            background, body, *_ = self._x.split(motion)
+            background[:], body[:] = rigid.background @ combination, rigid.body @ combination
+            self.scale_solution(self._free * motion, out=motion)
+        return motions
 
     def _multiply_without_body(self, x: BlockVector, y: BlockVector) -> None:
         """Set y to the system's matrix, less A₂, times x."""
@@ -128,6 +135,10 @@ class ScaledSystem(Generic[SystemT]):
         """Project a scaled vector in place."""
         if self._null.shape[1]:
             values -= self._null @ global_sum(self.system.comm, self._null.T @ values)
+
+    def times(self, y: NDArray) -> NDArray:
+        """The operator times a scaled vector."""
+        return times(self.operator, y)
 
     def residual(self, b: PETSc.Vec, y: PETSc.Vec) -> float:
         """The true residual of a scaled solution, relative to the scaled right-hand side."""

@@ -16,7 +16,7 @@ def check_balance(system: System, load: Load) -> None:
     """Raise `InputError` if the problem is singular and the load is not in balance."""
     if not system.singular:
         return
-    forces = np.concatenate([load.forces.background, load.forces.body])
+    forces = np.concatenate([load.forces.background, load.forces.body]) + load.offset_forces
     null = np.vstack([system.modes.background, system.modes.body]) @ system.null_modes
     net, gross = global_sum(system.comm, np.array([forces @ null, np.abs(forces) @ np.abs(null)]))
     if np.abs(net).max() > _IMBALANCE * gross.max():

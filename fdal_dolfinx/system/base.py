@@ -74,13 +74,18 @@ class System:
 
 @dataclass
 class Load:
-    """The right-hand side for the part of the solution that vanishes where values are given."""
+    """The right-hand side for the part of the solution that vanishes where values are given.
+
+    An assembler may take an offset out of the data, which its `result` puts back.
+    """
 
     forces: Parts[NDArray]
     given: NDArray
     """The Dirichlet values, in the layout of the whole vector, and zero elsewhere."""
     free: NDArray
     """Which entries of the whole vector are unknown."""
+    offset_forces: NDArray | float = 0.0
+    """What the offset has taken from the forces on both meshes."""
 
     def completed(self, x: NDArray) -> Parts[NDArray]:
         """A solution with the given values put back, field by field."""

@@ -39,6 +39,8 @@ class Forces(NamedTuple):
     """For the bodies' rigid modes."""
     on_deformations: Force
     """For the rest of a field."""
+    by_form: bool = False
+    """Whether `on_modes` is the form's action."""
 
 
 class BodyForces:
@@ -64,6 +66,7 @@ class BodyForces:
         return Forces(
             on_modes=self._by_form,
             on_deformations=self._by_form if contrast_within > HUGE else by_matrix,
+            by_form=True,
         )
 
     @cached_property

@@ -30,6 +30,7 @@ from fdal_dolfinx.system.dlm.gaps import Layout
 from fdal_dolfinx.system.dlm.limits import accuracy_warnings
 from fdal_dolfinx.system.forms import Changes, Forms
 from fdal_dolfinx.system.hierarchy import prolongations
+from fdal_dolfinx.system.offset import beyond_rounding, body_resistance, find_offset, with_offset
 from fdal_dolfinx.system.reactions import Reactions
 from fdal_dolfinx.system.stiffness import assemble_symmetric, checked_symmetric, constrain
 from fdal_dolfinx.system.totals import body_totals
@@ -83,6 +84,7 @@ class SaddleAssembler:
         quadrature_degree: int | None,
         stopwatch: Stopwatch,
         background_share: Callable[[NDArray], NDArray | float],
+        take_offset: bool,
     ) -> None:
         """Check the arguments; assembly waits.
 
@@ -91,6 +93,7 @@ class SaddleAssembler:
             quadrature_degree: The degree of the coupling's Gauss rule.
             stopwatch: Takes the time of the coupling.
             background_share: From u₂, the nodal forces of `a` less `L` on the body, if known.
+            take_offset: Whether to solve for the field less a constant or a rigid motion.
         """
         least = 2 * forms.multiplier_space.element.basix_element.embedded_superdegree
         if isinstance(quadrature_degree, int | np.integer) and quadrature_degree < least:
@@ -100,7 +103,7 @@ class SaddleAssembler:
             )
         self._forms, self._degree, self._stopwatch = forms, quadrature_degree, stopwatch
         self._comm, self._background_share = forms.comm, background_share
-        self._compiled = forms.compile()
+        self._compiled, self._take_offset = forms.compile(), take_offset
         self._size = forms.space.dofmap.index_map_bs
         self._free = free_unknowns(forms.space, forms.bcs)
         self._bodies = label_bodies(forms.body_space)
@@ -126,7 +129,7 @@ class SaddleAssembler:
             self._A2 = self._own_body(assemble_symmetric(self._compiled.a2, "a2"))
 
         background, coupling = self._background, self._coupling
-        forces = self._body_forces.choose(self._A2, background.diagonal)
+        self._forces = forces = self._body_forces.choose(self._A2, background.diagonal)
         rigid = modes.rigid_modes(
             forms.body_space, self._bodies, background.frame, background.modes, forces.on_modes
         )
@@ -164,14 +167,27 @@ class SaddleAssembler:
         f = assemble_vector(forms.space, self._compiled.L)
         g = assemble_vector(forms.body_space, self._compiled.L2)
         require_finite(self._comm, {"Dirichlet data": given, "load L": f, "load L2": g})
+        h = np.zeros(self._coupling.C2.getLocalSize()[0])
+        self._offset, resisted = None, np.zeros(len(f) + len(g))
+        if self._take_offset:
+            stiffness = np.pad(self._background.whole_diagonal * ~free, (0, len(g)))
+            data = np.pad(given, (0, len(g))), stiffness, np.append(f, g)
+            self._offset = find_offset(self._system, *data, self._resistance)
+        if self._offset is not None:
+            resisted = self._resistance(self._offset)
+            given -= self._offset[: len(f)] * ~free
+            f, g = np.split(np.append(f, g) - resisted, [len(f)])
+            h -= beyond_rounding(self._comm, self._gap, self._offset)
+            resisted[: len(f)] *= free
         self._load_on_held = f[~free]
         f -= times(self._background.dirichlet_rows, given[~free], transpose=True)
-        h = -times(self._coupling.whole_C, given)
+        h -= times(self._coupling.whole_C, given)
         after_u = (0, len(g) + len(h))
         return Load(
             forces=Parts(f * free, g, h),
             given=np.pad(given, after_u),
             free=np.pad(free, after_u, constant_values=True),
+            offset_forces=resisted,
         )
 
     def nodal_loads(self) -> NDArray:
@@ -181,6 +197,11 @@ class SaddleAssembler:
 
     def result(self, values: Parts[NDArray]) -> Result:
         """The fields, and each body's totals; the flux is the integral of the multiplier."""
+        held = ~self._free
+        supplied = times(self._background.dirichlet_rows, values.background) - self._load_on_held
+        supplied += times(self._coupling.whole_C, values.multiplier, transpose=True)[held]
+        if self._offset is not None:
+            values = with_offset(values, self._offset)
         if self._system.singular:
             values = self._without_null_modes(values)
         self._refuse_loose_body(values)
@@ -188,15 +209,28 @@ class SaddleAssembler:
         measures = times(C2, np.ones(len(values.multiplier)), transpose=True)[:: self._size]
         forces = times(C2, values.multiplier, transpose=True) + self._background_share(values.body)
         totals = body_totals(self._forms.body_space, self._bodies, measures, forces)
-        held = ~self._free
-        supplied = times(self._background.dirichlet_rows, values.background) - self._load_on_held
-        supplied += times(self._coupling.whole_C, values.multiplier, transpose=True)[held]
         return Result(values, totals, Reactions.of(self._forms.space, held, supplied))
 
     def destroy(self) -> None:
         """Free the matrices."""
         for owner in (self._own_background, self._own_coupling, self._own_body):
             owner.destroy()
+
+    def _resistance(self, motion: NDArray) -> NDArray:
+        """The forces with which both meshes resist a rigid motion."""
+        outer, inner = np.split(motion, [len(self._free)])
+        on_background = beyond_rounding(self._comm, self._times_whole_A, outer)
+        return np.append(on_background, body_resistance(self._system, self._forces, inner))
+
+    def _times_whole_A(self, u: NDArray) -> NDArray:
+        rows, held = self._background.dirichlet_rows, ~self._free
+        product = times(self._background.A, u) + times(rows, u[held], transpose=True)
+        product[held] = times(rows, u)
+        return product
+
+    def _gap(self, both: NDArray) -> NDArray:
+        u, u2 = np.split(both, [len(self._free)])
+        return times(self._coupling.whole_C, u) - times(self._coupling.C2, u2)
 
     def _assemble_coupling(self) -> _Coupling:
         forms, own = self._forms, self._own_coupling

@@ -95,17 +95,24 @@ class SharpAssembler:
         outer = dirichlet_values(forms.space, forms.bcs)
         f = assemble_vector(forms.space, self._outer_load)
         g = assemble_vector(forms.body_space, self._inner_load)
-        self._loads = loads = Loads(f, g, self._interface.load())
-        named = {"Dirichlet data": outer, "load L": f, "load L2": g, "load": loads.interface}
+        whole = Loads(f, g, self._interface.load())
+        named = {"Dirichlet data": outer, "load L": f, "load L2": g, "load": whole.interface}
         require_finite(self._comm, named)
-        inner = times(self._held.values, outer) if self._held else np.zeros(len(g))
-        outer *= self._given[: len(outer)]
-        given = np.append(outer, inner)
+        self._loads = loads = whole.less_offset(system, self._forces, self._on_both_meshes(outer))
+        given = self._on_both_meshes(outer - loads.offset[: len(f)] * ~self._not_given)
+        outer, inner = np.split(given, [len(f)])
         inner_force = self._forces.on_modes(inner) if self._held else 0
-        forces = np.append(f - times(system.A, outer), g - inner_force)
+        forces = np.append(loads.background - times(system.A, outer), loads.body - inner_force)
         forces += loads.interface - times(system.interface, given)
         background, body = np.split(forces * system.free, [len(f)])
-        return Load(Parts(background, body, np.empty(0)), given, system.free)
+        resisted = (whole.total - loads.total) * system.free
+        return Load(Parts(background, body, np.empty(0)), given, system.free, resisted)
+
+    def _on_both_meshes(self, outer: NDArray) -> NDArray:
+        """The background's Dirichlet values, and those that a body at a wall takes from them."""
+        count = len(self._given) - len(outer)
+        inner = times(self._held.values, outer) if self._held else np.zeros(count)
+        return np.append(outer * self._given[: len(outer)], inner)
 
     def nodal_loads(self) -> NDArray:
         """The current loads on the background, then the body, before any Dirichlet condition."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.components import Bodies
-from fdal_dolfinx.support.linalg import Owner, times
+from fdal_dolfinx.support.linalg import Owner, diagonal, times
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.base import Parts, Result
-from fdal_dolfinx.system.body_forces import Force
+from fdal_dolfinx.system.body_forces import Force, Forces
+from fdal_dolfinx.system.offset import beyond_rounding, body_resistance, find_offset, with_offset
 from fdal_dolfinx.system.reactions import Reactions
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
 from fdal_dolfinx.system.sharp.geometry import Geometry
@@ -26,12 +28,43 @@ from fdal_dolfinx.system.vectors import mass_times, nodes_of, set_owned, summed_
 
 
 class Loads(NamedTuple):
-    """The loads before any Dirichlet condition."""
+    """The loads before any Dirichlet condition, for the field less an offset."""
 
     background: NDArray
     body: NDArray
     interface: NDArray
     """On the unknowns of both meshes."""
+    offset: NDArray = np.zeros(1)
+    """A constant or a rigid motion, on the unknowns of both meshes."""
+
+    @property
+    def total(self) -> NDArray:
+        """The sum of the three loads."""
+        return np.append(self.background, self.body) + self.interface
+
+    def less_offset(self, system: SharpSystem, forces: Forces, given: NDArray) -> Loads:
+        """Take out the offset that these loads and Dirichlet values suggest. Collective."""
+        comm, count = system.comm, len(self.background)
+
+        def resistance(motion: NDArray) -> Loads:
+            return Loads(
+                beyond_rounding(comm, partial(times, system.A), motion[:count]),
+                body_resistance(system, forces, motion[count:]),
+                beyond_rounding(comm, partial(times, system.interface), motion),
+            )
+
+        entries = np.append(diagonal(system.A), diagonal(system.A2)) + diagonal(system.interface)
+        stiffness = np.abs(entries) * ~system.free
+        offset = find_offset(system, given, stiffness, self.total, lambda z: resistance(z).total)
+        if offset is None:
+            return self._replace(offset=np.zeros(len(given)))
+        resisted = resistance(offset)
+        return Loads(
+            self.background - resisted.background,
+            self.body - resisted.body,
+            self.interface - resisted.interface,
+            offset,
+        )
 
 
 @dataclass
@@ -55,12 +88,15 @@ class SharpResults:
 
     def of(self, values: Parts[NDArray], multiplier_space: fem.FunctionSpace) -> Result:
         """The fields and the totals of a solution."""
-        if self.system.singular:
-            values = self._without_null_modes(values)
         x = np.append(values.background, values.body)
         pulls = times(self.system.interface, x) - self.loads.interface
         on_background, on_body = np.split(pulls, [len(values.background)])
         intake = self._intake(values.body)
+        inner_forces = self._inner_forces(values.body, on_body, intake)
+        reactions = self._reactions(values.background, on_background, inner_forces)
+        values = with_offset(values, self.loads.offset * (self.system.free | self.given))
+        if self.system.singular:
+            values = self._without_null_modes(values)
         measures, body_space = self.geometry.nodal_measures, self.sides.inner.space
         return Result(
             values=Parts(
@@ -69,9 +105,7 @@ class SharpResults:
                 per_area(-on_body, self.geometry, body_space, multiplier_space),
             ),
             totals=body_totals(self.sides.inner.space, self.bodies, measures, intake),
-            reactions=self._reactions(
-                values.background, on_background, self._inner_forces(values.body, on_body, intake)
-            ),
+            reactions=reactions,
             physical=physical_values(
                 values.background, ~self.geometry.in_body, values.body, body_space, self.solid
             ),
