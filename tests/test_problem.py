@@ -376,8 +376,9 @@ def test_plain_gmres_serves_as_the_outer_method(meshes):
 def test_the_papers_rule_does_not_pass_a_wrong_field_quietly(meshes):
     with pytest.raises(fdal.SolverError, match="the preconditioner 'auto'"):
         solve(fdal.diffusion(*meshes, 1e9, 1e12, 1e9, preconditioner="mal"))
+    # At the paper's tolerance, rounding alone decides between the error and the warning here.
     with pytest.warns(UserWarning, match="rounding in mal"):
-        solve(fdal.diffusion(*meshes, 1, 3e9, 1, preconditioner="mal"))
+        solve(fdal.diffusion(*meshes, 1, 3e9, 1, preconditioner="mal", rtol=1e-5))
 
 
 def test_bad_forms_are_refused(meshes):
