@@ -34,12 +34,14 @@ from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
 from fdal_dolfinx.system.field import Description, Field
 from fdal_dolfinx.system.forms import Forms
+from fdal_dolfinx.system.history import remember
+from fdal_dolfinx.system.misread import misreadings
 from fdal_dolfinx.system.reactions import Reactions, SideFlux, side_totals
 from fdal_dolfinx.system.seams import background_warnings
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.system.sharp.transfers import linear_space
-from fdal_dolfinx.system.sharp.whole_forms import LastField, make_whole
+from fdal_dolfinx.system.sharp.whole_forms import make_whole
 from fdal_dolfinx.system.vectors import set_owned
 
 Progress = Callable[[str], None]
@@ -88,6 +90,7 @@ class InterfaceProblem:
     """
 
     _description = Description()
+    _given_conditions: Any = None
 
     def __init__(
         self,
@@ -168,7 +171,7 @@ class InterfaceProblem:
         self._stopwatch = Stopwatch()
         with self._stopwatch.phase("assembly"):
             self._forms = forms = Forms(a, a2, L, L2, bcs or [], multiplier_space)
-            self._copies = Copies(forms.body_space.mesh)
+            self._copies = self._body_copies()
             self._assembler: Assembler
             if method == "sharp":
                 forms.multiplier_space = linear_space(forms.body_space)
@@ -274,6 +277,8 @@ class InterfaceProblem:
             result = self._assembler.result(load.completed(outcome.x))
             # These read the loads, which may depend on the functions that are written next.
             side_flux, sources = self._side_flux(result.reactions, result.values), self._sources()
+            doubts = self._copies.warnings(result.solid)
+            doubts += misreadings(self._forms, bool(self._copies), self._given_conditions)
             fields = self._fields(result.values)
             physical = self._physical(fields, result)
             if self._averages is None:
@@ -281,7 +286,7 @@ class InterfaceProblem:
                 self._averages = Averages(self._forms.body_space, *arguments)
             values = self._averages.of(fields.body)
         report, totals = self._report(solver.system, outcome, result), result.totals
-        report["warnings"] += unbalanced
+        report["warnings"] += doubts + unbalanced
         return Solution(
             *fields, report, totals.flux, totals.centres, side_flux, physical, *values, sources
         )
@@ -290,9 +295,13 @@ class InterfaceProblem:
         forms = self._forms
         data = result.solid, lambda: forms.sides, forms.snapshot(), self._description
         physical = Field(fields.background, fields.body, *data)
-        if self._copies:
-            self._copies.evaluate = LastField(physical)
+        if self._method == "sharp":
+            remember(physical)
         return physical
+
+    def _body_copies(self) -> Copies:
+        """What carries the data of other meshes to the body."""
+        return Copies(self._forms.body_space.mesh, in_body=True)
 
     def _sources(self) -> NDArray | None:
         """The integral of f over all material; users' own forms do not set it apart."""

@@ -19,6 +19,7 @@ from fdal_dolfinx.physics.sources import total_source
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
 from fdal_dolfinx.system.base import Parts
 from fdal_dolfinx.system.boundary import Boundary
+from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.reactions import Reactions, SideFlux
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
@@ -56,6 +57,7 @@ class ModelProblem(InterfaceProblem):
     ) -> None:
         space, body_space = model.spaces.background, model.spaces.body
         degree = space.ufl_element().embedded_superdegree
+        self._given_conditions = bcs
         load = model.sides("f", f, f2, [tuple(space.value_shape)], degree)
         with model.stopwatch.phase("assembly"):
             outer_load = ufl.inner(load.outside, model.v)
@@ -101,6 +103,9 @@ class ModelProblem(InterfaceProblem):
                 resistance, "contact_resistance", [()]
             )
         return SharpAssembler(self._forms, self._stopwatch, summed=False)
+
+    def _body_copies(self) -> Copies:
+        return self._model.on_body.copies
 
     def _refresh(self) -> None:
         self._model.refresh()
