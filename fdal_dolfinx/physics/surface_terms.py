@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.boundary import NamedFacets
 
+# So large that the probe's load stands clear of the rounding of all the others.
+_PROBE = 2.0**100
+
 
 @dataclass
 class Inflow:
@@ -68,10 +71,11 @@ class SurfaceTerms:
                 supplied = nodal_loads()
                 totals[patch] = (supplied - others).reshape(-1, size).sum(axis=0)
                 if self._inflows[patch].transfer is not None:
-                    # The terms are symmetric, so the load of a unit probe weighs the solution.
-                    for component, probe in enumerate(np.eye(size)):
+                    # The terms are symmetric, so the load of a probe weighs the solution.
+                    for component, probe in enumerate(_PROBE * np.eye(size)):
                         self._probe.value.flat = probe
-                        totals[patch, component] -= (nodal_loads() - supplied) @ solution
+                        weights = (nodal_loads() - supplied) / _PROBE
+                        totals[patch, component] -= weights @ solution
                 switch.value = self._probe.value = 0.0
         return global_sum(self._space.mesh.comm, totals)
 

@@ -74,6 +74,14 @@ class Scales:
         rounding = ROUNDING * square**0.5 * max(self._lengths.max(), square**0.5 / peak)
         return Balance(float(missing), float(gross / 2), float(rounding))
 
+    def unevenness(self, y: NDArray) -> float:
+        """The share of a scaled solution that is no constant or rigid motion. Collective."""
+        comm, modes = self._scaled.system.comm, self._modes
+        amounts = np.linalg.lstsq(global_sum(comm, modes @ modes.T), global_sum(comm, modes @ y))[0]
+        rest = y - amounts @ modes
+        left, whole = global_sum(comm, np.array([rest @ rest, y @ y]))
+        return float((left / whole) ** 0.5) if whole else 0.0
+
     def _physical(self, forces: NDArray) -> NDArray:
         physical = np.empty_like(forces)
         self._scaled.unscale_residual(forces, physical)

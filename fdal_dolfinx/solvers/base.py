@@ -80,6 +80,9 @@ class Solver(Generic[ScaledT]):
         if balance is None:
             b, y = self.scaled.scale_residual(load), self.scaled.scale_solution(outcome.x)
             self.scaled.remove_null_space(b)
+            # These solvers leave the offset in, so their errors are all the flux of an even field.
+            if self.scales.unevenness(y) <= 1e3 * rtol:
+                return []
             balance = self.scales.weigh(b, y, b - self.scaled.times(y))
             remedy = "Use the preconditioner 'auto'."
         elif outcome.iterations >= most:
