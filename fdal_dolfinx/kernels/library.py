@@ -10,7 +10,8 @@ import shlex
 import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -52,21 +53,26 @@ def through_cache(comm: MPI.Comm, build: Callable[[], _Built]) -> _Built:
         FdalError: If the compiler or the cache is at fault, and not what is being compiled.
     """
     for is_turn in (comm.rank == 0, comm.rank > 0):
-        with fail_together(comm):
-            try:
-                if is_turn:
-                    built = build()
-            except cffi.VerificationError as error:
-                raise FdalError(
-                    f"The C compiler failed: {error}\nInstall GCC or Clang and Python's headers, "
-                    "or name one in CC."
-                ) from error
-            except (OSError, ImportError) as error:
-                raise FdalError(
-                    f"The cache of compiled code in {_cache()} cannot be used: {error}\nEmpty it, "
-                    "or set XDG_CACHE_HOME to a folder where files can be written and run."
-                ) from error
+        with fail_together(comm), _naming_faults():
+            if is_turn:
+                built = build()
     return built
+
+
+@contextmanager
+def _naming_faults() -> Iterator[None]:
+    try:
+        yield
+    except cffi.VerificationError as error:
+        raise FdalError(
+            f"The C compiler failed: {error}\nInstall GCC or Clang and Python's headers, or name "
+            "one in CC."
+        ) from error
+    except (OSError, ImportError) as error:
+        raise FdalError(
+            f"The cache of compiled code in {_cache()} cannot be used: {error}\nEmpty it, or set "
+            "XDG_CACHE_HOME to a folder where files can be written and run."
+        ) from error
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -103,6 +109,7 @@ def _converted(c_type: Any, value: Any, borrowed: list[Any]) -> Any:
 
 
 @functools.cache
+@_naming_faults()
 def _library() -> Any:
     library = _ffi.dlopen(str(_compiled(sorted(_FOLDER.glob("*.[ch]")))))
     _ffi.cdef(f"typedef {_INDEX} Index;" + (_FOLDER / "kernels.h").read_text("utf-8"))
