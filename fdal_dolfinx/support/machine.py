@@ -14,6 +14,7 @@ from mpi4py import MPI
 import psutil
 import threadpoolctl
 
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.support.cgroups import free_in_cgroups
 
 GIB = 2**30
@@ -27,6 +28,15 @@ def available_memory(comm: MPI.Comm) -> float:
     node.Free()
     shared = min(psutil.virtual_memory().available, free_in_cgroups(resident))
     return comm.allreduce(min(shared / ranks, _free_under_ulimit(usage)), MPI.MIN) * comm.size
+
+
+def require_memory(comm: MPI.Comm, needed: float, subject: str, remedy: str) -> None:
+    """Raise `InputError` unless so many bytes are free. Collective."""
+    if needed > (free := available_memory(comm)):
+        raise InputError(
+            f"{subject} would take about {needed / GIB:.3g} GiB of memory, and {free / GIB:.3g} "
+            f"GiB are free. {remedy}"
+        )
 
 
 def _free_under_ulimit(usage: Any) -> float:

@@ -17,7 +17,7 @@ from fdal_dolfinx.meshes.reading.formats import (
     vtk,
     xdmf,
 )
-from fdal_dolfinx.meshes.reading.formats.text import describe, load
+from fdal_dolfinx.meshes.reading.formats.text import describe, load, raise_unless_file_is_at_fault
 
 _FORMATS = [
     ("Gmsh", ".msh .msh1 .msh2 .msh22 .msh3 .msh4 .msh40 .msh41", gmsh.parse),
@@ -64,6 +64,7 @@ def parse(path: Path) -> Contents:
     except InputError:
         raise
     except (Exception, SystemExit) as error:
+        raise_unless_file_is_at_fault(error)
         # On bad input meshio raises anything, and some of its paths exit.
         raise InputError(
             f"cannot read this {name} file ({describe(error)}); export it again"

@@ -6,10 +6,9 @@ where their parts are, and gives sets to the wrong elements. It also lacks most 
 
 from __future__ import annotations
 
-import copy
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +20,7 @@ from fdal_dolfinx.meshes.reading.formats import node_orders
 from fdal_dolfinx.meshes.reading.formats.abaqus_deck import Card, cards
 from fdal_dolfinx.meshes.reading.formats.abaqus_keywords import GENERATORS, LATER_CHANGES
 from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
+from fdal_dolfinx.meshes.reading.formats.text import check_count
 
 # By dimension: element names, which hold the number of nodes.
 _TYPES = {
@@ -51,10 +51,10 @@ class _Part:
 
 @dataclass
 class _Set:
-    """Element numbers, each array with the name of its instance, or "" for the set's own scope."""
+    """Element numbers, each array or range with its instance, or "" for the set's own scope."""
 
     name: str
-    members: list[tuple[str, NDArray]] = field(default_factory=list)
+    members: list[tuple[str, NDArray | range]] = field(default_factory=list)
     internal: bool = False
     has_section: bool = False
 
@@ -121,8 +121,9 @@ def _instance(card: Card, parts: dict[str, _Part]) -> _Part:
         raise InputError("imported instances are not supported; list every node and element")
     if card.require("PART").upper() not in parts:
         raise InputError(f"an instance refers to the unknown part {card.options['PART']}")
-    instance = copy.deepcopy(parts[card.options["PART"].upper()])
-    instance.name, instance.placement = card.require("NAME"), card.rows(7)
+    part = parts[card.options["PART"].upper()]
+    sets = {key: replace(group, members=[*group.members]) for key, group in part.sets.items()}
+    instance = _Part(card.require("NAME"), [*part.nodes], [*part.elements], sets, card.rows(7))
     if instance.placement[:1, 3:].any():
         raise InputError(
             f"the instance {instance.name} has a rotation but no translation; put the line "
@@ -167,8 +168,10 @@ def _add_set(scope: _Part, card: Card, instances: dict[str, _Part]) -> None:
     if owner and owner not in instances:
         raise InputError(f"the set {group.name} refers to the unknown instance {owner}")
     if "GENERATE" in card.options:
-        for first, last, step in card.rows(3).astype(np.int64):
-            group.members.append((owner, np.arange(first, last + 1, step or 1)))
+        for first, last, step in card.rows(3).clip(-(2**62), 2**62).astype(np.int64).tolist():
+            if step < 0:
+                raise InputError(f"the set {group.name} has a negative step; list it upwards")
+            group.members.append((owner, range(first, last + 1, step or 1)))
     elif not re.search(r"[^\d\s,]", card.data):
         group.members.append((owner, card.integers()))
     else:
@@ -182,6 +185,8 @@ def _add_set(scope: _Part, card: Card, instances: dict[str, _Part]) -> None:
                 group.members += [(w or where, ids) for w, ids in source.sets[word].members]
             else:
                 raise InputError(f"the set {group.name} refers to the unknown set {word}")
+        # Sets of sets that share members would double at each level.
+        group.members = list({(w, id(ids)): (w, ids) for w, ids in group.members}.values())
 
 
 def _qualified(label: str, instances: dict[str, _Part]) -> tuple[str, str]:
@@ -208,6 +213,8 @@ def _placed(points: NDArray, placement: NDArray) -> NDArray:
 
 def _assemble(scopes: dict[str, _Part]) -> Contents:
     """Put all scopes into one numbering, and repeat the cells of each set with its tag."""
+    listed = [rows for scope in scopes.values() for _, rows in scope.elements]
+    check_count(sum(rows[:, 1:].size for rows in listed), f"{sum(map(len, listed)):,} elements")
     contents = Contents(np.empty((0, 3)), [])
     numbered: dict[str, list[tuple[NDArray, Block]]] = {key: [] for key in scopes}
     for key, scope in scopes.items():
@@ -250,13 +257,26 @@ def _cells_of(
     group: _Set, home: str, numbered: dict[str, list[tuple[NDArray, Block]]], dim: int
 ) -> list[NDArray]:
     """The nodes of a set's cells of one dimension."""
-    members: dict[str, list[NDArray]] = {}
+    members: dict[str, list[NDArray | range]] = {}
     for where, numbers in group.members:
         members.setdefault(where or home, []).append(numbers)
     cells = [
-        block.nodes[np.isin(numbers, np.concatenate(wanted))]
+        block.nodes[_among(numbers, wanted)]
         for where, wanted in members.items()
         for numbers, block in numbered[where]
         if block.dim == dim
     ]
     return [nodes for nodes in cells if len(nodes)]
+
+
+def _among(numbers: NDArray, members: list[NDArray | range]) -> NDArray:
+    """Which numbers are members. A range may be far longer than the mesh, and is not expanded."""
+    listed = [each for each in members if not isinstance(each, range)]
+    found = np.isin(numbers, np.concatenate([numbers[:0], *listed]))
+    order = np.argsort(numbers, kind="stable")
+    ordered = numbers[order]
+    for each in members:
+        if isinstance(each, range):
+            within = order[slice(*np.searchsorted(ordered, [each.start, each.stop]))]
+            found[within] |= (numbers[within] - each.start) % each.step == 0
+    return found

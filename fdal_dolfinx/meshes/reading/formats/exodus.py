@@ -17,7 +17,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading import cells
 from fdal_dolfinx.meshes.reading.contents import Block, Contents
 from fdal_dolfinx.meshes.reading.formats import node_orders
-from fdal_dolfinx.meshes.reading.formats.text import decode_padded
+from fdal_dolfinx.meshes.reading.formats.text import decode_padded, stored_array
 
 # By the first three letters of a type, which are all that the format fixes.
 _SHAPES = {
@@ -55,15 +55,15 @@ def _contents(
         return decode_padded(value) if isinstance(value, bytes) else str(value)
 
     if "coord" in variables:
-        points = variables["coord"][:].T
+        points = stored_array(variables["coord"]).T
     else:
         points = np.column_stack(
-            [variables[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in variables]
+            [stored_array(variables[f"coord{x}"]) for x in "xyz" if f"coord{x}" in variables]
         )
     # meshio leaves the nodes in VTK's order.
     order = {} if text(file, "title").startswith("Created by meshio") else node_orders.EXODUS
-    numbers = variables["eb_prop1"][:].tolist() if "eb_prop1" in variables else []
-    labels = variables["eb_names"][:] if "eb_names" in variables else []
+    numbers = stored_array(variables["eb_prop1"]).tolist() if "eb_prop1" in variables else []
+    labels = stored_array(variables["eb_names"]) if "eb_names" in variables else []
 
     contents = Contents(points, [])
     for index, number in enumerate(numbers):
@@ -75,7 +75,7 @@ def _contents(
         kind = text(connectivity, "elem_type").upper()
         if _POINTS_AND_LINES.match(kind):
             continue
-        nodes = connectivity[:].astype(np.int64) - 1
+        nodes = stored_array(connectivity).astype(np.int64) - 1
         shapes = _SHAPES.get(kind[:3], [])
         if not shapes or cells.SHAPES.get((shapes[0].dim, nodes.shape[1])) not in shapes:
             raise node_orders.unsupported(kind)

@@ -18,7 +18,12 @@ import numpy as np
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Contents
 from fdal_dolfinx.meshes.reading.formats import node_orders, through_gmsh, through_meshio
-from fdal_dolfinx.meshes.reading.formats.text import decode, describe, unix_lines
+from fdal_dolfinx.meshes.reading.formats.text import (
+    decode,
+    describe,
+    raise_unless_file_is_at_fault,
+    unix_lines,
+)
 
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(r'(\d)[ \t]+(\d+)[ \t]+"?([^"\r\n]+)')
@@ -43,12 +48,24 @@ def parse(data: bytes, path: Path) -> Contents:
         return through_gmsh.read(data, "this file has parametric nodes")
     if not binary:
         _check_counts(sections, version)
+    if _has_long_node_numbers(sections[b"Nodes"], version, binary, size):
+        return through_gmsh.read(data, "this file has node numbers of nine digits or more")
     try:
         return _parse_with_meshio(sections, version, binary, size)
     except InputError:
         raise
     except (Exception, SystemExit) as error:
+        raise_unless_file_is_at_fault(error)
         return through_gmsh.read(data, f"meshio cannot read this file ({describe(error)})")
+
+
+def _has_long_node_numbers(nodes: bytes, version: str, binary: bool, size: int) -> bool:
+    """meshio fills an array as long as the largest number, however few the nodes are."""
+    if version != "4.1":
+        return not binary and bool(re.search(rb"\n\d{9}", nodes))
+    if not binary:
+        return bool(re.search(rb"\n\d{9,}\s*\n", nodes))
+    return max(_Numbers(nodes, binary, size).take("size", 4), default=0) >= 10**8
 
 
 def _parse_headless(data: bytes) -> Contents:

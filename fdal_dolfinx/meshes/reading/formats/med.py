@@ -14,7 +14,7 @@ import numpy as np
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
 from fdal_dolfinx.meshes.reading.formats import node_orders
-from fdal_dolfinx.meshes.reading.formats.text import decode_padded
+from fdal_dolfinx.meshes.reading.formats.text import decode_padded, stored_array
 
 # The number of nodes of each type of cell, by dimension.
 _TYPES = {
@@ -40,7 +40,8 @@ def parse(data: bytes, path: Path) -> Contents:
         # Before MED 3 there were no time steps, and the families lay inside the mesh.
         step = mesh if "NOE" in mesh else mesh[min(mesh)]
         families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{meshes[0]}", {})
-        points = step["NOE/COO"][()].reshape(mesh.attrs.get("ESP", mesh.attrs["DIM"]), -1).T
+        dim = mesh.attrs.get("ESP", mesh.attrs["DIM"])
+        points = stored_array(step["NOE/COO"]).reshape(dim, -1).T
         blocks = _cells_by_family(step.get("MAI", {}))
         groups = {
             int(family.attrs["NUM"]): _group_names(family)
@@ -58,17 +59,18 @@ def _cells_by_family(cells: Any) -> list[Block]:
     for kind in sorted(solids or kinds):
         if kind not in _TYPES[dim]:
             raise node_orders.unsupported(kind)
-        nodes = cells[kind]["NOD"][()].reshape(_TYPES[dim][kind], -1).T - 1
+        nodes = stored_array(cells[kind]["NOD"]).reshape(_TYPES[dim][kind], -1).T - 1
         # A triangle's central node does not change its outline.
         nodes = node_orders.to_vtk(dim, nodes[:, :6] if kind == "TR7" else nodes, node_orders.MED)
-        blocks.append(Block.of(dim, nodes, cells[kind]["FAM"][()] if "FAM" in cells[kind] else 0))
+        families = stored_array(cells[kind]["FAM"]) if "FAM" in cells[kind] else 0
+        blocks.append(Block.of(dim, nodes, families))
     return blocks
 
 
 def _group_names(family: Any) -> list[str]:
     if "GRO/NOM" not in family:
         return []
-    rows = np.frombuffer(family["GRO/NOM"][()].tobytes(), np.uint8).reshape(-1, 80)
+    rows = np.frombuffer(stored_array(family["GRO/NOM"]).tobytes(), np.uint8).reshape(-1, 80)
     return [decode_padded(row.tobytes()) for row in rows]
 
 

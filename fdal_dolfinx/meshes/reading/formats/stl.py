@@ -105,16 +105,17 @@ def _nested(points: NDArray, shells: list[NDArray]) -> list[list[NDArray]]:
     corners = [points[shell] for shell in shells]
     lower = np.array([x.min(axis=(0, 1)) for x in corners]).reshape(-1, 3)
     upper = np.array([x.max(axis=(0, 1)) for x in corners]).reshape(-1, 3)
-    inside = ((lower[:, None] > lower) & (upper[:, None] < upper)).all(axis=2)
-    for inner, outer in np.argwhere(inside):
-        samples = corners[inner][:: max(len(corners[inner]) // 8, 1)].mean(axis=1)
-        inside[inner, outer] = all(_encloses(corners[outer], point) for point in samples)
-    depths = inside.sum(axis=1)
-    nests = []
-    for outer in np.flatnonzero(depths % 2 == 0):
-        cavities = np.flatnonzero(inside[:, outer] & (depths == depths[outer] + 1))
-        nests.append([shells[index] for index in (outer, *cavities)])
-    return nests
+    around = []
+    for x, low, high in zip(corners, lower, upper, strict=True):
+        samples = x[:: max(len(x) // 8, 1)].mean(axis=1)
+        boxes = np.flatnonzero(((low > lower) & (high < upper)).all(axis=1))
+        around.append([k for k in boxes if all(_encloses(corners[k], p) for p in samples)])
+    nests = {k: [shell] for k, shell in enumerate(shells) if len(around[k]) % 2 == 0}
+    for shell, outers in zip(shells, around, strict=True):
+        for outer in outers:
+            if outer in nests and len(outers) == len(around[outer]) + 1:
+                nests[outer].append(shell)
+    return list(nests.values())
 
 
 def _encloses(corners: NDArray, point: NDArray) -> bool:

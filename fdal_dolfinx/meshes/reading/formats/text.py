@@ -1,12 +1,25 @@
-"""Loads files, and undoes what editors and operating systems do to text."""
+"""Loads files and their arrays, and undoes what editors and operating systems do to text."""
 
 from __future__ import annotations
 
 import codecs
+import math
 import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
-from fdal_dolfinx.errors import InputError
+from mpi4py import MPI
+
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import FdalError, InputError
+from fdal_dolfinx.support.machine import require_memory
+
+BYTES_PER_NUMBER = 100
+"""Reading takes at least this much for each node of each cell; measured on grids."""
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _WIDE = (
@@ -34,6 +47,46 @@ def load(path: Path) -> bytes:
             # An XML declaration would still name the old encoding.
             return re.sub(rb"\A\s*<\?xml[^>]*>", b"", data)
     return data.removeprefix(codecs.BOM_UTF8)
+
+
+def check_count(numbers: float, subject: str) -> None:
+    """Refuse what a file announces, before it is expanded, if so many numbers cannot fit."""
+    remedy = "Correct the count, or export a coarser mesh"
+    require_memory(MPI.COMM_SELF, BYTES_PER_NUMBER * numbers, subject, remedy)
+
+
+def stored_array(dataset: Any) -> NDArray:
+    """The values of an HDF5 or netCDF array, whose shape may announce far more than is stored."""
+    check_count(math.prod(dataset.shape), f"an array of shape {dataset.shape}")
+    return dataset[...]
+
+
+@contextmanager
+def temporary_copy(data: bytes, suffix: str) -> Iterator[Path]:
+    """A file that holds the data, in a folder of its own."""
+    with ExitStack() as cleanup:
+        try:
+            copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), f"mesh{suffix}")
+            copy.write_bytes(data)
+        except OSError as error:
+            raise FdalError(
+                f"A temporary file cannot be written: {error}. Set TMPDIR to a folder with room."
+            ) from error
+        yield copy
+
+
+def raise_unless_file_is_at_fault(error: BaseException) -> None:
+    """Pass on a parser's error that another reader or a new export would not cure."""
+    if isinstance(error, MemoryError):
+        raise InputError(
+            "reading it ran out of memory; correct any wrong count in it, or export a coarser mesh"
+        ) from error
+    if isinstance(error, ImportError):
+        raise FdalError(
+            f"A library for mesh files does not load: {error}. Reinstall it."
+        ) from error
+    if isinstance(error, FdalError) and not isinstance(error, InputError):
+        raise error
 
 
 def unix_lines(data: bytes) -> bytes:

@@ -6,16 +6,16 @@ import contextlib
 import importlib
 import io
 import re
-import tempfile
 import warnings
-from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.cells import SHAPES
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block
 from fdal_dolfinx.meshes.reading.formats.node_orders import unsupported
+from fdal_dolfinx.meshes.reading.formats.text import temporary_copy
 
 _LINEAR_OR_QUADRATIC = {
     "polygon": (3, 4),
@@ -28,6 +28,24 @@ _LINEAR_OR_QUADRATIC = {
 _NAMES = re.compile(r"(triangle|quad|tetra|pyramid|wedge|hexahedron)\d*")
 
 
+class _EndingFile(io.BufferedReader):
+    """Raises if it is read again at its end, where meshio's reader for ANSYS would loop."""
+
+    _has_ended = False
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._checked(super().read(size))
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return self._checked(super().readline(size))
+
+    def _checked(self, data: bytes) -> bytes:
+        if self._has_ended:
+            raise InputError("the file is truncated, or announces more than it holds")
+        self._has_ended = not data
+        return data
+
+
 def read(module: str, data: bytes, suffix: str) -> Any:
     """The `meshio.Mesh` that one of meshio's format modules makes of these bytes."""
     reader = importlib.import_module(f"meshio.{module}")
@@ -36,15 +54,16 @@ def read(module: str, data: bytes, suffix: str) -> Any:
     dimensions.setdefault("wedge15", 3)
     dimensions.setdefault("pyramid13", 3)
     with (
-        tempfile.TemporaryDirectory() as folder,
+        # The readers use numpy.fromfile, which needs a real file.
+        temporary_copy(data, suffix) as copy,
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()),
         warnings.catch_warnings(action="ignore"),
     ):
-        # The readers use numpy.fromfile, which needs a real file.
-        copy = Path(folder, f"mesh{suffix}")
-        copy.write_bytes(data)
-        return reader.read(str(copy))
+        if module != "ansys":
+            return reader.read(str(copy))
+        with _EndingFile(io.FileIO(copy)) as file:
+            return reader.read(file)
 
 
 def to_blocks(cells: Any, tags: NDArray | int = UNTAGGED) -> list[Block]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,13 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
 from fdal_dolfinx.meshes.reading.formats import through_meshio, through_vtk
 from fdal_dolfinx.meshes.reading.formats.tag_arrays import choose_tags
-from fdal_dolfinx.meshes.reading.formats.text import decode, describe, unix_lines
+from fdal_dolfinx.meshes.reading.formats.text import (
+    check_count,
+    decode,
+    describe,
+    raise_unless_file_is_at_fault,
+    unix_lines,
+)
 
 
 def parse_legacy(data: bytes, path: Path) -> Contents:
@@ -25,6 +32,9 @@ def parse_legacy(data: bytes, path: Path) -> Contents:
     if re.search(rb"\n(DIRECTION|EXTENT)\s", data[:1024]):
         # meshio would ignore these.
         return through_vtk.read_legacy(data, "this grid has a DIRECTION or an EXTENT")
+    if grid := re.search(rb"\sDIMENSIONS((?:\s+\d+)+)", data, re.IGNORECASE):
+        cells = [int(points) - 1 for points in grid[1].split() if int(points) > 1]
+        check_count(math.prod(cells) * 2 ** len(cells), f"a grid of {math.prod(cells):,} cells")
     count = re.search(rb"\sCELL_TYPES\s+(\d+)", data, re.IGNORECASE)
     if not count and re.search(rb"DATASET\s+UNSTRUCTURED", data[:1024], re.IGNORECASE):
         raise InputError("the grid has no CELL_TYPES; export it again, with its cells")
@@ -33,6 +43,7 @@ def parse_legacy(data: bytes, path: Path) -> Contents:
         mesh = through_meshio.read("vtk", data + b"\n", ".vtk")
         return _convert(mesh, int(count[1]) if count else None)
     except (Exception, SystemExit) as error:
+        raise_unless_file_is_at_fault(error)
         return through_vtk.read_legacy(data, f"meshio cannot read this file ({describe(error)})")
 
 
@@ -50,6 +61,7 @@ def parse_unstructured(data: bytes, path: Path) -> Contents:
         mesh = through_meshio.read("vtu", markup + marker + appended, ".vtu")
         return _convert(mesh, int(pieces[0]))
     except (Exception, SystemExit) as error:
+        raise_unless_file_is_at_fault(error)
         return through_vtk.read(path, f"meshio cannot read this file ({describe(error)})")
 
 

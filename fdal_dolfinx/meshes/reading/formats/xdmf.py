@@ -19,6 +19,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
 from fdal_dolfinx.meshes.reading.formats import through_vtk
 from fdal_dolfinx.meshes.reading.formats.tag_arrays import choose_tags
+from fdal_dolfinx.meshes.reading.formats.text import stored_array
 from fdal_dolfinx.meshes.reading.formats.through_meshio import to_blocks
 from fdal_dolfinx.meshes.reading.formats.xdmf_mixed import split_mixed
 
@@ -157,7 +158,7 @@ class _Document:
 
         name, _, dataset = address.rpartition(":")
         with h5py.File(self._data_file(name), "r") as store:
-            return store[dataset.strip()][()]
+            return stored_array(store[dataset.strip()])
 
     def _raw(self, item: Element, name: str) -> NDArray:
         if item.get("Compression", "Raw") != "Raw":

@@ -10,16 +10,21 @@ from __future__ import annotations
 import importlib.util
 import os
 import pickle
+import signal
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.reading.formats.text import BYTES_PER_NUMBER, temporary_copy
+from fdal_dolfinx.support.machine import available_memory
 
 # With these, a library that starts MPI would try to join the caller's job.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "HYDRA_", "HYDI_")
+_COARSEN = "correct any wrong count in the file, or make the mesh coarser"
 _SYSTEM_PACKAGES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
 
 
@@ -39,14 +44,16 @@ def call(library: str, module: str, argument: Path, need: str) -> Any:
         )
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     environment["PYTHONPATH"] = os.pathsep.join(map(str, filter(None, sys.path)))
-    with tempfile.TemporaryDirectory() as folder:
-        answer = Path(folder, "answer")
+    environment["FDAL_MOST_NUMBERS"] = str(available_memory(MPI.COMM_SELF) / BYTES_PER_NUMBER)
+    with temporary_copy(b"", ".answer") as answer:
         child = subprocess.run(
             [sys.executable, Path(__file__).parent, module, argument, answer],
             env=environment,
             stdin=subprocess.DEVNULL,
             capture_output=True,
         )
+        if child.returncode == -signal.SIGKILL:
+            raise InputError(f"{library} was killed, as happens when memory runs out; {_COARSEN}")
         if child.returncode:
             raise InputError(
                 f"{library} crashed on the file (status {child.returncode}); export it again"
@@ -57,6 +64,8 @@ def call(library: str, module: str, argument: Path, need: str) -> Any:
         if library == "gmsh":
             remedy += f", and on Debian or Ubuntu run `apt install {_SYSTEM_PACKAGES}`"
         raise InputError(f"{need}, and {library} does not load ({value}); {remedy}")
+    if outcome == "too large":
+        raise InputError(f"{library} lacks the memory for the mesh ({value}); {_COARSEN}")
     if outcome == "failed":
         raise InputError(f"{library} cannot read the file ({value[:300]}); export it again")
     return value
@@ -64,9 +73,7 @@ def call(library: str, module: str, argument: Path, need: str) -> Any:
 
 def call_on_copy(library: str, module: str, data: bytes, suffix: str, need: str) -> Any:
     """Like `call`, on a temporary file that holds the data."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, f"mesh{suffix}")
-        copy.write_bytes(data)
+    with temporary_copy(data, suffix) as copy:
         return call(library, module, copy, need)
 
 

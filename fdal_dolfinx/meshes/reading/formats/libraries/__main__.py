@@ -13,6 +13,8 @@ def _outcome(name: str, argument: str) -> tuple[str, object]:
         return "unloadable", str(error)
     try:
         return "done", module.main(Path(argument))
+    except MemoryError as error:
+        return "too large", str(error)
     except Exception as error:
         return "failed", str(error).replace(argument, Path(argument).name)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,6 +26,11 @@ def main(path: Path) -> list[dict[str, Any]]:
         text = complaint.decode(errors="replace") if isinstance(complaint, bytes) else complaint
         first = text.strip().split("\n\n")[0]
         raise ValueError(re.sub(r"\A.*, line \d+\s*(\w+ \(\w+\): )?", "", first))
+    # A structured grid is a few numbers until it is converted.
+    grids = [data for _, data in leaves if not data.IsA("vtkUnstructuredGrid")]
+    cells = [(grid.GetNumberOfCells(), grid.GetMaxCellSize()) for grid in grids]
+    if sum(count * nodes for count, nodes in cells) > float(os.environ["FDAL_MOST_NUMBERS"]):
+        raise MemoryError(f"it has {sum(count for count, _ in cells):,} cells")
     return [_arrays(name, data) for name, data in leaves if data.GetNumberOfCells()]
 
 
