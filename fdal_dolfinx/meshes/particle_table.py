@@ -80,6 +80,8 @@ def _fields(line: str, separator: str) -> list[str]:
 
 def _heading(line: str) -> tuple[str, dict[str, int]] | None:
     """The separator and the position of each known column, if a line names x and y."""
+    if "x" not in line.lower():
+        return None
     line = _COMMENT.sub("", line, count=1).lstrip(" ") if _COMMENT.match(line) else line
     for separator in _SEPARATORS:
         found, units = [], set()

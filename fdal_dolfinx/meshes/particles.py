@@ -11,7 +11,6 @@ from mpi4py import MPI
 import basix
 import dolfinx
 import numpy as np
-import scipy.spatial
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
@@ -20,7 +19,7 @@ from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.particle_table import ParticleTable, read_table
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.meshes.reading import CellTags
-from fdal_dolfinx.meshes.round import ball_mesh, disk_mesh
+from fdal_dolfinx.meshes.round import ball_mesh, close_pairs, disk_mesh, is_beyond_precision
 from fdal_dolfinx.support.parallel import fail_together
 
 # By dimension: the facets' length in the background's cells, and the range of refinements.
@@ -52,14 +51,38 @@ def shared_table(path: Path, comm: MPI.Comm, dim: int) -> ParticleTable:
     return comm.bcast(table)
 
 
+def check_radii(table: ParticleTable, lower: NDArray, upper: NDArray) -> None:
+    """Raise unless each particle is smaller than the cell, and large enough to compute with."""
+    radii, side = table.radii, np.min(upper - lower)
+    if radii[worst := int(radii.argmax())] >= side / 2:
+        raise InputError(
+            f"Particle {worst + 1} (line {table.lines[worst]}) is {2 * float(radii[worst]):g} "
+            f"wide, so it meets its own image in a cell of {side:g}. Check the box and the unit of "
+            "length, and that the table holds radii or names its column diameter."
+        )
+    reach = np.maximum(np.abs(table.centres).max(axis=1), np.abs([lower, upper]).max())
+    if len(lost := np.flatnonzero(is_beyond_precision(radii, reach))):
+        raise InputError(
+            f"Particle {lost[0] + 1} (line {table.lines[lost[0]]}) has a radius of "
+            f"{radii[lost[0]]:g}, which is beyond double precision among coordinates of "
+            f"{reach[lost[0]]:g}. Correct or remove it, and check the box and the unit of length."
+        )
+
+
+def refinements_for(table: ParticleTable, width: float) -> int:
+    """How often the particles' meshes are refined, among background cells of this width."""
+    dim = table.centres.shape[1]
+    facets = math.pi / 2 * table.radii.mean() / (_FACET_LENGTH[dim] * width)
+    return int(np.clip(math.ceil(math.log2(facets)), *_REFINEMENTS[dim]))
+
+
 def mesh_particles(table: ParticleTable, background: Mesh) -> tuple[Mesh, CellTags | None]:
     """The mesh and the tags of `read_particles`. Collective."""
     cell, dim = PeriodicCell.of(background), background.geometry.dim
+    check_radii(table, cell.lower, cell.upper)
     centres = table.centres + cell.steps_into(table.centres) * cell.period
     room = _room_to_grow(table, cell)
-    width = np.min(cell.period / cell.lines.counts)
-    facets = math.pi / 2 * table.radii.mean() / (_FACET_LENGTH[dim] * width)
-    refinements = int(np.clip(math.ceil(math.log2(facets)), *_REFINEMENTS[dim]))
+    refinements = refinements_for(table, np.min(cell.period / cell.lines.counts))
 
     # A mesh lies inside its sphere, so it is enlarged to the sphere's volume where there is room.
     make = disk_mesh if dim == 2 else ball_mesh
@@ -84,30 +107,24 @@ def mesh_particles(table: ParticleTable, background: Mesh) -> tuple[Mesh, CellTa
 
 def _room_to_grow(table: ParticleTable, cell: PeriodicCell) -> NDArray:
     """The share by which each particle may grow before it touches another; raises if none."""
-    radii, period = table.radii, cell.period
-    room = period.min() / (2 * radii) - 1
-    if room.min() <= 0:
-        worst = int(room.argmin())
-        raise InputError(
-            f"Particle {worst + 1} (line {table.lines[worst]}) is {2 * radii[worst]:g} wide, so it "
-            f"meets its own image in a cell of {period.min():g}. Check the box and the unit of "
-            "length, and that the table holds radii or names its column diameter."
-        )
+    period = cell.period
+    room = period.min() / (2 * table.radii) - 1
     # The second remainder takes a rounded period to zero.
     places = (table.centres - cell.lower) % period % period
-    tree = scipy.spatial.KDTree(places, boxsize=period)
-    pairs = tree.query_pairs(2.02 * radii.max(), output_type="ndarray")
-    pairs = pairs[np.lexsort(pairs.T[::-1])]
-    offsets = places[pairs[:, 1]] - places[pairs[:, 0]]
-    steps = np.rint(offsets / period)
-    gaps = np.linalg.norm(offsets - steps * period, axis=1) / radii[pairs].sum(axis=1) - 1
-    if len(faults := np.flatnonzero(gaps <= 1e-9)):
+    pairs, gaps = close_pairs(places, table.radii, period)
+    if len(faults := pairs[gaps <= 1e-9]):
         listed = [
             f"{i + 1} and {j + 1} (lines {table.lines[i]} and {table.lines[j]}"
-            + (", across the faces of the cell)" if steps[k].any() else ")")
-            for k, (i, j) in zip(faults[:_LISTED_PAIRS], pairs[faults], strict=False)
+            + (
+                ", across the faces of the cell)"
+                if any(abs(places[i] - places[j]) > period / 2)
+                else ")"
+            )
+            for i, j in faults[:_LISTED_PAIRS]
         ]
-        more = f", and {len(faults) - len(listed)} more pairs" * (len(faults) > len(listed))
+        more = f", and at least {len(faults) - len(listed)} more pairs" * (
+            len(faults) > len(listed)
+        )
         raise InputError(
             f"Particles {', '.join(listed)}{more} overlap or touch. Move them apart or shrink "
             "them, list a particle that crosses a face only once, and check the size of the box."

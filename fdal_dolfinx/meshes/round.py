@@ -15,9 +15,14 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import cell_type_of, simplex_split, tensor_corners
 from fdal_dolfinx.meshes.clock import timed
 from fdal_dolfinx.meshes.spheres import remember_spheres
+from fdal_dolfinx.support.machine import require_memory
 
 # From so many bodies on, whole ones balance the ranks well enough.
 _BODIES_A_RANK = 4
+# Making a mesh takes at least so many bytes for each node of each cell; measured.
+_BYTES_PER_NODE = 75
+# Beyond these, a radius is lost in the rounding of its centre, or its volume in that of a double.
+_LEAST_RELATIVE_RADIUS, _RADII = 1e-12, (1e-100, 1e100)
 
 
 def disk_mesh(
@@ -70,6 +75,10 @@ def _round_mesh(
         raise InputError(f"order must be 1 or 2; got {order!r}.")
     cell_name = cell_type_of(dim, simplex).name
     element = basix.ufl.element("Lagrange", cell_name, int(order), shape=(dim,))
+    count = len(centres) * cells_of_unit_ball(dim, refinements)
+    count *= len(simplex_split(dim)) if simplex else 1
+    needed = _BYTES_PER_NODE * element.basix_element.dim * count
+    require_memory(comm, needed, f"A mesh of {count:.3g} cells", "Use fewer bodies or refinements.")
     # With many bodies each rank builds some; otherwise the first builds all.
     builders = comm.size if len(centres) >= _BODIES_A_RANK * comm.size else 1
     own = np.flatnonzero(np.arange(len(centres)) * builders // len(centres) == comm.rank)
@@ -89,6 +98,44 @@ def _round_mesh(
     mesh = dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner)
     remember_spheres(mesh, centres.copy(), radii.copy())
     return mesh
+
+
+def cells_of_unit_ball(dim: int, refinements: int) -> float:
+    """The quadrilaterals of one disk, or the hexahedra of one ball."""
+    return (2 * dim + 1) * 2.0 ** min(dim * refinements, 900)
+
+
+def is_beyond_precision(radii: NDArray, reach: NDArray) -> NDArray:
+    """Which radii cannot be computed with, among coordinates as large as `reach`."""
+    return (radii < _LEAST_RELATIVE_RADIUS * reach) | (radii < _RADII[0]) | (radii > _RADII[1])
+
+
+def close_pairs(
+    centres: NDArray, radii: NDArray, period: NDArray | None = None
+) -> tuple[NDArray, NDArray]:
+    """Pairs of balls in ascending order, and their gaps over the sums of their radii.
+
+    All pairs with a gap below 1% are among them. But if some ball reaches well into its nearest
+    neighbour, only nearest neighbours are, since there may be too many others to list.
+    With a period, the centres lie between zero and it.
+    """
+
+    def with_gaps(first: NDArray, second: NDArray) -> tuple[NDArray, NDArray]:
+        pairs = np.unique(np.sort(np.column_stack([first, second])[first != second]), axis=0)
+        offsets = centres[pairs[:, 1]] - centres[pairs[:, 0]]
+        if period is not None:
+            offsets -= np.rint(offsets / period) * period
+        return pairs, np.linalg.norm(offsets, axis=1) / radii[pairs].sum(axis=1) - 1
+
+    tree, balls = scipy.spatial.KDTree(centres, boxsize=period), np.arange(len(centres))
+    # Where centres coincide, a ball need not be the first of its own two nearest.
+    nearest = tree.query(centres, [1, min(2, len(centres))])[1]
+    pairs, gaps = with_gaps(np.repeat(balls, 2), nearest.ravel())
+    if (gaps < -0.5).any():
+        return pairs, gaps
+    # The larger ball of a pair finds the other, so that small ones need not look far.
+    found = tree.query_ball_point(centres, 2.02 * radii)
+    return with_gaps(np.repeat(balls, list(map(len, found))), np.concatenate(found))
 
 
 def _cells_of_element(cells: NDArray, nodes: NDArray, simplex: bool, order: int) -> NDArray:
@@ -132,11 +179,15 @@ def _checked(
     if not isinstance(refinements, int | np.integer) or refinements < 0:
         raise InputError(f"refinements must be an integer from 0 up; got {refinements}.")
     radii = np.broadcast_to(radii, len(centres))
-    i, j = scipy.spatial.KDTree(centres).query_pairs(2 * radii.max(), output_type="ndarray").T
-    overlap = np.linalg.norm(centres[i] - centres[j], axis=1) < (radii[i] + radii[j]) * (1 - 1e-12)
-    if overlap.any():
+    if len(lost := np.flatnonzero(is_beyond_precision(radii, np.abs(centres).max(axis=1)))):
         raise InputError(
-            f"Bodies {i[overlap][0]} and {j[overlap][0]} overlap, so their materials would add "
+            f"A radius of {radii[lost[0]]:g} at {centres[lost[0]].tolist()} is beyond double "
+            "precision. Correct it, or choose another unit or origin."
+        )
+    pairs, gaps = close_pairs(centres, radii)
+    if len(overlaps := pairs[gaps < -1e-12]):
+        raise InputError(
+            f"Bodies {overlaps[0, 0]} and {overlaps[0, 1]} overlap, so their materials would add "
             "up there. Move them apart or shrink them."
         )
     return centres, radii
