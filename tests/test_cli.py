@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 
 from mpi4py import MPI
 
@@ -14,7 +15,7 @@ from fdal_dolfinx.cli import main, sizing
 from fdal_dolfinx.cli import solve as solve_module
 from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS, solve_parser
 from fdal_dolfinx.solvers.registry import SOLVERS
-from fdal_dolfinx.support import environment
+from fdal_dolfinx.support import environment, machine
 from support import ROOT, run_python
 
 BRACKET, PIN = ROOT / "meshes/bracket.msh", ROOT / "meshes/pin.msh"
@@ -142,6 +143,13 @@ def test_holes_and_contact_resistance(solve):
     assert [probe["u"] for probe in report["probes"]] == [None, pytest.approx(1)]
 
 
+def test_a_fixed_value_on_the_wall_of_a_hole(solve):
+    write_square("part.vtu", 0, 1, 2)
+    options = "--box -1 0 2 1 --cells 10 3 --beta2 0 --bc body=30 xmin=0 xmax=10"
+    report = solve(f"{options} --probe -0.5,0.5 --probe 1.25,0.5", "part.vtu")
+    assert [probe["u"] for probe in report["probes"]] == pytest.approx([15, 25])
+
+
 def test_flux_and_convection_on_files_that_touch(solve, capsys):
     """Two layers across the box, the second a copy of the first: resistances in series."""
     write_square("a.vtu", 0, 1000, 2)
@@ -210,11 +218,14 @@ def test_long_solves_show_iterations(solve, capsys, monkeypatch):
         ("--cells 64 × 32", "--cells 64,32"),
         ("--box −1 –1 1 1 --f=−1e−3 --bc all=−.5", "--box -1 -1 1 1 --f -1e-3 --bc all=-0.5"),
         ("--box 0,0 01 01 --probe 0,0.05 --bc NONE", "--box 0 0 1 1 --probe 0 0.05 --bc none"),
+        ("--cells 16,08 --probe 0,00 --f 0,01", "--cells 16 8 --probe 0 0 --f 0 1"),
+        ("--bc xmin=0,00 xmax=0 01 ymin=0,01,0", "--bc xmin=0,0 xmax=0,1 ymin=0,1,0"),
+        ("--f '0 -1' --f2 'a b=0  -1' 'c=1, 2'", "--f 0 -1 --f2 'a b=0,-1,c=1,2'"),
     ],
 )
 def test_other_spellings_mean_the_same(typed, plain):
     first, second = (
-        solve_parser().parse_with_petsc_options([*line.split(), "a–1,05.msh"])
+        solve_parser().parse_with_petsc_options([*shlex.split(line), "a–1,05.msh"])
         for line in (typed, plain)
     )
     assert first == second and "a–1,05.msh" in str(first.bodies)
@@ -249,6 +260,9 @@ def test_merged_nodes_name_the_flag(solve, capsys):
         ("--beta2 1 2", "one number"),
         ("--E2 50 --bc xmin=0 xmax=0,001", "Write 0.001"),
         ("--beta2 2,5", "decimal comma"),
+        ("--beta2 2,05", "Write 2.05"),
+        ("--beta2 2 --f 0,05", "decimal comma"),
+        ("--beta2 2 --probe 0,05 0,05", "decimal comma"),
         ("--beta2 2 --bc xmax=0,5", "decimal comma"),
         ("--beta2 2 --probe 0,5 0,5", "decimal comma"),
         ("--beta2 2 --rtol 1,5e-3", "Write 1.5e-3"),
@@ -315,7 +329,7 @@ def test_paths_are_checked_first(options, cause, capsys, tmp_path):
 
 
 def test_memory_refusal_can_be_overridden(solve, monkeypatch, capsys):
-    monkeypatch.setattr(sizing, "available_memory", lambda comm: 1e5)
+    monkeypatch.setattr(machine, "available_memory", lambda comm: 1e5)
     assert main(["solve", str(BRACKET), "--beta2", "10"]) == 1
     assert "GiB" in capsys.readouterr().err
     report = solve("--beta2 10 --f2 3 --ignore-memory")

@@ -7,7 +7,7 @@ import difflib
 import math
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -58,11 +58,7 @@ class Parser(argparse.ArgumentParser):
             for name, action in known.items()
             if action.type not in (None, Path, _path) and not action.choices
         }
-        try:
-            ours = spelling.with_values_attached(ours, takes_values, numeric)
-        except ValueError as error:
-            self.error(str(error))
-        args = self.parse_args(ours)
+        args = self.parse_args(spelling.with_values_attached(ours, takes_values, numeric))
         args.petsc = petsc
         return args
 
@@ -100,7 +96,7 @@ def number(text: str) -> float:
 
 def numbers(text: str) -> list[float]:
     """Finite numbers, separated by commas or spaces."""
-    return [number(item) for item in re.split(r"\s*,\s*|\s+", text.strip())]
+    return [number(item) for item in spelling.SEPARATOR.split(text.strip())]
 
 
 def whole_number(least: int) -> Callable[[str], int]:
@@ -115,14 +111,20 @@ def whole_number(least: int) -> Callable[[str], int]:
     return parse
 
 
-def labelled(text: str) -> list[tuple[str | None, list[float | None]]]:
-    """Groups such as `1`, `steel=0,-1` or `xmin=0,free,xmax=1,0`; `free` gives None."""
+def labelled(
+    text: str, counts: Collection[Collection[int]] = ()
+) -> list[tuple[str | None, list[float | None]]]:
+    """Groups such as `1`, `steel=0 -1` or `xmin=0,free,xmax=1,0`; `free` gives None.
+
+    Where a group may have several lengths, `counts` gives them for each dimension.
+    """
     groups: list[tuple[str | None, list[float | None]]] = []
-    for item in text.split(","):
-        label, equals, value = item.rpartition("=")
-        if equals or not groups:
-            groups.append((label.strip() if equals else None, []))
-        groups[-1][1].append(None if value.strip().lower() == "free" else number(value))
+    for group in re.split(r",(?=[^,]*=)", text):
+        label, equals, typed = group.rpartition("=")
+        spelling.refuse_decimal_comma(typed, counts)
+        words = spelling.SEPARATOR.split(typed.strip())
+        values = [None if word.lower() == "free" else number(word) for word in words]
+        groups.append((label.strip() if equals else None, values))
     return groups
 
 

@@ -15,20 +15,21 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.console import say
 from fdal_dolfinx.cli.files import mesh_text, read_body
-from fdal_dolfinx.cli.homogenize_sizing import (
-    check_interface_memory,
-    checked_corners,
-    choose_cells,
-    typical_radius,
-)
 from fdal_dolfinx.cli.materials import model
 from fdal_dolfinx.cli.petsc import options_in_force, warn_of_unused_options
 from fdal_dolfinx.cli.results import check_paths, check_picture_options
-from fdal_dolfinx.cli.sizing import Discretisation, check_memory
+from fdal_dolfinx.cli.sizing import (
+    BodySize,
+    Discretisation,
+    check_memory,
+    checked_corners,
+    choose_periodic_box,
+    mesh_box,
+)
+from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.particle_table import TABLE_SUFFIXES
-from fdal_dolfinx.meshes.particles import mesh_particles, shared_table
+from fdal_dolfinx.meshes.particles import check_radii, mesh_particles, shared_table
 from fdal_dolfinx.meshes.reading import CellTags
 from fdal_dolfinx.output.paraview import write_fields
 from fdal_dolfinx.output.picture import plot
@@ -82,7 +83,7 @@ def _meshes(
     args: Namespace, corners: NDArray, space: Discretisation
 ) -> tuple[Mesh, list[int], Mesh, CellTags | None]:
     """The background and its cells along each axis, then the body and its tags."""
-    comm, table, (lower, upper) = MPI.COMM_WORLD, None, corners
+    comm, table = MPI.COMM_WORLD, None
     if any(path.suffix.lower() in TABLE_SUFFIXES for path in args.bodies):
         if len(args.bodies) > 1 or args.scale or args.position or args.mesh_size:
             raise InputError(
@@ -90,23 +91,20 @@ def _meshes(
                 "--mesh-size. List all the particles in one table, in the units of --box."
             )
         table = shared_table(args.bodies[0], comm, space.dim)
-        radius = np.sum(table.radii**space.dim) / np.sum(table.radii ** (space.dim - 1))
+        check_radii(table, *corners)
     else:
         body, tags = read_body(args)
         say(f"  {mesh_text(body, tags)}")
         if (dim := body.geometry.dim) != space.dim:
             raise InputError(f"The body is {dim}D, so --box takes {2 * dim} numbers.")
-        radius = typical_radius(body)
-    cells = choose_cells(args.cells, upper - lower, radius, space)
+    box = choose_periodic_box(table or body, corners, args.cells, space)
     if not args.ignore_memory:
-        check_memory(comm, space.on_box(cells), space, args.preconditioner)
-    background = box_mesh(comm, lower, upper, cells)
+        size = BodySize.of_table(table, box) if table else BodySize.of_mesh(body, space.degree)
+        check_memory(comm, box, size, space, args.preconditioner)
+    background = mesh_box(comm, box, space)
     if table:
         body, tags = mesh_particles(table, background)
-    if not args.ignore_memory:
-        width = float(np.min((upper - lower) / cells))
-        check_interface_memory(body, width, space.on_box(cells), space, args.preconditioner)
-    return background, cells, body, tags
+    return background, box.cells, body, tags
 
 
 def _materials(
@@ -133,7 +131,8 @@ def _materials(
 def _tensor(option: str, values: list, dim: int) -> list[list[float]]:
     if len(values) not in (1, dim, dim**2) or None in values:
         raise InputError(
-            f"{option} takes one number, {dim} for the axes, or {dim**2} for the whole tensor."
+            f"{option} takes one number, {dim} for the axes, or {dim**2} for the whole tensor. "
+            + COMMA_ADVICE
         )
     whole = np.reshape(values, (dim, dim)) if len(values) > dim else np.eye(dim) * values
     return whole.tolist()

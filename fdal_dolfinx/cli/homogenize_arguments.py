@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fdal_dolfinx.cli.arguments import Parser, add_shared_arguments, numbers
 from fdal_dolfinx.cli.picture_arguments import add_picture_arguments
-from fdal_dolfinx.cli.solve_arguments import add_file_arguments, add_material_arguments
+from fdal_dolfinx.cli.solve_arguments import add_file_arguments, add_material_arguments, cell_counts
 
 _DESCRIPTION = """\
 Compute the effective conductivity or stiffness of a box of particles that repeats in all
@@ -37,7 +37,7 @@ def homogenize_parser() -> Parser:
     )
     group.add_argument(
         "--cells",
-        type=lambda text: numbers(text.lower().replace("x", " ").replace("×", " ")),
+        type=cell_counts,
         metavar="N",
         help="cells along every axis, or each (default: by the particles' size)",
     )

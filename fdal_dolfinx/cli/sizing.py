@@ -1,12 +1,13 @@
-"""Chooses the background of `fdal solve`, and estimates the memory that it needs."""
+"""Chooses the grid of either command, and checks that the solve fits in memory."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import basix
 import numpy as np
@@ -17,10 +18,15 @@ from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
 from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.facets import Facets, exterior_facets
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
+from fdal_dolfinx.meshes.particle_table import ParticleTable
+from fdal_dolfinx.meshes.particles import refinements_for
+from fdal_dolfinx.meshes.round import cells_of_unit_ball
 from fdal_dolfinx.output.report import numbers_text
+from fdal_dolfinx.physics.effective.phases import body_weights
 from fdal_dolfinx.solvers.memory import peak_bytes
-from fdal_dolfinx.support.machine import GIB, available_memory
+from fdal_dolfinx.support.machine import require_memory
 from fdal_dolfinx.support.parallel import bounds, global_sum
 
 # The box has at least so many cells along its longest side, and between it and the body.
@@ -28,6 +34,10 @@ _FEWEST_CELLS, _MARGIN_CELLS = 16, 2
 # The sharp method gains from cells finer than the body's, so its box has at least so many nodes
 # along its longest side, by dimension, and across its thinnest.
 _SHARP_ALONG, _SHARP_ACROSS = {2: 128, 3: 32}, 8
+# In a periodic cell: the nodes to a particle's radius, and the fewest along the longest side.
+_NODES_TO_RADIUS, _FEWEST_NODES = {2: 16, 3: 5}, {2: 64, 3: 20}
+# Peak bytes for each entry of the local matrices that join the two meshes, measured in 3D.
+_BYTES_PER_ENTRY = 35
 
 
 @dataclass(frozen=True)
@@ -43,9 +53,9 @@ class Discretisation:
         """The unknowns on a box with so many cells along each axis."""
         return self.components * math.prod(self.degree * float(n) + 1 for n in cells)
 
-    def on_mesh(self, mesh: Mesh) -> float:
-        """About the unknowns on a mesh."""
-        return self.components * self.degree**self.dim * mesh.topology.index_map(0).size_global
+    def on_vertices(self, vertices: float) -> float:
+        """About the unknowns on a mesh with so many vertices."""
+        return self.components * self.degree**self.dim * vertices
 
 
 @dataclass(frozen=True)
@@ -55,8 +65,64 @@ class Box:
     lower: NDArray
     upper: NDArray
     cells: list[int]
-    capped: bool
-    """Whether the cap on unknowns has made the cells larger than the body's."""
+    capped: bool = False
+    """Whether the cap on unknowns has made the cells larger than the body asks for."""
+
+    @property
+    def widths(self) -> NDArray:
+        """Of a cell, along each axis."""
+        return (self.upper - self.lower) / np.array(self.cells, float)
+
+
+@dataclass(frozen=True)
+class BodySize:
+    """What a body costs in memory, which a table of particles tells before it is meshed."""
+
+    vertices: float
+    facets: float
+    area: float
+    nodes_of_cell: int
+
+    @classmethod
+    def of_mesh(cls, body: Mesh, degree: int) -> BodySize:
+        """For elements of this degree, or of the geometry's if that is higher. Collective."""
+        degree = max(degree, body.geometry.cmaps[0].degree)
+        return cls(
+            vertices=body.topology.index_map(0).size_global,
+            facets=body.comm.allreduce(len(exterior_facets(body))),
+            area=_area(body),
+            nodes_of_cell=basix.create_element(
+                basix.ElementFamily.P, body.basix_cell(), degree
+            ).dim,
+        )
+
+    @classmethod
+    def of_table(cls, table: ParticleTable, box: Box) -> BodySize:
+        """That of the mesh which `mesh_particles` would make for this box."""
+        count, dim = table.centres.shape
+        refinements = refinements_for(table, box.widths.min())
+        facets = count * 2 * dim * 2 ** ((dim - 1) * refinements)
+        return cls(
+            vertices=count * cells_of_unit_ball(dim, refinements) + facets / 2,
+            facets=facets,
+            area=2 * (dim - 1) * math.pi * np.sum(table.radii ** (dim - 1)),
+            nodes_of_cell=3**dim,
+        )
+
+
+def checked_corners(box: list[float], dim: int | None = None) -> NDArray:
+    """The lower and the upper corner that --box gives, for a body of this dimension or of any."""
+    half, dims = len(box) // 2, [dim] if dim else [2, 3]
+    if len(box) / 2 not in dims or not np.less(box[:half], box[half:]).all():
+        names = [
+            " ".join(f"{axis}{end}" for end in ("MIN", "MAX") for axis in "XYZ"[:d]) for d in dims
+        ]
+        raise InputError(
+            f"The body is {dim}D, so " * bool(dim)
+            + f"--box takes {', or '.join(names)}, with each MIN below its MAX."
+            + f" {COMMA_ADVICE}" * (len(box) > 2 * dims[0])
+        )
+    return np.reshape(box, (2, half))
 
 
 def choose_box(
@@ -70,88 +136,132 @@ def choose_box(
 
     A `soft` body needs cells thinner than itself.
     """
-    dim = space.dim
-    if cells and len(cells) not in (1, dim):
-        raise InputError(f"The body is {dim}D, so --cells takes 1 or {dim} numbers.")
     low, high = bounds(body.comm, points_of(body))
     # The geometric mean keeps the box around a plate flat, and that around a fibre slender.
     margin = float(np.exp(np.log(high - low).mean())) / 2
-    fixed = _checked_corners(corners, low, high) if corners else None
-    lower, upper = fixed or (low - margin, high + margin)
-    if cells:
-        return Box(lower, upper, cells * (dim // len(cells)), False)
-
-    size = min(_cell_size(body), (upper - lower).max() / _FEWEST_CELLS)
-    if space.sharp:
-        size = min(size, _sharp_cell_size(body, upper - lower, space, soft))
-    matching = size
-    fewest = _SHARP_ACROSS // space.degree if space.sharp else 2
-    while True:
-        if not fixed:
-            gap = max(margin, _MARGIN_CELLS * size)
-            lower, upper = low - gap, high + gap
-        counts = np.maximum(np.round((upper - lower) / size), fewest)
-        if space.on_box(counts.tolist()) <= DEFAULT_UNKNOWNS[dim]:
-            return Box(lower, upper, counts.astype(int).tolist(), bool(size > matching))
-        size *= 1.02
-
-
-def _checked_corners(corners: list[float], low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
-    dim = len(low)
-    if len(corners) != 2 * dim or not np.less(corners[:dim], corners[dim:]).all():
-        names = " ".join(f"{axis}{end}" for end in ("MIN", "MAX") for axis in "XYZ"[:dim])
-        raise InputError(
-            f"The body is {dim}D, so --box takes {names}, with each MIN below MAX."
-            + f" {COMMA_ADVICE}" * (len(corners) > 2 * dim)
-        )
-    lower, upper = np.reshape(corners, (2, dim))
+    lower, upper = checked_corners(corners, space.dim) if corners else (low - margin, high + margin)
     slack = 1e-6 * (high - low)
     if (low < lower - slack).any() or (high > upper + slack).any():
         raise InputError(
             f"--box does not contain the body, which spans {numbers_text(low)} to "
             f"{numbers_text(high)}."
         )
-    return lower, upper
+    if cells:
+        return _with_given_cells(lower, upper, cells)
+
+    sides, fewest = upper - lower, 2
+    size = min(_cell_size(body), sides.max() / _FEWEST_CELLS)
+    if space.sharp:
+        spacing = min(sides.max() / _SHARP_ALONG[space.dim], sides.min() / _SHARP_ACROSS)
+        size, fewest = min(size, space.degree * spacing), _SHARP_ACROSS // space.degree
+        if soft:
+            size = min(size, _thickness(body) / 3)
+
+    def grid(size: float) -> tuple[NDArray, NDArray, NDArray]:
+        gap = max(margin, _MARGIN_CELLS * size)
+        start, end = (lower, upper) if corners else (low - gap, high + gap)
+        return start, end, np.maximum(np.round((end - start) / size), fewest)
+
+    return _within_cap(grid, size, space)
 
 
-def _sharp_cell_size(body: Mesh, sides: NDArray, space: Discretisation, soft: bool) -> float:
-    size = space.degree * min(sides.max() / _SHARP_ALONG[space.dim], sides.min() / _SHARP_ACROSS)
-    return min(size, _thickness(body) / 3) if soft else size
+def choose_periodic_box(
+    body: Mesh | ParticleTable, corners: NDArray, cells: list[int] | None, space: Discretisation
+) -> Box:
+    """The periodic cell, with the user's cells or with enough for the particles."""
+    (lower, upper), dim = corners, space.dim
+    if cells:
+        return _with_given_cells(lower, upper, cells)
+    # The radius of equal balls with the body's ratio of volume to surface.
+    if isinstance(body, ParticleTable):
+        radius = np.sum(body.radii**dim) / np.sum(body.radii ** (dim - 1))
+    else:
+        radius = dim * body.comm.allreduce(body_weights(body, 1).sum()) / _area(body)
+    spacing = min(radius / _NODES_TO_RADIUS[dim], np.max(upper - lower) / _FEWEST_NODES[dim])
+
+    def grid(size: float) -> tuple[NDArray, NDArray, NDArray]:
+        # Even counts give the error estimate a grid that is twice as coarse.
+        return lower, upper, 2 * np.maximum(np.round((upper - lower) / size / 2), 1)
+
+    return _within_cap(grid, space.degree * spacing, space)
+
+
+def check_memory(
+    comm: MPI.Comm, background: Box | Mesh, body: BodySize, space: Discretisation, solver: str
+) -> None:
+    """Raise if a solve is not likely to fit, with the preconditioner `solver`. Collective."""
+    dim = space.dim
+    if isinstance(background, Box):
+        unknowns, widths = space.on_box(background.cells), background.widths
+    else:
+        unknowns = space.on_vertices(background.topology.index_map(0).size_global)
+        widths = np.full(dim, _cell_size(background))
+    # FD-DLM has a multiplier on the body; the sharp method has local matrices on its surface.
+    unknowns += space.on_vertices(body.vertices) * (1 if space.sharp else 2)
+    needed = peak_bytes(unknowns, dim, space.degree, space.components, solver)
+    if space.sharp:
+        # A facet that is n cells long meets n + 1 of them, along each axis but that of its normal.
+        met = (body.area / body.facets) ** (1 / (dim - 1)) / widths + 1
+        patches = body.facets * np.mean(met.prod() / met)
+        entries = (space.components * ((space.degree + 1) ** dim + body.nodes_of_cell)) ** 2
+        needed += _BYTES_PER_ENTRY * entries * patches
+    remedy = (
+        "Use fewer --cells, --degree 1 or a coarser body, or add --ignore-memory to try anyway."
+    )
+    subject = f"A solve with {unknowns:.3g} unknowns, and {body.facets:,} facets on the body,"
+    require_memory(comm, needed, subject, remedy)
+
+
+def mesh_box(comm: MPI.Comm, box: Box, space: Discretisation) -> Mesh:
+    """The background. Collective."""
+    if space.on_box(box.cells) > np.iinfo(PETSc.IntType).max:
+        raise InputError("--cells gives more unknowns than this PETSc's integers can count.")
+    return box_mesh(comm, box.lower, box.upper, box.cells)
+
+
+def _with_given_cells(lower: NDArray, upper: NDArray, cells: list[int]) -> Box:
+    dim = len(lower)
+    if len(cells) not in (1, dim):
+        raise InputError(f"The box is {dim}D, so --cells takes 1 or {dim} numbers.")
+    return Box(lower, upper, cells * (dim // len(cells)))
+
+
+def _within_cap(
+    grid: Callable[[float], tuple[NDArray, NDArray, NDArray]], wanted: float, space: Discretisation
+) -> Box:
+    """The first grid of corners and counts within the cap on unknowns, as its cells grow."""
+    size = wanted
+    while np.finfo(float).tiny < size < math.inf:
+        lower, upper, counts = grid(size)
+        if space.on_box(counts.tolist()) <= DEFAULT_UNKNOWNS[space.dim]:
+            return Box(lower, upper, counts.astype(int).tolist(), capped=bool(size > wanted))
+        size *= 1.02
+    raise InputError("The lengths of the body or of --box are beyond double precision. Scale them.")
+
+
+def _area(body: Mesh) -> float:
+    facets = Facets.of(body, exterior_facets(body))
+    areas = np.linalg.norm(facets.map(facets.in_cell(facets.shape.centre)).area, axis=1)
+    return body.comm.allreduce(areas.sum()) * basix.cell.volume(facets.shape.cell)
 
 
 def _thickness(body: Mesh) -> float:
     """That of a plate with the body's volume and surface."""
-    facets, maps = Facets.of(body, exterior_facets(body)), CellMaps(body)
-    areas = np.linalg.norm(facets.map(facets.in_cell(facets.shape.centre)).area, axis=1)
-    jacobians = maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0]
-    volume = np.abs(determinant(jacobians)).sum() * basix.cell.volume(body.basix_cell())
-    area = areas.sum() * basix.cell.volume(facets.shape.cell)
-    return 2 * body.comm.allreduce(volume) / body.comm.allreduce(area)
+    volume = body.comm.allreduce(_determinants(body).sum()) * basix.cell.volume(body.basix_cell())
+    return 2 * volume / _area(body)
 
 
 def _cell_size(mesh: Mesh) -> float:
     """The spacing of a grid like the mesh, averaged over its volume and not over its cells."""
-    maps = CellMaps(mesh)
-    jacobians = maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0]
     # A simplex's determinant is the volume of the grid cell that would be split into its like.
-    volumes = np.abs(determinant(jacobians))
+    volumes = _determinants(mesh)
     total, weighted = global_sum(mesh.comm, np.array([volumes.sum(), volumes @ np.log(volumes)]))
     return math.exp(weighted / total / mesh.geometry.dim)
 
 
-def memory_needed(unknowns: float, space: Discretisation, preconditioner: str) -> float:
-    """About the peak bytes of a solve, on all ranks together."""
-    return peak_bytes(unknowns, space.dim, space.degree, space.components, preconditioner)
-
-
-def check_memory(
-    comm: MPI.Comm, unknowns: float, space: Discretisation, preconditioner: str
-) -> None:
-    """Raise if a solve of this size is not likely to fit. Collective."""
-    needed, free = memory_needed(unknowns, space, preconditioner), available_memory(comm)
-    if needed > free:
-        raise InputError(
-            f"About {unknowns:.3g} unknowns need about {needed / GIB:.3g} GiB of memory, and "
-            f"{free / GIB:.3g} GiB are free. Use fewer --cells or coarser meshes, or add "
-            "--ignore-memory to try anyway."
-        )
+def _determinants(mesh: Mesh) -> NDArray:
+    """Of the Jacobians in the middle of this rank's cells."""
+    maps = CellMaps(mesh)
+    return np.abs(
+        determinant(maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0])
+    )

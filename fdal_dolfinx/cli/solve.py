@@ -21,11 +21,17 @@ from fdal_dolfinx.cli.materials import insulates, model
 from fdal_dolfinx.cli.method import Choice, choose_method
 from fdal_dolfinx.cli.petsc import options_in_force
 from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver
-from fdal_dolfinx.cli.sizing import Discretisation, check_memory, choose_box
+from fdal_dolfinx.cli.sizing import (
+    BodySize,
+    Box,
+    Discretisation,
+    check_memory,
+    choose_box,
+    mesh_box,
+)
 from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError, SharpMethodError
-from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.refine import halved
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
@@ -112,9 +118,7 @@ def _solve(
         )
         body, tags = halved(body, data["tags"])
         data = {**data, "tags": tags}
-        if not args.ignore_memory:
-            unknowns = space.on_mesh(background) + 2 * space.on_mesh(body)
-            check_memory(body.comm, unknowns, space, args.preconditioner)
+        _check_memory(args, background, body, space)
 
     progress.stage(f"Assembling {physics.__name__}")
     settings = {**choice.arguments, "preconditioner": args.preconditioner, "rtol": args.rtol}
@@ -150,27 +154,28 @@ def _background(
     progress: _Progress,
 ) -> tuple[Mesh, dict[str, Any]]:
     """The background, if the problem fits in memory, and what the report says about it."""
-
-    def check_size(unknowns: float) -> None:
-        if not args.ignore_memory:
-            check_memory(body.comm, unknowns + 2 * space.on_mesh(body), space, args.preconditioner)
-
     if given:
-        check_size(space.on_mesh(given))
+        _check_memory(args, given, body, space)
         return given, {"box": None, "cells": None}
 
     box = choose_box(body, args.box, args.cells, space, soft)
-    check_size(space.on_box(box.cells))
-    if space.on_box(box.cells) > np.iinfo(PETSc.IntType).max:
-        raise InputError("--cells gives more unknowns than this PETSc's integers can count.")
+    _check_memory(args, box, body, space)
     progress.stage(
         f"Meshing the box {numbers_text(box.lower, 4)} to {numbers_text(box.upper, 4)} with "
         f"{' x '.join(map(str, box.cells))} cells"
         + "; the cap on unknowns makes them larger than the body's (see --cells)"
         * box.capped
     )
-    mesh = box_mesh(body.comm, box.lower, box.upper, box.cells)
+    mesh = mesh_box(body.comm, box, space)
     return mesh, {"box": [box.lower, box.upper], "cells": box.cells}
+
+
+def _check_memory(
+    args: Namespace, background: Box | Mesh, body: Mesh, space: Discretisation
+) -> None:
+    if not args.ignore_memory:
+        size = BodySize.of_mesh(body, space.degree)
+        check_memory(body.comm, background, size, space, args.preconditioner)
 
 
 def _checked_probes(points: list[list[float]], background: Mesh) -> NDArray:

@@ -64,8 +64,11 @@ _CONDITIONS = {
 }
 _SIDES = """\
 A side is xmin, xmax, ymin, ..., all, or a facet group of --background. Loads also act on the
-surface of 'body', or of a named part of it, such as a hole. Once one of these options is given,
-the other sides are insulated or free of traction."""
+surface of 'body', or of a named part of it, and --bc on that of a hole. Once one of these options
+is given, the other sides are insulated or free of traction."""
+
+# How many numbers a value may have, in 2D and in 3D.
+_ONE_OR_VECTOR, _ONE_OR_TENSOR = ((1, 2), (1, 3)), ((1, 2, 4), (1, 3, 9))
 
 
 class Condition(NamedTuple):
@@ -99,7 +102,9 @@ def solve_parser() -> Parser:
 
     group = parser.add_argument_group("background")
     group.add_argument("--box", type=numbers, metavar="X", help="the lower, then the upper corner")
-    group.add_argument("--cells", type=_counts, metavar="N", help="cells along every axis, or each")
+    group.add_argument(
+        "--cells", type=cell_counts, metavar="N", help="cells along every axis, or each"
+    )
     group.add_argument("--background", type=Path, metavar="FILE", help="a mesh in place of the box")
     group.add_argument(
         "--ignore-memory", action="store_true", help="go on even if memory seems too small"
@@ -158,27 +163,31 @@ def add_file_arguments(parser: Parser) -> None:
 
 def add_material_arguments(parser: Parser, loads: bool = True) -> None:
     """Add the options for the materials that `model` reads, and if asked those for the loads."""
-    by_tag: dict[str, Any] = {"type": labelled, "action": "extend", "metavar": "[TAG=]V"}
+    by_tag: dict[str, Any] = {"action": "extend", "metavar": "[TAG=]V"}
     for title, options in _MATERIALS.items():
         if title == "loads" and not loads:
             continue
         group = parser.add_argument_group(title)
         for name, text in options.items():
             spellings = [name, "lambda"] if name == "lmbda" else [name]
+            kind = partial(labelled, counts=_ONE_OR_TENSOR if name == "beta" else ())
             for suffix, meaning in (("", text), ("2", "the same in the body")):
-                group.add_argument(*(f"--{s}{suffix}" for s in spellings), **by_tag, help=meaning)
+                flags = [f"--{spelling}{suffix}" for spelling in spellings]
+                group.add_argument(*flags, type=kind, **by_tag, help=meaning)
         if "E" in options:
             group.add_argument(
                 "--plane-stress", action="store_true", help="in 2D, a thin plate; not plane strain"
             )
     parser.add_argument_group("interface").add_argument(
         "--contact-resistance",
+        type=labelled,
         **by_tag,
         help="the jump of u across the body's surface, over the flux or traction through it",
     )
 
 
-def _counts(text: str) -> list[int]:
+def cell_counts(text: str) -> list[int]:
+    """The value of `--cells`."""
     return [whole_number(1)(item) for item in re.sub("[,xX×]", " ", text).split() or [text]]
 
 
@@ -188,4 +197,5 @@ def _conditions(option: str, text: str) -> list[Condition]:
     if "=" not in text.partition(",")[0]:
         example = f"xmin={_CONDITIONS[option][0]}"
         raise argparse.ArgumentTypeError(f"{text!r} names no side; write {example}, say")
-    return [Condition(option, str(side), values) for side, values in labelled(text)]
+    counts = _ONE_OR_VECTOR if option == "bc" else ()
+    return [Condition(option, str(side), values) for side, values in labelled(text, counts)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import re
 from collections.abc import Collection, Sequence
@@ -13,11 +14,12 @@ VALUES = re.compile(rf"(?!--){_ITEM}(,\s*{_ITEM})*,?", re.IGNORECASE)
 
 # The minus sign, and the dashes that word processors put in its place.
 _MINUS = re.compile(r"(^|[\s=,]|[\d.][eE])[\u2212\u2010-\u2014](?=[\d.])")
-# Nobody starts an entry of a list with a needless zero.
-_DECIMAL_COMMA = re.compile(r"(?<![\w.])\d+,0\d+(?![\d.])")
+# Nobody starts an entry of a list with a needless zero. Zeros alone mean the same either way.
+_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?!0+,0+\b)\d+,0\d+(?![\d.])")
 _WITH_UNIT = re.compile(rf"({_NUMBER})?\s*(?P<unit>([^\W\d_]|[°%]).*)", re.IGNORECASE)
 _FILE = re.compile(r"[^=]*\.[A-Za-z]\w*")
 
+SEPARATOR = re.compile(r"\s*,\s*|\s+")
 COMMA_ADVICE = "A decimal comma splits a number in two: write 0.5, not 0,5."
 
 
@@ -36,35 +38,37 @@ def without_spaces_at_equals(words: Sequence[str]) -> list[str]:
 def with_values_attached(
     words: Sequence[str], options: Collection[str], numeric: Collection[str]
 ) -> list[str]:
-    """Write `--box -1 -1 1 1` as `--box=-1,-1,1,1`: argparse takes -1e3 for an option.
+    """Write `--box -1 -1 1 1` as one word: argparse takes -1e3 for an option.
 
     A `numeric` option takes all words up to the next option or file, so that a faulty one is
     reported as its value.
-
-    Raises:
-        ValueError: If a number has a decimal comma.
     """
     joined: list[str] = []
     for word in words:
         name, equals, _ = joined[-1].partition("=") if joined else ("", "", "")
         stray = not (word.startswith("--") or _FILE.fullmatch(word) or os.path.isfile(word))
         if word.partition("=")[0] in numeric:
-            joined.append(_plain_numbers(word))
+            joined.append(_MINUS.sub(r"\1-", word))
         elif (name in options and VALUES.fullmatch(word)) or (name in numeric and stray):
-            value = _plain_numbers(word) if name in numeric else word
-            joined[-1] = joined[-1].rstrip(",") + ("," if equals else "=") + value
+            # The space tells this comma from a decimal one.
+            value, comma = (_MINUS.sub(r"\1-", word), ", ") if name in numeric else (word, ",")
+            joined[-1] = joined[-1].rstrip(",") + (comma if equals else "=") + value
         else:
             joined.append(word)
     return joined
 
 
-def _plain_numbers(word: str) -> str:
-    if comma := _DECIMAL_COMMA.search(word):
-        raise ValueError(
-            f"{comma[0]} seems to have a decimal comma, but commas separate the numbers of a "
-            f"list. Write {comma[0].replace(',', '.')}, and no separator for thousands"
+def refuse_decimal_comma(text: str, counts: Collection[Collection[int]]) -> None:
+    """Raise if a list such as 0,05 has a possible length both with a decimal comma and without.
+
+    `counts` holds the lengths that the list may have, for each dimension.
+    """
+    length, commas = len(SEPARATOR.split(text.strip())), _DECIMAL_COMMA.findall(text)
+    if commas and any(length in each and length - len(commas) in each for each in counts):
+        raise argparse.ArgumentTypeError(
+            f"{commas[0]} seems to have a decimal comma, but commas separate the numbers of a "
+            f"list. Write {commas[0].replace(',', '.')}, and no separator for thousands"
         )
-    return _MINUS.sub(r"\1-", word)
 
 
 def why_no_number(text: str) -> str:
