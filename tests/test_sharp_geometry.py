@@ -12,6 +12,9 @@ from dolfinx import fem
 from exact import Inclusion, errors_of, round_body
 
 import fdal_dolfinx as fdal
+from fdal_dolfinx.coupling.cut.in_boxes import BoxCutter
+from fdal_dolfinx.coupling.cut.in_periodic_boxes import PeriodicCutter
+from fdal_dolfinx.coupling.cut.in_simplices import SimplexCutter
 from fdal_dolfinx.solvers.spectra import gathered
 from support import box, integral, solve
 
@@ -317,6 +320,50 @@ def test_a_body_that_leaves_the_background_is_refused(comm, simplex):
     body = fdal.disk_mesh(comm, [0.8, 0], 0.21, 2)
     with pytest.raises(fdal.InputError, match="leaves the background"):
         solve(fdal.diffusion(box(comm, 8, 2, simplex), body, 1, 10, 1, method="sharp"))
+
+
+def miscounting(cover, lost):
+    """A cutter's `cover` that gets one cell of all ranks wrong."""
+
+    def spoiled(cutter, interface, boundary, cut, degree, inside):
+        result = cover(cutter, interface, boundary, cut, degree, inside)
+        candidates = np.setdiff1d(np.flatnonzero(result.covered != lost), cut)
+        comm = cutter.mesh.comm
+        if comm.rank == np.argmax(comm.allgather(len(candidates))):
+            result.covered[candidates[0]] = lost
+        return result
+
+    return spoiled
+
+
+@pytest.mark.parametrize("lost", [False, True], ids=["doubled", "lost"])
+@pytest.mark.parametrize(
+    ("cutter", "dim", "cells"),
+    [
+        pytest.param(BoxCutter, 2, 400, marks=PARALLEL),
+        (BoxCutter, 3, 48),
+        (SimplexCutter, 2, 100),
+        pytest.param(PeriodicCutter, 2, 200, marks=PARALLEL),
+    ],
+)
+def test_one_miscounted_cell_stops_the_solve(comm, monkeypatch, cutter, dim, cells, lost):
+    monkeypatch.setattr(cutter, "cover", miscounting(cutter.cover, lost))
+    background = box(comm, cells, dim, cutter is SimplexCutter)
+    body = (fdal.disk_mesh if dim == 2 else fdal.ball_mesh)(comm, [0.1] * dim, 0.6, 2, order=2)
+    with pytest.raises(fdal.InputError, match="volumes do not add up"):
+        if cutter is PeriodicCutter:
+            fdal.effective_conductivity(background, body, 1, 10)
+        else:
+            solve(fdal.diffusion(background, body, 1, 10, 1, method="sharp"))
+
+
+@pytest.mark.parallel
+def test_a_body_whose_cells_fold_over_is_refused(comm):
+    body = fdal.box_mesh(comm, [-0.6, -0.6], [0.6, 0.6], 4, simplex=True)
+    x = body.geometry.x
+    x[np.hypot(x[:, 0], x[:, 1]) < 1e-9, 0] = 0.45
+    with pytest.raises(fdal.InputError, match=r"surface takes 1\.44 .*folded"):
+        solve(fdal.diffusion(box(comm, 16), body, 1, 10, 1, method="sharp"))
 
 
 @pytest.mark.parallel

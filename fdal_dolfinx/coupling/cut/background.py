@@ -86,12 +86,7 @@ class Cut:
 
 
 def cut_background(
-    cutter: Cutter,
-    facets: Facets,
-    degree: int,
-    inside: Inside,
-    volume: float | None = None,
-    leeway: float = 0.0,
+    cutter: Cutter, facets: Facets, degree: int, inside: Inside, volume: float, leeway: float = 0.0
 ) -> Cut:
     """Cut the background, and check that it has lost just the body's volume. Collective.
 
@@ -135,8 +130,7 @@ def cut_background(
     if parts and dim == 3:
         # The shell's volume is exact in 2D. In 3D it lacks a term in the cube of each tile's gap.
         leeway += np.sum((gaps[sent.facets] / parts**2) ** 3)
-    if volume is not None:
-        _check_volume(cutter, cut, volume, leeway)
+    _check_volume(cutter, cut, volume, leeway)
     return cut
 
 

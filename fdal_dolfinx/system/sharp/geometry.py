@@ -53,13 +53,13 @@ class Geometry:
         self.pairs = exterior_facets(body)
         """The cell and the side of each of the body's boundary facets on this rank."""
         self.facets = Facets.of(body, self.pairs)
+        self.nodal_measures = nodal_measures(body_space)
         degree = space.ufl_element().embedded_superdegree
         self.cut, behind = self._cut_along_facets(cutter, 2 * degree)
         ratios = CellMaps(body).spacings(behind) / self.cut.widths
         self.mesh_ratio = low_percentile(
             body.comm, ratios / (math.sqrt(2) if is_simplex(space.mesh) else 1)
         )
-        self.nodal_measures = nodal_measures(body_space)
 
     def deliver(self, data: _R) -> _R:
         """From a row for each of `pairs` to one for each facet of this rank's cut. Collective."""
@@ -76,7 +76,10 @@ class Geometry:
                 "Mesh them together (Gmsh: BooleanFragments), move them apart, or use "
                 "method='dlm'.",
             )
-        cut = cut_background(cutter, self.facets, degree, lambda x: Finder(space.mesh).holds(x))
+        volume = self.nodal_measures.sum()
+        cut = cut_background(
+            cutter, self.facets, degree, lambda x: Finder(space.mesh).holds(x), volume
+        )
         return cut, self.pairs[:, 0]
 
     @cached_property

@@ -66,7 +66,10 @@ class PeriodicGeometry(Geometry):
         images = Images.moved(self.facets, self._sources, steps, cell)
         images.steps = steps - self.particles.homes[nodes[self._sources]]
         images.joined = joins.joined[self._sources]
-        cut = cut_background(cutter, images, degree, lambda x: np.zeros(len(x), bool))
+        volume = self.nodal_measures.sum()
+        cut = cut_background(
+            cutter, images, degree, lambda x: np.zeros(len(x), bool), volume, joins.leeway
+        )
         return cut, self.pairs[self._sources, 0]
 
     @cached_property
