@@ -1,0 +1,1 @@
+"""Tests of release 0241855, which later changes may not edit."""
