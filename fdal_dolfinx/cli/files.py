@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
@@ -23,18 +19,20 @@ from fdal_dolfinx.physics.names import spelled_as_in
 from fdal_dolfinx.support.parallel import bounds
 
 
-def read_body(args: Namespace, mesh_size: float | None = None) -> tuple[Mesh, CellTags | None]:
-    """The body's files as one mesh; `mesh_size` replaces `--mesh-size`. Collective."""
+def read_body(args: Namespace) -> tuple[Mesh, CellTags | None]:
+    """The body's files as one mesh. Collective."""
     parts = _parts(args)[: len(args.bodies)]
-    size = mesh_size or args.mesh_size
+    size = args.mesh_size
     if args.background and is_cad(args.background) and not any(map(is_cad, args.bodies)):
         size = None
-    return _read(parts if len(parts) > 1 else parts[0], args, size)
+    source = parts if len(parts) > 1 else parts[0]
+    return read_mesh(source, merge_nodes=not args.keep_nodes, mesh_size=size)
 
 
 def read_background(args: Namespace) -> tuple[Mesh, CellTags | None]:
     """The file of `--background`. Collective."""
-    return _read(_parts(args)[-1], args, args.mesh_size if is_cad(args.background) else None)
+    size = args.mesh_size if is_cad(args.background) else None
+    return read_mesh(_parts(args)[-1], merge_nodes=not args.keep_nodes, mesh_size=size)
 
 
 def mesh_text(mesh: Mesh, tags: CellTags | None) -> str:
@@ -44,15 +42,6 @@ def mesh_text(mesh: Mesh, tags: CellTags | None) -> str:
     names = list(tags.names) if tags else []
     listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
     return f"{cells:,} cells from {lower} to {upper}" + f"; names: {listed}" * bool(names)
-
-
-def _read(source: Part | list[Part], args: Namespace, size: float | None) -> Any:
-    with warnings.catch_warnings(record=True) as remarks:
-        found = read_mesh(source, MPI.COMM_WORLD, merge_nodes=not args.keep_nodes, mesh_size=size)
-    for remark in remarks:
-        text = str(remark.message).replace("merge_nodes=False", "--keep-nodes")
-        warnings.warn(text, remark.category, stacklevel=1)
-    return found
 
 
 def _parts(args: Namespace) -> list[Part]:

@@ -1,99 +1,122 @@
-"""Turns the materials, loads and boundary values of `fdal solve` into the library's arguments."""
+"""Turns the commands' materials, loads and boundary values into the library's arguments."""
 
 from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from dolfinx.mesh import Mesh
+import numpy as np
 
 from fdal_dolfinx.cli.arguments import counted
 from fdal_dolfinx.cli.conditions import conditions_by_side
 from fdal_dolfinx.cli.regions import Regions
 from fdal_dolfinx.cli.solve_arguments import Condition
+from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.reading import CellTags
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.diffusion import diffusion
-from fdal_dolfinx.physics.elasticity import elasticity
 
 _FAMILIES = (("beta",), ("E", "nu"), ("mu", "lmbda"))
 _DEFAULTS = {"beta": [1.0], "E": [1.0], "nu": [0.3]}
 
 
-def model(
-    args: Namespace,
-    body: Mesh,
-    tags: CellTags | None,
-    echo: Callable[[str], None] = lambda _: None,
-    background: tuple[Mesh, CellTags | None] | None = None,
-) -> tuple[Callable, dict[str, Any]]:
-    """`diffusion` or `elasticity`, and its arguments for materials, loads and boundary values.
+class Model:
+    """Reads the options that describe a problem, and echoes each value as it was understood.
 
-    Args:
-        args: The options; those that a command lacks count as not given.
-        body: The body.
-        tags: Its cell tags.
-        echo: Is given a line for each value, as it was understood.
-        background: A background from a file, and its cell tags.
+    Attributes:
+        components: Those of the field: one in diffusion, and one for each axis in elasticity.
+        arguments: What has been read, as `diffusion`, `elasticity` and their periodic kin take it.
     """
-    options = vars(args)
-    family, regions = _family(options), Regions(body, tags)
-    around = Regions(*background, "background") if background else None
-    size = 1 if family == ("beta",) else body.geometry.dim
-    given: dict[str, Any] = {"tags": regions.tags}
 
-    def read(name: str, default: list[float] | None, count: int) -> None:
-        option = f"--{name.replace('_', '-')}"
-        outer = _outer(option, options.get(name) or [(None, default)], count, around)
-        groups = _counted(f"{option}2", options.get(f"{name}2") or [], count)
-        if around and isinstance(outer, dict):
-            if not groups:
-                raise InputError(f"{option} differs by tag, so the body needs its own {option}2.")
-            given["background_tags"], text = around.tags, around.text(outer)
-        else:
+    def __init__(
+        self,
+        args: Namespace,
+        body: Regions,
+        echo: Callable[[str], None],
+        background: Regions | None = None,
+    ) -> None:
+        self._options, self._body, self._background, self._echo = vars(args), body, background, echo
+        self._family = _family(self._options)
+        self.components = 1 if self._family == ("beta",) else body.dim
+        self.arguments: dict[str, Any] = {"tags": body.tags}
+
+    def read_materials(self, tensors: bool = False) -> None:
+        """Read the materials and the contact resistance; with `tensors`, β may be a tensor."""
+        options, given = self._options, self.arguments
+        anisotropic = [
+            f"--{name}"
+            for name in ("beta", "beta2")
+            if tensors and any(len(values) > 1 for _, values in options[name] or [])
+        ]
+
+        def value_of(option: str, values: list) -> Any:
+            if option in anisotropic:
+                return _tensor(option, values, self._body.dim)
+            return _one_number(option, values)
+
+        for name in self._family:
+            self._read(name, _DEFAULTS.get(name), value_of)
+        if self._family == ("E", "nu"):
+            for suffix in ("", "2"):
+                moduli = _lame(given.pop(f"E{suffix}"), given.pop(f"nu{suffix}"), suffix)
+                given[f"mu{suffix}"], given[f"lmbda{suffix}"] = moduli
+
+        swells = options.get("thermal_strain") or options.get("thermal_strain2")
+        if self.components == 1 and (swells or options["plane_stress"]):
+            option = "--thermal-strain" if swells else "--plane-stress"
+            raise InputError(f"{option} is for elasticity, with --E2 or --mu2.")
+        if swells:
+            self._read("thermal_strain", [0.0], _one_number)
+        if options["plane_stress"]:
+            given["plane_stress"] = True
+        if self.components == 2:
+            self._echo("plane stress" if options["plane_stress"] else "plane strain")
+
+        if resistances := options["contact_resistance"]:
+            option = "--contact-resistance"
+            groups = [(label, _one_number(option, values)) for label, values in resistances]
+            given["contact_resistance"] = table = self._body.table(option, [(None, 0.0), *groups])
+            self._echo(f"contact resistance = {self._body.text(table)}")
+
+    def read_loads(self) -> None:
+        """Read the sources and the boundary conditions, after the materials."""
+        size, typed = self.components, self._options["bc"]
+        conditions = [Condition("bc", "all", [0.0])] if typed is None else typed
+        driven = "thermal_strain" in self.arguments or any(any(c.values) for c in conditions)
+        unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
+        self._read("f", [0.0] if driven else unit_load, partial(counted, count=size))
+        self.arguments["bcs"] = conditions_by_side(conditions, size, self._echo)
+
+    def _read(self, name: str, default: list | None, value_of: Callable[[str, list], Any]) -> None:
+        """An option of the surroundings, and its twin for the body."""
+        option, around = f"--{name.replace('_', '-')}", self._background
+        if not self._options[name] and default is None:
+            raise InputError(f"{option} is missing: the surroundings need both Lamé constants.")
+        outside = [(t, value_of(option, v)) for t, v in self._options[name] or [(None, default)]]
+        inside = [(t, value_of(f"{option}2", v)) for t, v in self._options[f"{name}2"] or []]
+        if all(label is None for label, _ in outside):
+            outer = outside[-1][1]
             text = f"{numbers_text(outer)} in the surroundings"
-        inner = regions.table(f"{option}2", groups or [(None, outer)])
-        echo(f"{name.replace('_', ' ')} = {text}; {regions.text(inner)}")
-        given[name], given[f"{name}2"] = outer, inner
-
-    for name in family:
-        read(name, _DEFAULTS.get(name), 1)
-    if family == ("E", "nu"):
-        for suffix in ("", "2"):
-            moduli = _lame(given.pop(f"E{suffix}"), given.pop(f"nu{suffix}"), suffix)
-            given[f"mu{suffix}"], given[f"lmbda{suffix}"] = moduli
-
-    swells = options.get("thermal_strain") or options.get("thermal_strain2")
-    if size == 1 and (swells or options.get("plane_stress")):
-        option = "--thermal-strain" if swells else "--plane-stress"
-        raise InputError(f"{option} is for elasticity, with --E2 or --mu2.")
-    if swells:
-        read("thermal_strain", [0.0], 1)
-    if options.get("plane_stress"):
-        given["plane_stress"] = True
-    if size == 2:
-        echo("plane stress" if "plane_stress" in given else "plane strain")
-
-    if resistances := options.get("contact_resistance"):
-        option = "--contact-resistance"
-        table = regions.table(option, [(None, 0.0), *_counted(option, resistances, 1)])
-        given["contact_resistance"] = table
-        echo(f"contact resistance = {regions.text(table)}")
-
-    conditions = [Condition("bc", "all", [0.0])] if options.get("bc") is None else args.bc
-    driven = swells or any(any(condition.values) for condition in conditions)
-    unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
-    read("f", [0.0] if driven else unit_load, size)
-    given["bcs"] = conditions_by_side(conditions, size, echo)
-    return diffusion if size == 1 else elasticity, given
+        elif around is None:
+            raise InputError(
+                f"{option} takes tags only with --background FILE. For the body's tags, use "
+                f"{option}2."
+            )
+        else:
+            outer = around.table(option, outside)
+            if not inside:
+                raise InputError(f"{option} differs by tag, so the body needs its own {option}2.")
+            self.arguments["background_tags"], text = around.tags, around.text(outer)
+        inner = self._body.table(f"{option}2", inside or [(None, outer)])
+        self._echo(f"{name.replace('_', ' ')} = {text}; {self._body.text(inner)}")
+        self.arguments |= {name: outer, f"{name}2": inner}
 
 
 def _family(options: dict[str, Any]) -> tuple[str, ...]:
     """The names by which the materials are given."""
     used = {
-        family: [f"--{n}{k}" for n in family for k in ("", "2") if options.get(n + k)]
+        family: [f"--{n}{k}" for n in family for k in ("", "2") if options[n + k]]
         for family in _FAMILIES
     }
     families = [family for family, flags in used.items() if flags]
@@ -102,29 +125,26 @@ def _family(options: dict[str, Any]) -> tuple[str, ...]:
             f"{used[families[0]][0]} and {used[families[1]][0]} do not go together. Give the "
             "materials by --beta, or by --E and --nu, or by --mu and --lmbda."
         )
-    if not families or not any(option.endswith("2") for option in used[families[0]]):
+    if not families or not any(options[f"{name}2"] for name in families[0]):
         raise InputError(
             "The body has no material. Give --beta2 for diffusion; for elasticity, --E2 or --mu2."
         )
     return families[0]
 
 
-def _counted(option: str, groups: list, count: int) -> list[tuple[str | None, Any]]:
-    return [(label, counted(option, values, count)) for label, values in groups]
+def _one_number(option: str, values: list) -> float:
+    return counted(option, values, 1)
 
 
-def _outer(option: str, groups: list, count: int, around: Regions | None) -> Any:
-    """The surroundings' value, or a dict of them by the background's tags."""
-    if groups[0][1] is None:
-        raise InputError(f"{option} is missing: the surroundings need both Lamé constants.")
-    groups = _counted(option, groups, count)
-    if all(label is None for label, _ in groups):
-        return groups[-1][1]
-    if around is None:
+def _tensor(option: str, values: list, dim: int) -> list[list[float]]:
+    """A conductivity from one number, one for each axis, or the whole tensor by rows."""
+    if len(values) not in (1, dim, dim**2) or None in values:
         raise InputError(
-            f"{option} takes tags only with --background FILE. For the body's tags, use {option}2."
+            f"{option} takes one number, {dim} for the axes, or {dim**2} for the whole tensor. "
+            + COMMA_ADVICE
         )
-    return around.table(option, groups)
+    whole = np.reshape(values, (dim, dim)) if len(values) > dim else np.eye(dim) * values
+    return whole.tolist()
 
 
 def _lame(young: Any, poisson: Any, suffix: str) -> tuple[Any, Any]:

@@ -12,15 +12,17 @@ from fdal_dolfinx.meshes.reading import CellTags
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.names import spelled_as_in, with_parents
 
+UNTAGGED = int(np.iinfo(np.int32).min)
+"""The tag of the cells that have none."""
+
 
 class Regions:
     """A mesh's tags, with one more for the cells that have none."""
 
     def __init__(self, mesh: Mesh, tags: CellTags | None, title: str = "body") -> None:
-        names, self._title = tags.names if tags else {}, title
+        names, self._title, self.dim = tags.names if tags else {}, title, mesh.geometry.dim
         index_map = mesh.topology.index_map(mesh.topology.dim)
-        untagged = np.iinfo(np.int32).min
-        values = np.full(index_map.size_local + index_map.num_ghosts, untagged, np.int32)
+        values = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED, np.int32)
         if tags:
             values[tags.indices] = tags.values
         cells = np.arange(len(values), dtype=np.int32)
@@ -28,10 +30,10 @@ class Regions:
         present = sorted(set().union(*mesh.comm.allgather(np.unique(values).tolist())))
         named = {tag: f"{name} ({tag})" for name, tag in names.items()}
         self._labels = {
-            tag: "the cells without a tag" if tag == untagged else named.get(tag, str(tag))
+            tag: "the cells without a tag" if tag == UNTAGGED else named.get(tag, str(tag))
             for tag in present
         }
-        self._listed = ", ".join(self._labels[tag] for tag in present if tag != untagged)
+        self._listed = ", ".join(self._labels[tag] for tag in present if tag != UNTAGGED)
         self._meant = {str(tag): [tag] for tag in present} | with_parents(names)
 
     def table(self, option: str, groups: list[tuple[str | None, Any]]) -> dict[int, Any]:

@@ -84,12 +84,19 @@ def deliver(
     _ = solution.peak_stress
     say(summary(solution, rows))
     unused = warn_of_unused_options()
+    write_views(solution, args, title, time)
+    if args.json:
+        write_report(solution, args.json, {**keys, "unused_options": unused})
+        say(f"Wrote {args.json}.")
+
+
+def write_views(
+    solution: Solution, args: Namespace, title: str | None, time: float | None = None
+) -> None:
+    """Write the fields and the picture, if they were asked for."""
     if args.output:
         write_fields(solution, args.output, time)
         say(f"Wrote {args.output / 'background.pvd'} and body.pvd beside it, for ParaView.")
     if args.plot:
         plot(solution, args.plot, title=title, **_picture_options(args))
         say(f"Wrote {args.plot}.")
-    if args.json:
-        write_report(solution, args.json, {**keys, "unused_options": unused})
-        say(f"Wrote {args.json}.")

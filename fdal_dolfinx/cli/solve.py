@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
@@ -17,9 +16,10 @@ from numpy.typing import NDArray
 from fdal_dolfinx.cli.console import say
 from fdal_dolfinx.cli.contact import halvings_for_contact
 from fdal_dolfinx.cli.files import mesh_text, read_background, read_body
-from fdal_dolfinx.cli.materials import insulates, model
+from fdal_dolfinx.cli.materials import Model, insulates
 from fdal_dolfinx.cli.method import Choice, choose_method
 from fdal_dolfinx.cli.petsc import options_in_force
+from fdal_dolfinx.cli.regions import Regions
 from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver
 from fdal_dolfinx.cli.sizing import (
     BodySize,
@@ -35,6 +35,7 @@ from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.refine import halved
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
+from fdal_dolfinx.physics.elasticity import elasticity
 
 _SECONDS_BETWEEN_LINES = 2.0
 
@@ -74,22 +75,24 @@ def run(args: Namespace) -> None:
     progress.stage(f"Reading {', '.join(map(str, args.bodies))}")
     body, tags = read_body(args)
     progress.detail(mesh_text(body, tags))
-    from_file = None
+    given = around = None
     if args.background:
         progress.stage(f"Reading {args.background}")
-        from_file = read_background(args)
-        progress.detail(mesh_text(*from_file))
-    given = from_file[0] if from_file else None
-    physics, data = model(args, body, tags, progress.detail, from_file)
+        given, given_tags = read_background(args)
+        progress.detail(mesh_text(given, given_tags))
+        around = Regions(given, given_tags, "background")
+    model = Model(args, Regions(body, tags), progress.detail, around)
+    model.read_materials()
+    model.read_loads()
     try:
-        _solve(args, choice, body, given, physics, data, progress)
+        _solve(args, choice, body, given, model, progress)
     except SharpMethodError as error:
         if not choice.may_fall_back:
             raise
-        reason = str(error).partition(". ")[0]
-        choice = Choice("dlm", choice.degree, reason[0].lower() + reason[1:], has_fallen_back=True)
+        reason = error.reason[0].lower() + error.reason[1:]
+        choice = Choice("dlm", choice.degree, reason, has_fallen_back=True)
         try:
-            _solve(args, choice, body, given, physics, data, progress)
+            _solve(args, choice, body, given, model, progress)
         except InputError as second:
             raise InputError(f"{error} FD-DLM does not apply either: {second}") from None
 
@@ -99,15 +102,13 @@ def _solve(
     choice: Choice,
     body: Mesh,
     given: Mesh | None,
-    physics: Callable,
-    data: dict[str, Any],
+    model: Model,
     progress: _Progress,
 ) -> None:
     progress.stage(f"Taking {choice}")
-    dim = body.geometry.dim
-    space = Discretisation(
-        dim, choice.degree, 1 if physics is diffusion else dim, choice.method == "sharp"
-    )
+    physics, data = diffusion if model.components == 1 else elasticity, model.arguments
+    sharp = choice.method == "sharp"
+    space = Discretisation(body.geometry.dim, choice.degree, model.components, sharp)
     background, keys = _background(args, body, given, space, insulates(data), progress)
     probes = _checked_probes(args.probe, background)
     check_picture_options(args, background, space.components)

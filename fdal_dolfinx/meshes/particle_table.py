@@ -49,7 +49,7 @@ def read_table(path: Path, dim: int) -> ParticleTable:
     try:
         return _parse(_lines(load(path)), dim)
     except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
+        raise InputError(f"{path}: {error}.") from None
 
 
 def _lines(data: bytes) -> list[tuple[int, str]]:

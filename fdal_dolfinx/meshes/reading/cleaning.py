@@ -78,7 +78,8 @@ def _without_coincident(
     if warn:
         warnings.warn(
             f"merged {count} coincident node{'s' if count > 1 else ''}, the first at ({place}), so "
-            "the cells that touch there are joined; merge_nodes=False keeps them apart",
+            "the cells that touch there are joined; merge_nodes=False or --keep-nodes keeps "
+            "them apart",
             stacklevel=1,
         )
     renumber = (np.cumsum(kept) - 1)[lowest]
