@@ -1,21 +1,36 @@
-"""An argument parser that takes negative numbers, lists of numbers and PETSc's options."""
+"""An argument parser that takes PETSc's options, and numbers in the ways that people type them."""
 
 from __future__ import annotations
 
 import argparse
 import difflib
 import math
+import os
 import re
 import textwrap
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from fdal_dolfinx.cli import spelling
 from fdal_dolfinx.cli.console import UsageError, say
 from fdal_dolfinx.errors import InputError
 
 _PETSC_OPTION = re.compile(r"-(?!inf$|infinity$|nan$)[A-Za-z][\w.-]+")
+
+_NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)"
+_ITEM = rf"([^=,]+=)?\s*({_NUMBER}|free)"
+_VALUES = re.compile(rf"(?!--){_ITEM}(,\s*{_ITEM})*,?", re.IGNORECASE)
+"""A word that holds only numbers, with or without labels."""
+
+# The minus sign, and the dashes that word processors put in its place.
+_MINUS = re.compile(r"(^|[\s=,]|[\d.][eE])[\u2212\u2010-\u2014](?=[\d.])")
+# Nobody starts an entry of a list with a needless zero. Zeros alone mean the same either way.
+_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?!0+,0+\b)\d+,0\d+(?![\d.])")
+_WITH_UNIT = re.compile(rf"({_NUMBER})?\s*(?P<unit>([^\W\d_]|[°%]).*)", re.IGNORECASE)
+_FILE = re.compile(r"[^=]*\.[A-Za-z]\w*")
+
+_SEPARATOR = re.compile(r"\s*,\s*|\s+")
+COMMA_ADVICE = "A decimal comma splits a number in two: write 0.5, not 0,5."
 
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
@@ -39,7 +54,7 @@ class Parser(argparse.ArgumentParser):
 
     def parse_with_petsc_options(self, words: Sequence[str]) -> argparse.Namespace:
         """Parse a command line; its single-dash options become the dictionary `petsc`."""
-        ours, petsc = split_petsc_options(spelling.without_spaces_at_equals(words))
+        ours, petsc = split_petsc_options(_without_spaces_at_equals(words))
         known = self._option_string_actions
         for name in petsc:
             if f"--{name}" in known:
@@ -58,7 +73,7 @@ class Parser(argparse.ArgumentParser):
             for name, action in known.items()
             if action.type not in (None, Path, _path) and not action.choices
         }
-        args = self.parse_args(spelling.with_values_attached(ours, takes_values, numeric))
+        args = self.parse_args(_with_values_attached(ours, takes_values, numeric))
         args.petsc = petsc
         return args
 
@@ -75,7 +90,7 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], dict[str, str 
             waiting = word[1:]
             petsc[waiting] = None
             continue
-        if waiting and (not word.startswith("-") or spelling.VALUES.fullmatch(word)):
+        if waiting and (not word.startswith("-") or _VALUES.fullmatch(word)):
             petsc[waiting] = word
         else:
             ours.append(word)
@@ -90,13 +105,13 @@ def number(text: str) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise argparse.ArgumentTypeError(spelling.why_no_number(text))
+        raise argparse.ArgumentTypeError(_why_no_number(text))
     return value
 
 
 def numbers(text: str) -> list[float]:
     """Finite numbers, separated by commas or spaces."""
-    return [number(item) for item in spelling.SEPARATOR.split(text.strip())]
+    return [number(item) for item in _SEPARATOR.split(text.strip())]
 
 
 def whole_number(least: int) -> Callable[[str], int]:
@@ -121,8 +136,8 @@ def labelled(
     groups: list[tuple[str | None, list[float | None]]] = []
     for group in re.split(r",(?=[^,]*=)", text):
         label, equals, typed = group.rpartition("=")
-        spelling.refuse_decimal_comma(typed, counts)
-        words = spelling.SEPARATOR.split(typed.strip())
+        _refuse_decimal_comma(typed, counts)
+        words = _SEPARATOR.split(typed.strip())
         values = [None if word.lower() == "free" else number(word) for word in words]
         groups.append((label.strip() if equals else None, values))
     return groups
@@ -134,7 +149,7 @@ def counted(option: str, values: list, count: int) -> Any:
         values = values * count
     if len(values) != count or None in values:
         wanted = "one number" if count == 1 else f"{count} numbers"
-        advice = f" {spelling.COMMA_ADVICE}" * (len(values) > 1)
+        advice = f" {COMMA_ADVICE}" * (len(values) > 1)
         raise InputError(f"{option} takes {wanted}.{advice}")
     return values[0] if count == 1 else values
 
@@ -168,3 +183,66 @@ def _path(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(text)
+
+
+def _without_spaces_at_equals(words: Sequence[str]) -> list[str]:
+    """Join `xmin = 0` into one word."""
+    joined: list[str] = []
+    for word in words:
+        awaited = joined and joined[-1].endswith("=") and not word.startswith("--")
+        if awaited or (joined and word.startswith("=")):
+            joined[-1] += word
+        else:
+            joined.append(word)
+    return joined
+
+
+def _with_values_attached(
+    words: Sequence[str], options: Collection[str], numeric: Collection[str]
+) -> list[str]:
+    """Write `--box -1 -1 1 1` as one word: argparse takes -1e3 for an option.
+
+    A `numeric` option takes all words up to the next option or file, so that a faulty one is
+    reported as its value.
+    """
+    joined: list[str] = []
+    for word in words:
+        name, equals, _ = joined[-1].partition("=") if joined else ("", "", "")
+        stray = not (word.startswith("--") or _FILE.fullmatch(word) or os.path.isfile(word))
+        if word.partition("=")[0] in numeric:
+            joined.append(_MINUS.sub(r"\1-", word))
+        elif (name in options and _VALUES.fullmatch(word)) or (name in numeric and stray):
+            # The space tells this comma from a decimal one.
+            value, comma = (_MINUS.sub(r"\1-", word), ", ") if name in numeric else (word, ",")
+            joined[-1] = joined[-1].rstrip(",") + (comma if equals else "=") + value
+        else:
+            joined.append(word)
+    return joined
+
+
+def _refuse_decimal_comma(text: str, counts: Collection[Collection[int]]) -> None:
+    """Raise if a list such as 0,05 has a possible length both with a decimal comma and without.
+
+    `counts` holds the lengths that the list may have, for each dimension.
+    """
+    length, commas = len(_SEPARATOR.split(text.strip())), _DECIMAL_COMMA.findall(text)
+    if commas and any(length in each and length - len(commas) in each for each in counts):
+        raise argparse.ArgumentTypeError(
+            f"{commas[0]} seems to have a decimal comma, but commas separate the numbers of a "
+            f"list. Write {commas[0].replace(',', '.')}, and no separator for thousands"
+        )
+
+
+def _why_no_number(text: str) -> str:
+    """The message for a word that should have been a finite number."""
+    text = text.strip()
+    fault = f"{text!r} is not a finite number"
+    if re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", text, re.IGNORECASE):
+        return f"{fault}: it has a decimal comma. Write {text.replace(',', '.')}"
+    unit = _WITH_UNIT.fullmatch(text)
+    if unit and not re.fullmatch(_NUMBER, text, re.IGNORECASE):
+        return (
+            f"{fault}. If {unit['unit']!r} is a unit, leave it out: give all values as plain "
+            "numbers in one consistent system of units, such as 210e9 for 210 GPa in SI"
+        )
+    return fault

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.console import say
 from fdal_dolfinx.cli.files import mesh_text, read_body
-from fdal_dolfinx.cli.materials import Model
+from fdal_dolfinx.cli.materials import UNTAGGED, Model, Regions
 from fdal_dolfinx.cli.petsc import options_in_force, warn_of_unused_options
-from fdal_dolfinx.cli.regions import UNTAGGED, Regions
 from fdal_dolfinx.cli.results import check_paths, check_picture_options, write_views
 from fdal_dolfinx.cli.sizing import (
     BodySize,

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from fdal_dolfinx.cli.arguments import Parser, add_shared_arguments, numbers
-from fdal_dolfinx.cli.picture_arguments import add_picture_arguments
-from fdal_dolfinx.cli.solve_arguments import add_file_arguments, add_material_arguments, cell_counts
+from fdal_dolfinx.cli.solve_arguments import (
+    add_file_arguments,
+    add_material_arguments,
+    add_picture_arguments,
+    cell_counts,
+)
 
 _DESCRIPTION = """\
 Compute the effective conductivity or stiffness of a box of particles that repeats in all

@@ -14,8 +14,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from fdal_dolfinx.cli.arguments import COMMA_ADVICE
 from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
-from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.facets import Facets, exterior_facets
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import box_mesh

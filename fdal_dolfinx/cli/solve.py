@@ -13,13 +13,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from fdal_dolfinx.cli.arguments import COMMA_ADVICE
 from fdal_dolfinx.cli.console import say
-from fdal_dolfinx.cli.contact import halvings_for_contact
 from fdal_dolfinx.cli.files import mesh_text, read_background, read_body
-from fdal_dolfinx.cli.materials import Model, insulates
-from fdal_dolfinx.cli.method import Choice, choose_method
+from fdal_dolfinx.cli.materials import Model, Regions, insulates
+from fdal_dolfinx.cli.method import Choice, choose_method, halvings_for_contact
 from fdal_dolfinx.cli.petsc import options_in_force
-from fdal_dolfinx.cli.regions import Regions
 from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver
 from fdal_dolfinx.cli.sizing import (
     BodySize,
@@ -29,7 +28,6 @@ from fdal_dolfinx.cli.sizing import (
     choose_box,
     mesh_box,
 )
-from fdal_dolfinx.cli.spelling import COMMA_ADVICE
 from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.meshes.refine import halved

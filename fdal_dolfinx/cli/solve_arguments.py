@@ -1,4 +1,4 @@
-"""The options of `fdal solve`."""
+"""The options of `fdal solve`, in groups that `fdal homogenize` shares."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fdal_dolfinx.cli.accuracy_arguments import add_accuracy_arguments
 from fdal_dolfinx.cli.arguments import (
     Parser,
     add_shared_arguments,
@@ -17,7 +16,6 @@ from fdal_dolfinx.cli.arguments import (
     numbers,
     whole_number,
 )
-from fdal_dolfinx.cli.picture_arguments import add_picture_arguments
 
 DEFAULT_UNKNOWNS = {2: 300_000, 3: 100_000}
 """By dimension, the most unknowns on a background whose cells the user has not chosen."""
@@ -121,7 +119,7 @@ def solve_parser() -> Parser:
     group.add_argument(
         "--element", metavar="NAME", help="FD-DLM with Q1-Q1-Q1, Q1-Q1B-Q0 or Q2-Q2-Q0"
     )
-    add_accuracy_arguments(parser)
+    _add_accuracy_arguments(parser)
     add_shared_arguments(parser)
     add_picture_arguments(parser)
     parser.add_argument(
@@ -199,3 +197,57 @@ def _conditions(option: str, text: str) -> list[Condition]:
         raise argparse.ArgumentTypeError(f"{text!r} names no side; write {example}, say")
     counts = _ONE_OR_VECTOR if option == "bc" else ()
     return [Condition(option, str(side), values) for side, values in labelled(text, counts)]
+
+
+def _add_accuracy_arguments(parser: Parser) -> None:
+    """Add `--tolerance`, `--estimate` and `--no-estimate`."""
+    group = parser.add_argument_group(
+        "accuracy", "By default a second solve estimates the error where that is cheap."
+    )
+    group.add_argument(
+        "--tolerance",
+        type=_tolerance,
+        metavar="T",
+        help="refine both meshes until the relative error of u is estimated below T",
+    )
+    group.add_argument(
+        "--estimate",
+        action="store_true",
+        default="cheap",
+        help="estimate the error whatever it costs",
+    )
+    group.add_argument(
+        "--no-estimate",
+        action="store_false",
+        dest="estimate",
+        default="cheap",
+        help="or not at all",
+    )
+
+
+def _tolerance(text: str) -> float:
+    if not 0 < (value := number(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} does not lie between 0 and 1; try 1e-3")
+    return value
+
+
+def add_picture_arguments(parser: Parser) -> None:
+    """Add `--field`, `--slice`, `--deformed` and `--magnify`."""
+    group = parser.add_argument_group("picture", "What --plot draws.")
+    group.add_argument(
+        "--field",
+        metavar="NAME",
+        help="u (the default), heat_flux or von_mises, or a component such as u_x or stress_xy",
+    )
+    group.add_argument("--slice", type=_plane, metavar="AXIS=V", help="in 3D, such as z=0.25")
+    group.add_argument("--deformed", action="store_true", help="the shape that u gives the solid")
+    group.add_argument(
+        "--magnify", type=number, metavar="F", help="the same, with u drawn F times as large"
+    )
+
+
+def _plane(text: str) -> tuple[str, float]:
+    axis, equals, position = text.lower().partition("=")
+    if not equals or axis.strip() not in ("x", "y", "z"):
+        raise argparse.ArgumentTypeError(f"{text!r} is no plane; write z=0.25, say")
+    return axis.strip(), number(position)
