@@ -1,4 +1,10 @@
-"""Reads mesh files: `formats` parses them, the other modules make a DOLFINx mesh of the result."""
+"""Reads mesh files on the first rank, and makes a DOLFINx mesh of them.
+
+`formats` parses a file into the arrays of `contents`, with the cell types of `cells`; `polytopes`
+splits any others. `parts` places and joins several files. The arrays then pass through `cleaning`
+and `merging`, `collapsing`, `raising`, `splitting` and `validity` to `distributing`. `facets` keeps
+a file's groups of faces, and `stl_faceting` notes how coarse an STL surface is.
+"""
 
 from __future__ import annotations
 

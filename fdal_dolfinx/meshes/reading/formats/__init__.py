@@ -1,4 +1,8 @@
-"""One parser for each file format, chosen by the file's extension."""
+"""One parser for each file format, chosen by the file's extension; each returns `Contents`.
+
+STEP and STL files are shapes, which `cad` has Gmsh mesh. The parsers share `text` for a file's
+bytes and arrays, `numbering` for its nodes, `through_meshio`, and `libraries` for Gmsh and VTK.
+"""
 
 from __future__ import annotations
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -16,11 +17,9 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import Block, Contents
-from fdal_dolfinx.meshes.reading.formats import node_orders
-from fdal_dolfinx.meshes.reading.formats.abaqus_deck import Card, cards
-from fdal_dolfinx.meshes.reading.formats.abaqus_keywords import GENERATORS, LATER_CHANGES
+from fdal_dolfinx.meshes.reading.formats import numbering
 from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
-from fdal_dolfinx.meshes.reading.formats.text import check_count
+from fdal_dolfinx.meshes.reading.formats.text import check_count, decode, load, unix_lines
 
 # By dimension: element names, which hold the number of nodes.
 _TYPES = {
@@ -33,6 +32,32 @@ _POINTS_AND_LINES = re.compile(
     r"T[23]D|B[23]|PIPE|FRAME|ELBOW|R2D|RB[23]D|RAX|[SM]AX|DC1D|CONN|SPRING|DASHPOT|GAP|DCOUP"
     r"|MASS|ROTARYI|HEATCAP"
 )
+
+_FIELD = re.compile(r'(?:"[^"]*"|[^,\n])+')
+
+# Without spaces, which Abaqus ignores. Each keyword has the parameters that we look for.
+_PARAMETERS = {
+    "INCLUDE": "INPUT",
+    "PART": "NAME",
+    "ENDPART": "",
+    "ASSEMBLY": "",
+    "ENDASSEMBLY": "",
+    "INSTANCE": "NAME PART INSTANCE LIBRARY",
+    "ENDINSTANCE": "",
+    "SYSTEM": "",
+    "NODE": "INPUT SYSTEM",
+    "ELEMENT": "TYPE ELSET INPUT FILE OFFSET",
+    "ELSET": "ELSET GENERATE INSTANCE INTERNAL",
+    "SOLIDSECTION": "ELSET",
+    "SHELLSECTION": "ELSET",
+}
+# These make or move nodes and elements.
+_GENERATORS = (
+    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
+    *("IMPORT", "IMPERFECTION", "SYMMETRICMODELGENERATION"),
+)
+# These change the mesh only when the analysis runs.
+_LATER_CHANGES = ("ADJUST", "MODELCHANGE")
 
 
 @dataclass
@@ -61,7 +86,7 @@ class _Set:
 
 def parse(data: bytes, path: Path) -> Contents:
     """Parse an .inp file."""
-    deck = cards(data, path)
+    deck = _cards(data, path)
     scopes = _scopes(deck)
     contents = _assemble(scopes)
     # The format has no end marker, so this is the only trace of a cut among the elements.
@@ -75,7 +100,7 @@ def parse(data: bytes, path: Path) -> Contents:
     return contents
 
 
-def _scopes(deck: list[Card]) -> dict[str, _Part]:
+def _scopes(deck: list[_Card]) -> dict[str, _Part]:
     """The model, under "", and each instance; or each part, if there are no instances."""
     scope = model = _Part()
     parts: dict[str, _Part] = {}
@@ -94,9 +119,9 @@ def _scopes(deck: list[Card]) -> dict[str, _Part]:
         elif keyword in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE"):
             unclosed.pop()
             scope = model
-        elif keyword in GENERATORS or (keyword == "SYSTEM" and card.data.strip()):
+        elif keyword in _GENERATORS or (keyword == "SYSTEM" and card.data.strip()):
             raise InputError(f"*{keyword} is not supported; list every node and element")
-        elif keyword in LATER_CHANGES:
+        elif keyword in _LATER_CHANGES:
             warnings.warn(f"*{keyword} is not applied: this is the mesh as listed", stacklevel=1)
         elif keyword == "NODE":
             _add_nodes(scope, card)
@@ -116,7 +141,7 @@ def _scopes(deck: list[Card]) -> dict[str, _Part]:
     return {"": model, **(instances or parts)}
 
 
-def _instance(card: Card, parts: dict[str, _Part]) -> _Part:
+def _instance(card: _Card, parts: dict[str, _Part]) -> _Part:
     if card.options.keys() & {"INSTANCE", "LIBRARY"}:
         raise InputError("imported instances are not supported; list every node and element")
     if card.require("PART").upper() not in parts:
@@ -132,7 +157,7 @@ def _instance(card: Card, parts: dict[str, _Part]) -> _Part:
     return instance
 
 
-def _add_nodes(scope: _Part, card: Card) -> None:
+def _add_nodes(scope: _Part, card: _Card) -> None:
     if card.options.get("SYSTEM", "R").upper() != "R":
         raise InputError("only Cartesian node coordinates are supported; leave out SYSTEM")
     if re.search(r"(?m)^[^,\n]+(,[^,\n]*)?$", card.data):
@@ -140,7 +165,7 @@ def _add_nodes(scope: _Part, card: Card) -> None:
     scope.nodes.append(card.rows(4))
 
 
-def _add_elements(scope: _Part, card: Card) -> None:
+def _add_elements(scope: _Part, card: _Card) -> None:
     kind = card.require("TYPE").upper()
     if _POINTS_AND_LINES.match(kind):
         if "ELSET" in card.options:
@@ -161,7 +186,7 @@ def _add_elements(scope: _Part, card: Card) -> None:
         scope.set(card.options["ELSET"]).members.append(("", rows[:, 0]))
 
 
-def _add_set(scope: _Part, card: Card, instances: dict[str, _Part]) -> None:
+def _add_set(scope: _Part, card: _Card, instances: dict[str, _Part]) -> None:
     group = scope.set(card.require("ELSET"))
     group.internal |= "INTERNAL" in card.options
     owner = card.options.get("INSTANCE", "").upper()
@@ -221,7 +246,7 @@ def _assemble(scopes: dict[str, _Part]) -> Contents:
         nodes = np.vstack([np.empty((0, 4)), *scope.nodes])
         numbers = NodeNumbers(nodes[:, 0])
         for dim, elements in scope.elements:
-            rows = node_orders.to_vtk(dim, numbers.rows(elements[:, 1:]), node_orders.ABAQUS)
+            rows = numbering.to_vtk(dim, numbers.rows(elements[:, 1:]), numbering.ABAQUS)
             block = Block.of(dim, len(contents.points) + rows)
             numbered[key].append((elements[:, 0], block))
             contents.blocks.append(block)
@@ -280,3 +305,101 @@ def _among(numbers: NDArray, members: list[NDArray | range]) -> NDArray:
             within = order[slice(*np.searchsorted(ordered, [each.start, each.stop]))]
             found[within] |= (numbers[within] - each.start) % each.step == 0
     return found
+
+
+@dataclass
+class _Card:
+    """A keyword line and the data lines below it; keyword and option names are spelt out."""
+
+    keyword: str
+    options: dict[str, str]
+    data: str
+
+    def require(self, parameter: str) -> str:
+        """The value of a parameter that the keyword must have."""
+        if not self.options.get(parameter):
+            raise InputError(f"*{self.keyword} lacks its {parameter}; add it")
+        return self.options[parameter]
+
+    def integers(self) -> NDArray:
+        """All the data, as whole numbers."""
+        return np.array(self.data.replace(",", " ").split(), dtype=np.int64)
+
+    def rows(self, width: int) -> NDArray:
+        """The first numbers of each line; those left out are zero."""
+        text = re.sub(r",[ \t]*(?=,|\n)", ",0", self.data.upper().replace("D", "E"))
+        lines = text.replace("\n", ",0" * width + "\n").splitlines()
+        if not lines:
+            return np.empty((0, width))
+        return np.loadtxt(lines, delimiter=",", usecols=range(width), ndmin=2)
+
+    def words(self) -> list[str]:
+        """All the data, as text."""
+        return [word.strip().replace('"', "") for word in _FIELD.findall(self.data) if word.strip()]
+
+
+def _cards(data: bytes, path: Path) -> list[_Card]:
+    """The cards of a deck, with comments left out and included files put in."""
+    result = []
+    for text in _expanded(data, path, (path.resolve(),)).split("\n*")[1:]:
+        card = _card(text + "\n")
+        if card.keyword in ("NODE", "ELEMENT") and "INPUT" in card.options:
+            card.data = _included(card, path, ())[1:] + "\n"
+        result.append(card)
+    return result
+
+
+def _card(text: str) -> _Card:
+    head, _, data = text.partition("\n")
+    # A keyword line that ends in a comma goes on, unless numbers follow.
+    while head.rstrip().endswith(",") and re.match(r"[A-Za-z]", data):
+        more, _, data = data.partition("\n")
+        head += more
+    keyword, *fields = _FIELD.findall(head) or [""]
+    keyword = _full_keyword(keyword)
+    pairs = (field.partition("=") for field in fields)
+    options = {_full_parameter(keyword, key): value.strip().strip('"') for key, _, value in pairs}
+    return _Card(keyword, options, data)
+
+
+def _expanded(data: bytes, path: Path, parents: tuple[Path, ...]) -> str:
+    """The lines that matter, each preceded by a line feed."""
+    text = re.sub(r"\n\s+", "\n", "\n" + decode(unix_lines(data)))
+    text = re.sub(r"\n\*\*.*", "", text).rstrip()
+
+    def replaced(match: re.Match[str]) -> str:
+        card = _card(match[1])
+        return _included(card, path, parents) if card.keyword == "INCLUDE" else match[0]
+
+    # A keyword line that ends in a comma goes on.
+    return re.sub(r"(?i)\n\*( *inc(?:.*, *\n(?=[a-z]))*.*)", replaced, text)
+
+
+def _included(card: _Card, path: Path, parents: tuple[Path, ...]) -> str:
+    # Abaqus resolves nested includes against the job's folder, so `path` stays the main file.
+    file = (path.parent / card.require("INPUT").replace("\\", "/")).resolve()
+    if file in parents:
+        raise InputError(f"{file} includes itself")
+    if not file.is_file():
+        raise InputError(f"the included file {file} is missing")
+    return _expanded(load(file), path, (*parents, file))
+
+
+def _full_keyword(word: str) -> str:
+    """The keyword that a word shortens; any other word comes back in upper case."""
+    return _completed(word, [*_PARAMETERS, *_GENERATORS, *_LATER_CHANGES])
+
+
+def _full_parameter(keyword: str, word: str) -> str:
+    """The parameter of a keyword that a word shortens, likewise."""
+    return _completed(word, _PARAMETERS.get(keyword, "").split())
+
+
+def _completed(word: str, choices: Iterable[str]) -> str:
+    start = "".join(word.upper().split())
+    matches = [choice for choice in choices if start and choice.startswith(start)]
+    if start in matches or not matches:
+        return start
+    if len(matches) > 1:
+        raise InputError(f"'{word.strip()}' could mean {' or '.join(matches)}; spell it out")
+    return matches[0]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import Block, Contents
-from fdal_dolfinx.meshes.reading.formats import libraries, node_orders, stl
+from fdal_dolfinx.meshes.reading.formats import libraries, numbering, stl
 from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
 from fdal_dolfinx.meshes.reading.formats.text import load
 
@@ -64,7 +64,7 @@ def mesh(shapes: Sequence[dict[str, Any]], size: float | None, join: bool) -> li
             if cells["dim"] == each["dim"]:
                 shape, solid = each["owners"][cells["entity"]]
                 rows = start + numbers.rows(cells["nodes"])
-                nodes = node_orders.to_vtk(each["dim"], rows, node_orders.GMSH)
+                nodes = numbering.to_vtk(each["dim"], rows, numbering.GMSH)
                 parts[shape].blocks.append(Block.of(each["dim"], nodes, solid + 1))
         start += len(each["points"])
     for part, labels in zip(parts, answer["labels"], strict=True):

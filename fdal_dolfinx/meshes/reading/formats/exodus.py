@@ -16,7 +16,7 @@ import numpy as np
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading import cells
 from fdal_dolfinx.meshes.reading.contents import Block, Contents
-from fdal_dolfinx.meshes.reading.formats import node_orders
+from fdal_dolfinx.meshes.reading.formats import numbering
 from fdal_dolfinx.meshes.reading.formats.text import decode_padded, stored_array
 
 # By the first three letters of a type, which are all that the format fixes.
@@ -61,14 +61,14 @@ def _contents(
             [stored_array(variables[f"coord{x}"]) for x in "xyz" if f"coord{x}" in variables]
         )
     # meshio leaves the nodes in VTK's order.
-    order = {} if text(file, "title").startswith("Created by meshio") else node_orders.EXODUS
+    order = {} if text(file, "title").startswith("Created by meshio") else numbering.EXODUS
     numbers = stored_array(variables["eb_prop1"]).tolist() if "eb_prop1" in variables else []
     labels = stored_array(variables["eb_names"]) if "eb_names" in variables else []
 
     contents = Contents(points, [])
     for index, number in enumerate(numbers):
         if f"facconn{index + 1}" in variables:
-            raise node_orders.unsupported("NFACED")
+            raise numbering.unsupported("NFACED")
         # A block without cells has no variable.
         if (connectivity := variables.get(f"connect{index + 1}")) is None:
             continue
@@ -78,9 +78,9 @@ def _contents(
         nodes = stored_array(connectivity).astype(np.int64) - 1
         shapes = _SHAPES.get(kind[:3], [])
         if not shapes or cells.SHAPES.get((shapes[0].dim, nodes.shape[1])) not in shapes:
-            raise node_orders.unsupported(kind)
+            raise numbering.unsupported(kind)
         dim = shapes[0].dim
-        contents.blocks.append(Block.of(dim, node_orders.to_vtk(dim, nodes, order), number))
+        contents.blocks.append(Block.of(dim, numbering.to_vtk(dim, nodes, order), number))
         if index < len(labels) and (name := decode_padded(labels[index].tobytes())):
             contents.names[name if name not in contents.names else f"{name}.{number}"] = number
     return contents

@@ -16,8 +16,10 @@ from pathlib import Path
 import numpy as np
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Contents
-from fdal_dolfinx.meshes.reading.formats import node_orders, through_gmsh, through_meshio
+from fdal_dolfinx.meshes.reading.cells import SHAPES
+from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
+from fdal_dolfinx.meshes.reading.formats import libraries, numbering, through_meshio
+from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
 from fdal_dolfinx.meshes.reading.formats.text import (
     decode,
     describe,
@@ -33,6 +35,11 @@ _IN_GMSH_ORDER = ("wedge18", "pyramid14")
 # Keyed by an entity's dimension and number.
 _ByEntity = dict[tuple[int, int], list[int]]
 
+_SURFACE_OF_SOLID = (
+    "this is a surface mesh of a solid; mesh it in 3D, with a Physical Volume if the "
+    "model has other physical groups"
+)
+
 
 def parse(data: bytes, path: Path) -> Contents:
     """Parse an ASCII or binary .msh file."""
@@ -43,20 +50,20 @@ def parse(data: bytes, path: Path) -> Contents:
     data = data[header.start() :] if binary else _trimmed(data[header.start() :])
     sections = _sections(data)
     if version != "4.1" and not version.startswith("2"):
-        return through_gmsh.read(data, f"this file has Gmsh's format {version}")
+        return _parse_with_gmsh(data, f"this file has Gmsh's format {version}")
     if b"Nodes" not in sections:
-        return through_gmsh.read(data, "this file has parametric nodes")
+        return _parse_with_gmsh(data, "this file has parametric nodes")
     if not binary:
         _check_counts(sections, version)
     if _has_long_node_numbers(sections[b"Nodes"], version, binary, size):
-        return through_gmsh.read(data, "this file has node numbers of nine digits or more")
+        return _parse_with_gmsh(data, "this file has node numbers of nine digits or more")
     try:
         return _parse_with_meshio(sections, version, binary, size)
     except InputError:
         raise
     except (Exception, SystemExit) as error:
         raise_unless_file_is_at_fault(error)
-        return through_gmsh.read(data, f"meshio cannot read this file ({describe(error)})")
+        return _parse_with_gmsh(data, f"meshio cannot read this file ({describe(error)})")
 
 
 def _has_long_node_numbers(nodes: bytes, version: str, binary: bool, size: int) -> bool:
@@ -79,7 +86,7 @@ def _parse_headless(data: bytes) -> Contents:
         raise InputError("this is not a Gmsh mesh: it has no $MeshFormat header")
     if b"$ENDELM" not in text:
         raise InputError("the file is truncated: it has no $ENDELM")
-    return through_gmsh.read(text, "this file has Gmsh's format 1")
+    return _parse_with_gmsh(text, "this file has Gmsh's format 1")
 
 
 def _parse_with_meshio(
@@ -92,7 +99,7 @@ def _parse_with_meshio(
     blocks, meshed, members = [], set(), []
     for i, cells in enumerate(mesh.cells):
         if cells.type in _IN_GMSH_ORDER:
-            cells.data = node_orders.to_vtk(3, cells.data, node_orders.GMSH)
+            cells.data = numbering.to_vtk(3, cells.data, numbering.GMSH)
         if version != "4.1":
             physical = mesh.cell_data.get("gmsh:physical")
             tags = np.abs(physical[i].astype(np.int64)) if physical else np.array(0)
@@ -107,7 +114,7 @@ def _parse_with_meshio(
 
     dim = max((block.dim for block in blocks), default=0)
     if dim == 2 and any(entity_dim == 3 for entity_dim, _ in groups):
-        raise InputError(through_gmsh.SURFACE_OF_SOLID)
+        raise InputError(_SURFACE_OF_SOLID)
     _warn_of_missing_partitions(partitions, meshed, dim)
     lines = _NAME.findall(decode(sections.get(b"PhysicalNames", b"")))
     names = {name: int(tag) for of_dim, tag, name in lines if int(of_dim) == dim}
@@ -211,3 +218,29 @@ def _entities(sections: dict[bytes, bytes], binary: bool, size: int) -> tuple[_B
                 if dim:
                     numbers.counted()  # boundary
     return groups, partitions
+
+
+def _parse_with_gmsh(data: bytes, need: str) -> Contents:
+    """Read a .msh file. Gmsh gets a copy, since it would run a script that lies beside the file."""
+    mesh = libraries.call_on_copy("gmsh", "read_with_gmsh", data, ".msh", need)
+    dim = max((cells["dim"] for cells in mesh["cells"]), default=0)
+    if dim < 2:
+        return Contents(mesh["points"], [])
+    if dim < mesh["dim"]:
+        raise InputError(_SURFACE_OF_SOLID)
+    numbers = NodeNumbers(mesh["numbers"])
+    blocks = []
+    for cells in mesh["cells"]:
+        if cells["dim"] == dim:
+            if cells["order"] > 2 or (dim, cells["nodes"].shape[1]) not in SHAPES:
+                raise numbering.unsupported(cells["type"])
+            nodes = numbering.to_vtk(dim, numbers.rows(cells["nodes"]), numbering.GMSH)
+            blocks += [Block.of(dim, nodes, abs(tag)) for tag in cells["groups"]]
+            blocks += [] if cells["groups"] else [Block.of(dim, nodes, UNTAGGED)]
+    names = {name: tag for (of_dim, tag), name in mesh["names"].items() if of_dim == dim and name}
+    contents = Contents(mesh["points"], blocks, names)
+    for cells in mesh["cells"]:
+        for tag in map(abs, cells["groups"]) if cells["dim"] == dim - 1 else ():
+            name = mesh["names"].get((dim - 1, tag))
+            contents.add_faces(tag, name, dim - 1, numbers.rows(cells["nodes"]))
+    return contents

@@ -13,7 +13,7 @@ import numpy as np
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
-from fdal_dolfinx.meshes.reading.formats import node_orders
+from fdal_dolfinx.meshes.reading.formats import numbering
 from fdal_dolfinx.meshes.reading.formats.text import decode_padded, stored_array
 
 # The number of nodes of each type of cell, by dimension.
@@ -58,10 +58,10 @@ def _cells_by_family(cells: Any) -> list[Block]:
     blocks = []
     for kind in sorted(solids or kinds):
         if kind not in _TYPES[dim]:
-            raise node_orders.unsupported(kind)
+            raise numbering.unsupported(kind)
         nodes = stored_array(cells[kind]["NOD"]).reshape(_TYPES[dim][kind], -1).T - 1
         # A triangle's central node does not change its outline.
-        nodes = node_orders.to_vtk(dim, nodes[:, :6] if kind == "TR7" else nodes, node_orders.MED)
+        nodes = numbering.to_vtk(dim, nodes[:, :6] if kind == "TR7" else nodes, numbering.MED)
         families = stored_array(cells[kind]["FAM"]) if "FAM" in cells[kind] else 0
         blocks.append(Block.of(dim, nodes, families))
     return blocks

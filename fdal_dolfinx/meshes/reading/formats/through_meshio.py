@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.cells import SHAPES
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block
-from fdal_dolfinx.meshes.reading.formats.node_orders import unsupported
+from fdal_dolfinx.meshes.reading.formats.numbering import unsupported
 from fdal_dolfinx.meshes.reading.formats.text import temporary_copy
 
 _LINEAR_OR_QUADRATIC = {

@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import Block, Contents
-from fdal_dolfinx.meshes.reading.formats import node_orders
-from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
-from fdal_dolfinx.meshes.reading.formats.records import record_starts
+from fdal_dolfinx.meshes.reading.formats import numbering
+from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers, record_starts
 from fdal_dolfinx.meshes.reading.formats.text import decode, unix_lines
 
 _DELIMITER = re.compile(rb"(?m)^ {0,5}-1[ \t]*\n")
@@ -85,11 +84,11 @@ def _elements(text: bytes, numbers: NodeNumbers) -> Iterator[tuple[NDArray, Bloc
             continue
         dim = 2 if kind in _FACES else 3
         if width not in ((3, 4, 6, 8, 9) if dim == 2 else _SOLIDS.get(kind, ())):
-            raise node_orders.unsupported(f"{kind} with {width} nodes")
+            raise numbering.unsupported(f"{kind} with {width} nodes")
         alike = starts[(types[starts] == kind) & (widths[starts] == width)]
         nodes = numbers.rows(stream[alike[:, None] + 6 + np.arange(width)])
-        order = node_orders.GMSH if width in _GMSH_WIDTHS else node_orders.UNV
-        yield stream[alike], Block.of(dim, node_orders.to_vtk(dim, nodes, order))
+        order = numbering.GMSH if width in _GMSH_WIDTHS else numbering.UNV
+        yield stream[alike], Block.of(dim, numbering.to_vtk(dim, nodes, order))
 
 
 def _groups(text: bytes, width: int) -> Iterator[tuple[int, str, NDArray]]:

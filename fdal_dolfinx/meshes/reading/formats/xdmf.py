@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
-from fdal_dolfinx.meshes.reading.formats import through_vtk
-from fdal_dolfinx.meshes.reading.formats.tag_arrays import choose_tags
+from fdal_dolfinx.meshes.reading.formats.numbering import record_starts
 from fdal_dolfinx.meshes.reading.formats.text import stored_array
 from fdal_dolfinx.meshes.reading.formats.through_meshio import to_blocks
-from fdal_dolfinx.meshes.reading.formats.xdmf_mixed import split_mixed
+from fdal_dolfinx.meshes.reading.formats.vtk import choose_tags, parse_with_vtk
+
+_VERTEX, _LINE, _POLYGON = 1, 2, 3
 
 
 def parse(data: bytes, path: Path) -> Contents:
@@ -31,7 +32,7 @@ def parse(data: bytes, path: Path) -> Contents:
     try:
         return _contents(_Document(ElementTree.fromstring(data.lstrip()), path.parent))
     except NotImplementedError as feature:
-        return through_vtk.read(path, f"this file has {feature}")
+        return parse_with_vtk(path, f"this file has {feature}")
 
 
 def _contents(document: _Document) -> Contents:
@@ -125,7 +126,7 @@ class _Document:
             raise NotImplementedError(f"the topology type '{kind}'")
         nodes = self.array(topology.findall("DataItem")[0]).astype(np.int64)
         if kind == "Mixed":
-            parts, places = split_mixed(nodes.ravel())
+            parts, places = _split_mixed(nodes.ravel())
         else:
             name = xdmf_to_meshio_type[kind]
             width = int(topology.get("NodesPerElement", num_nodes_per_cell[name]))
@@ -178,3 +179,34 @@ class _Document:
         if not file.is_file():
             raise InputError(f"its data file {file} is missing")
         return file
+
+
+def _split_mixed(stream: NDArray) -> tuple[list[Any], NDArray]:
+    """A `meshio.CellBlock` for each type, and the place in the stream's cells of each of theirs.
+
+    The stream is a mixed topology of types and nodes. meshio's function knows no second-order cell.
+    """
+    from meshio import CellBlock
+    from meshio._common import num_nodes_per_cell
+    from meshio.xdmf.common import xdmf_idx_to_meshio_type
+
+    names = {**xdmf_idx_to_meshio_type, _POLYGON: "polygon"}
+    # Each entry is read as if it began a cell. Those that do are found afterwards.
+    fixed = np.zeros(max(names) + 2, dtype=np.int64)
+    fixed[list(names)] = [num_nodes_per_cell.get(name, 0) for name in names.values()]
+    # These types give their number of nodes, but old versions of meshio omit that of a vertex.
+    for counted in ([_VERTEX, _LINE, _POLYGON], [_LINE, _POLYGON]):
+        has_count = np.isin(stream, counted)
+        widths = np.where(has_count, np.roll(stream, -1), fixed[stream.clip(0, len(fixed) - 1)])
+        starts = record_starts(np.where(widths > 0, 1 + has_count + widths, 0))
+        if starts is not None:
+            break
+    else:
+        raise InputError("the mixed topology has an unknown cell type, or ends within a cell")
+
+    blocks, places = [], []
+    for kind, width in np.unique(np.column_stack([stream[starts], widths[starts]]), axis=0):
+        places.append(np.flatnonzero((stream[starts] == kind) & (widths[starts] == width)))
+        nodes = stream[starts[places[-1], None] + 1 + (kind in counted) + np.arange(width)]
+        blocks.append(CellBlock(names[kind], nodes))
+    return blocks, np.concatenate(places)
