@@ -401,9 +401,10 @@ def test_one_ranks_error_is_printed_and_ends_the_job_although_the_launcher_is_la
     """The launcher is paused, as on a busy machine, so that an abort can overtake the message."""
     code = """
 import os, subprocess
+from mpi4py import MPI
 from fdal_dolfinx.cli import files, main
 
-def fail_on_one_rank(path, comm, **_):
+def fail_on_one_rank(path, comm=MPI.COMM_WORLD, **_):
     comm.barrier()
     if comm.rank == 1:
         launcher = os.getppid()

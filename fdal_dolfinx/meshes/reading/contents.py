@@ -85,6 +85,14 @@ def merge(blocks: list[Block]) -> list[Block]:
     ]
 
 
+def told_apart(names: list[str]) -> list[str]:
+    """The names, with those that repeat as "name.1", "name.2", ..."""
+    return [
+        f"{name}.{names[: index + 1].count(name)}" if names.count(name) > 1 else name
+        for index, name in enumerate(names)
+    ]
+
+
 def distinct_rows(rows: NDArray) -> tuple[NDArray, NDArray]:
     """Where each distinct row first occurs, and which of them each row is.
 

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.cleaning import clean
-from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
+from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents, told_apart
 from fdal_dolfinx.meshes.reading.formats import cad, parse
+from fdal_dolfinx.meshes.reading.formats.text import load
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,8 @@ def files_of(parts: Sequence[Part]) -> str:
 
 
 def names_of(parts: Sequence[Part]) -> list[str]:
-    """A name for each part; those that would share one are "name.1", "name.2", ..."""
-    names = [part.name or Path(part.path).stem for part in parts]
-    return [
-        f"{name}.{names[: index + 1].count(name)}" if names.count(name) > 1 else name
-        for index, name in enumerate(names)
-    ]
+    """A name of its own for each part."""
+    return told_apart([part.name or Path(part.path).stem for part in parts])
 
 
 def load_parts(parts: Sequence[Part], mesh_size: float | None, join: bool) -> list[Contents]:
@@ -60,10 +57,13 @@ def load_parts(parts: Sequence[Part], mesh_size: float | None, join: bool) -> li
     for index, part in enumerate(parts):
         with naming(part):
             path, (scale, shift) = Path(part.path), _placement(part)
+            data = load(path)
+            if not data or data.isspace():
+                raise InputError("the file is empty")
             if cad.is_cad(path):
-                shapes[index] = cad.shape_in(path, scale, shift)
+                shapes[index] = cad.shape_in(data, path, scale, shift)
             else:
-                loaded[index] = _moved(parse(path), scale, shift)
+                loaded[index] = _moved(parse(data, path), scale, shift)
     if mesh_size is not None and not shapes:
         raise InputError(f"A mesh size is for STEP and STL files; {files_of(parts)} has its cells.")
     if shapes:

@@ -21,7 +21,7 @@ from fdal_dolfinx.meshes.reading.formats import (
     vtk,
     xdmf,
 )
-from fdal_dolfinx.meshes.reading.formats.text import describe, load, raise_unless_file_is_at_fault
+from fdal_dolfinx.meshes.reading.formats.text import describe, raise_unless_file_is_at_fault
 
 _FORMATS = [
     ("Gmsh", ".msh .msh1 .msh2 .msh22 .msh3 .msh4 .msh40 .msh41", gmsh.parse),
@@ -46,11 +46,8 @@ _SURFACES = {".obj", ".ply", ".off"}
 _GEOMETRIES = {".geo", ".iges", ".igs", ".brep"}
 
 
-def parse(path: Path) -> Contents:
+def parse(data: bytes, path: Path) -> Contents:
     """The points, cells and groups of a file, as it lists them."""
-    data = load(path)
-    if not data or data.isspace():
-        raise InputError("the file is empty")
     suffix = path.suffix.lower()
     if suffix in _SURFACES:
         raise InputError(

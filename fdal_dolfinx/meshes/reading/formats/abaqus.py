@@ -19,7 +19,13 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.reading.contents import Block, Contents
 from fdal_dolfinx.meshes.reading.formats import numbering
 from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
-from fdal_dolfinx.meshes.reading.formats.text import check_count, decode, load, unix_lines
+from fdal_dolfinx.meshes.reading.formats.text import (
+    check_count,
+    decode,
+    included_file,
+    load,
+    unix_lines,
+)
 
 # By dimension: element names, which hold the number of nodes.
 _TYPES = {
@@ -377,11 +383,7 @@ def _expanded(data: bytes, path: Path, parents: tuple[Path, ...]) -> str:
 
 def _included(card: _Card, path: Path, parents: tuple[Path, ...]) -> str:
     # Abaqus resolves nested includes against the job's folder, so `path` stays the main file.
-    file = (path.parent / card.require("INPUT").replace("\\", "/")).resolve()
-    if file in parents:
-        raise InputError(f"{file} includes itself")
-    if not file.is_file():
-        raise InputError(f"the included file {file} is missing")
+    file = included_file(card.require("INPUT"), [path.parent], parents)
     return _expanded(load(file), path, (*parents, file))
 
 

@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.reading.contents import Block, Contents
+from fdal_dolfinx.meshes.reading.contents import Block, Contents, told_apart
 from fdal_dolfinx.meshes.reading.formats import libraries, numbering, stl
 from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
-from fdal_dolfinx.meshes.reading.formats.text import load
 
 _STEP, _STL = (".step", ".stp"), ".stl"
 # What OpenCASCADE calls a solid that was given no name.
@@ -27,11 +26,8 @@ def is_cad(path: Path) -> bool:
     return path.suffix.lower() in (*_STEP, _STL)
 
 
-def shape_in(path: Path, scale: float, position: NDArray) -> dict[str, Any]:
+def shape_in(data: bytes, path: Path, scale: float, position: NDArray) -> dict[str, Any]:
     """A checked file and its place, in the plain types that Gmsh's process can read."""
-    data = load(path)
-    if not data or data.isspace():
-        raise InputError("the file is empty")
     shape = {"file": str(path), "scale": scale, "position": position}
     if path.suffix.lower() == _STL:
         return {**shape, "solids": [vars(solid) for solid in stl.parse(data)]}
@@ -68,15 +64,10 @@ def mesh(shapes: Sequence[dict[str, Any]], size: float | None, join: bool) -> li
                 parts[shape].blocks.append(Block.of(each["dim"], nodes, solid + 1))
         start += len(each["points"])
     for part, labels in zip(parts, answer["labels"], strict=True):
-        part.names = _names(labels)
+        named = enumerate(zip(labels, told_apart(labels), strict=True), start=1)
+        part.names = {name: tag for tag, (label, name) in named if _is_a_name(label)}
     return parts
 
 
-def _names(labels: list[str]) -> dict[str, int]:
-    """The tag of each solid that has a name; solids of one name are "name.1", "name.2", ..."""
-    names = {}
-    for index, label in enumerate(labels):
-        if not _UNNAMED.fullmatch(label) and label.isprintable():
-            suffix = f".{labels[: index + 1].count(label)}" if labels.count(label) > 1 else ""
-            names[label + suffix] = index + 1
-    return names
+def _is_a_name(label: str) -> bool:
+    return not _UNNAMED.fullmatch(label) and label.isprintable()

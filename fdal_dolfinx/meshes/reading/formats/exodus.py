@@ -63,7 +63,7 @@ def _contents(
     # meshio leaves the nodes in VTK's order.
     order = {} if text(file, "title").startswith("Created by meshio") else numbering.EXODUS
     numbers = stored_array(variables["eb_prop1"]).tolist() if "eb_prop1" in variables else []
-    labels = stored_array(variables["eb_names"]) if "eb_names" in variables else []
+    labels: Any = stored_array(variables["eb_names"]) if "eb_names" in variables else []
 
     contents = Contents(points, [])
     for index, number in enumerate(numbers):

@@ -17,7 +17,7 @@ from fdal_dolfinx.meshes.reading import cells
 from fdal_dolfinx.meshes.reading.contents import UNTAGGED, Block, Contents
 from fdal_dolfinx.meshes.reading.formats import numbering
 from fdal_dolfinx.meshes.reading.formats.numbering import NodeNumbers
-from fdal_dolfinx.meshes.reading.formats.text import decode, load, unix_lines
+from fdal_dolfinx.meshes.reading.formats.text import decode, included_file, load, unix_lines
 
 # Names of cards, their shape, and the number of fields that may hold nodes. meshio ends the
 # names of second-order solids in an underscore.
@@ -164,12 +164,7 @@ def _expanded(data: bytes, folder: Path, parents: tuple[Path, ...]) -> bytes:
     def included(match: re.Match[bytes]) -> bytes:
         # A long name may go on over several lines.
         name = re.sub(r"\s*\n\s*", "", decode(match[1] or match[2] or match[3]))
-        places = [(at / name.replace("\\", "/")).resolve() for at in (folder, parents[-1].parent)]
-        file = next(filter(Path.is_file, places), None)
-        if file is None:
-            raise InputError(f"the included file {places[0]} is missing")
-        if file in parents:
-            raise InputError(f"{file} includes itself")
+        file = included_file(name, [folder, parents[-1].parent], parents)
         return _expanded(load(file), folder, (*parents, file))
 
     return _INCLUDE.sub(included, unix_lines(data))

@@ -108,7 +108,7 @@ def _nested(points: NDArray, shells: list[NDArray]) -> list[list[NDArray]]:
     around = []
     for x, low, high in zip(corners, lower, upper, strict=True):
         samples = x[:: max(len(x) // 8, 1)].mean(axis=1)
-        boxes = np.flatnonzero(((low > lower) & (high < upper)).all(axis=1))
+        boxes = np.flatnonzero(((low > lower) & (high < upper)).all(axis=1)).tolist()
         around.append([k for k in boxes if all(_encloses(corners[k], p) for p in samples)])
     nests = {k: [shell] for k, shell in enumerate(shells) if len(around[k]) % 2 == 0}
     for shell, outers in zip(shells, around, strict=True):

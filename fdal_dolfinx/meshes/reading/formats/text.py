@@ -49,6 +49,17 @@ def load(path: Path) -> bytes:
     return data.removeprefix(codecs.BOM_UTF8)
 
 
+def included_file(name: str, folders: list[Path], parents: tuple[Path, ...]) -> Path:
+    """The file that a deck includes, from the first folder that has it."""
+    places = [(folder / name.replace("\\", "/")).resolve() for folder in folders]
+    file = next(filter(Path.is_file, places), None)
+    if file is None:
+        raise InputError(f"the included file {places[0]} is missing")
+    if file in parents:
+        raise InputError(f"{file} includes itself")
+    return file
+
+
 def check_count(numbers: float, subject: str) -> None:
     """Refuse what a file announces, before it is expanded, if so many numbers cannot fit."""
     remedy = "Correct the count, or export a coarser mesh"

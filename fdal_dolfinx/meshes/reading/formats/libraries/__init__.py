@@ -53,8 +53,8 @@ def call(library: str, module: str, argument: Path, need: str) -> Any:
             stdin=subprocess.DEVNULL,
             capture_output=True,
         )
-        if child.returncode == -signal.SIGKILL:
-            raise InputError(f"{library} was killed, as happens when memory runs out; {_COARSEN}")
+        if child.returncode == -signal.SIGKILL or b"std::bad_alloc" in child.stderr:
+            raise InputError(f"{library} ran out of memory, or was killed; {_COARSEN}")
         if child.returncode:
             raise InputError(
                 f"{library} crashed on the file (status {child.returncode}); export it again"
