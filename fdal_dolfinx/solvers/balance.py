@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from fdal_dolfinx.solvers.scaled import ROUNDING, ScaledSystem
 from fdal_dolfinx.support.parallel import global_max, global_sum
 
+# The transfer that pins an unknown, over the usual diagonal entry of the matrix.
+_PINNING = 1e3
+
 
 class Balance(NamedTuple):
     """Totals of heat or force, the same on every rank."""
@@ -47,42 +50,88 @@ class Scales:
     For the matrix K and a translation t of the free unknowns, unknown i takes tᵢbᵢ - (Kt)ᵢxᵢ
     from outside: its load, less what it loses to a fixed value, to convection or to a reaction.
     These terms add up to the residual's total, tᵀ(b - Kx).
+
+    An unknown is *pinned* if a huge transfer coefficient all but fixes it. Its load and its loss
+    then dwarf their difference, so its flux is taken at its neighbours, like a fixed value's.
     """
 
     def __init__(self, scaled: ScaledSystem) -> None:
-        self._scaled, self._size = scaled, scaled.system.block_size
-        self._modes = scaled.scaled_motions(np.eye(scaled.system.modes.body.shape[1]))
-        self._lengths = global_sum(scaled.system.comm, np.square(self._modes).sum(axis=1)) ** 0.5
-        self._losses = [self._physical(scaled.times(mode)) for mode in self._modes[: self._size]]
+        system = scaled.system
+        self._scaled, self._size, self._comm = scaled, system.block_size, system.comm
+        self._count = len(system.modes.background) + len(system.modes.body)
+        self._modes = scaled.scaled_motions(np.eye(system.modes.body.shape[1]))
+        translations = self._modes[: self._size]
+        self._losses = [self._forces(translation) for translation in translations]
+        self._pinned = self._find_pinned()
+        if self._pinned is not None:
+            self._losses = [self._forces(self._part(t, ~self._pinned)) for t in translations]
+        squares = np.square(self._unpinned(self._modes)).sum(axis=1)
+        self._mode_norm = global_sum(self._comm, squares).max() ** 0.5
+
+    def residual(self, b: NDArray, y: NDArray) -> NDArray:
+        """The scaled residual, without the rounding errors of pinned unknowns. Collective."""
+        residual = b - self._scaled.times(y)
+        if self._pinned is not None:
+            peak = global_max(self._comm, np.abs(self._scaled.unscale_solution(y)[: self._count]))
+            residual[self._pinned & (np.abs(residual) * self._scaled.scale <= ROUNDING * peak)] = 0
+        return residual
+
+    def rounding(self, y: NDArray) -> float:
+        """The norm that rounding leaves of that residual. Collective."""
+        y = self._unpinned(y)
+        return ROUNDING * self._comm.allreduce(float(y @ y)) ** 0.5
 
     def weigh(self, b: NDArray, y: NDArray, residual: NDArray) -> Balance:
         """The balance of a scaled solution, from the scaled load and residual. Collective."""
-        scaled, size, comm = self._scaled, self._size, self._scaled.system.comm
-        x, load = scaled.unscale_solution(y), self._physical(b)
-        count = sum(
-            len(part) for part in (scaled.system.modes.background, scaled.system.modes.body)
-        )
+        size, count = self._size, self._count
+        x, load = self._scaled.unscale_solution(y)[:count], np.empty_like(b)
+        self._scaled.unscale_residual(b, load)
+        if self._pinned is not None:
+            load -= self._forces(self._part(y, self._pinned))
         gross = 0.0
         for component, losses in enumerate(self._losses):
-            lost = (losses[:count] * x[:count]).reshape(-1, size).sum(axis=1)
-            gross += np.abs(load[component:count:size] - lost).sum()
-        local = [gross, y @ y, y @ residual, *(self._modes @ residual)]
-        gross, square, work, *nets = global_sum(comm, np.array(local))
+            lost = (self._unpinned(losses)[:count] * x).reshape(-1, size).sum(axis=1)
+            gross += np.abs(self._unpinned(load)[component:count:size] - lost).sum()
+        sums = np.array([gross, y @ residual, *(self._modes @ residual)])
+        gross, work, *nets = global_sum(self._comm, sums)
         # Errors of opposite sign at a hot and a cold side cancel in the net, but not in the work.
-        peak = global_max(comm, np.abs(x[:count])) or 1.0
+        peak, rounding = global_max(self._comm, np.abs(x)) or 1.0, self.rounding(y)
         missing = max(np.abs(nets).max(), abs(work) / peak)
-        rounding = ROUNDING * square**0.5 * max(self._lengths.max(), square**0.5 / peak)
-        return Balance(float(missing), float(gross / 2), float(rounding))
+        weight = max(self._mode_norm, rounding / ROUNDING / peak)
+        return Balance(float(missing), float(gross / 2), float(rounding * weight))
 
     def unevenness(self, y: NDArray) -> float:
         """The share of a scaled solution that is no constant or rigid motion. Collective."""
-        comm, modes = self._scaled.system.comm, self._modes
+        comm, modes, y = self._comm, self._modes[:, : self._count], y[: self._count]
         amounts = np.linalg.lstsq(global_sum(comm, modes @ modes.T), global_sum(comm, modes @ y))[0]
         rest = y - amounts @ modes
         left, whole = global_sum(comm, np.array([rest @ rest, y @ y]))
         return float((left / whole) ** 0.5) if whole else 0.0
 
-    def _physical(self, forces: NDArray) -> NDArray:
-        physical = np.empty_like(forces)
-        self._scaled.unscale_residual(forces, physical)
-        return physical
+    def _find_pinned(self) -> NDArray | None:
+        """The unknowns whose loss is much of their diagonal, and far above the usual diagonal."""
+        compliance, translation = self._scaled.scale**2, self._modes[: self._size].sum(axis=0)
+        losing = np.abs(self._losses).max(axis=0) * compliance > 0.1
+        losing[self._count :] = False
+        others = compliance[~losing & (translation != 0)]
+        total, number = global_sum(self._comm, np.array([np.log(others).sum(), len(others)]))
+        stiff = compliance < (np.exp(total / number) / _PINNING if number else 0)
+        stiff[self._count :] = False
+        if not self._comm.allreduce(int((stiff & losing).sum())):
+            return None
+        # The vertices of quadratic triangles lose nothing, but are tied to the nodes that do.
+        ties = np.abs(self._forces(self._part(translation, stiff & losing))) * compliance
+        return stiff & (losing | (ties > 0.1))
+
+    def _unpinned(self, values: NDArray) -> NDArray:
+        return values if self._pinned is None else values * ~self._pinned
+
+    def _part(self, y: NDArray, chosen: NDArray) -> NDArray:
+        """The scaled field that is y on the chosen unknowns, and zero elsewhere."""
+        return self._scaled.scale_solution(self._scaled.unscale_solution(y) * chosen)
+
+    def _forces(self, y: NDArray) -> NDArray:
+        """The physical forces of a scaled field."""
+        forces = self._scaled.times(y)
+        self._scaled.unscale_residual(forces, forces)
+        return forces

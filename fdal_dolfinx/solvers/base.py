@@ -83,7 +83,7 @@ class Solver(Generic[ScaledT]):
             # These solvers leave the offset in, so their errors are all the flux of an even field.
             if self.scales.unevenness(y) <= 1e3 * rtol:
                 return []
-            balance = self.scales.weigh(b, y, b - self.scaled.times(y))
+            balance = self.scales.weigh(b, y, self.scales.residual(b, y))
             remedy = "Use the preconditioner 'auto'."
         elif outcome.iterations >= most:
             remedy = f"Raise -{self.options.prefix}ksp_max_it."

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
@@ -20,7 +21,6 @@ from fdal_dolfinx.solvers.base import (
     SolverReport,
     reason_name,
 )
-from fdal_dolfinx.solvers.scaled import ROUNDING
 from fdal_dolfinx.support.linalg import BlockVector, Owner, weakly
 
 # A method that has another behind it must gain this factor in so many iterations.
@@ -73,12 +73,14 @@ class Attempt:
 class _Iterate:
     """How far the solve for one scaled load b has come."""
 
-    b: PETSc.Vec
-    y: PETSc.Vec
+    b: NDArray
+    size: float
+    """The norm of b."""
+    y: NDArray
     remainder: NDArray
     """The true residual."""
     residual: float
-    """Its norm over that of b."""
+    """Its norm over `size`."""
     floor: float = 0.0
     """The least that rounding lets this become."""
     iterations: int = 0
@@ -148,21 +150,19 @@ class ScaledSolver(Solver[ScaledT]):
             self._next_method()
         asked, atol, _, most = self.ksp.getTolerances()
         rtol = max(asked * self.scaled.tightening(load), min(asked, _TIGHTEST))
+        b = self.scaled.scale_residual(load)
+        self.scaled.remove_null_space(b)
+        size = self._norm(b)
+        state = _Iterate(b, size, np.zeros_like(b), remainder=b, residual=float(size > 0))
+        rtol = max(rtol, atol / (size or 1))
         try:
-            with Owner() as own:
-                y, b = map(own, self.scaled.operator.createVecs())
-                b.array[:] = self.scaled.scale_residual(load)
-                self.scaled.remove_null_space(b.array)
-                y.zeroEntries()
-                state = _Iterate(b, y, b.array_r.copy(), residual=float(b.norm() > 0))
-                rtol = max(rtol, atol / (b.norm() or 1))
-                if not self._iterate(state, rtol, most):
-                    raise SolverError(self._failure(state.iterations, state.residual, rtol, most))
-                best = self._outcome(state, rtol)
-                # Whoever loosens a tolerance wants the solve to stop there.
-                if max(asked, rtol) <= DEFAULT_RTOL:
-                    best = self._close_balance(state, best, rtol, most)
-                return best
+            if not self._iterate(state, rtol, most):
+                raise SolverError(self._failure(state.iterations, state.residual, rtol, most))
+            outcome = self._outcome(state, rtol)
+            # Whoever loosens a tolerance wants the solve to stop there.
+            if max(asked, rtol) > DEFAULT_RTOL:
+                return outcome
+            return self._close_balance(state, outcome, rtol, most)
         finally:
             self.ksp.setTolerances(rtol=asked, max_it=most)
 
@@ -182,24 +182,10 @@ class ScaledSolver(Solver[ScaledT]):
 
     def _iterate(self, state: _Iterate, rtol: float, most: int) -> bool:
         """Improve the iterate, and say whether it has reached `rtol` or the rounding floor."""
-        b, y, size = state.b, state.y, state.b.norm()
         while state.residual > max(rtol, state.floor):
-            self._norms: list[float] = []
-            self.ksp.setInitialGuessNonzero(state.iterations > 0)
-            self.ksp.setTolerances(rtol=rtol, max_it=most - state.iterations)
-            if self.method.cycle:
-                self.method.cycle.applications = 0
-            self.ksp.solve(b, y)
-            state.iterations += self.ksp.getIterationNumber()
-            state.cycles += self.method.cycle.applications if self.method.cycle else 0
             before = state.residual
-            state.remainder = b.array_r - self.scaled.times(y.array_r)
-            square = self.system.comm.allreduce(float(state.remainder @ state.remainder))
-            state.residual = square**0.5 / size
-            if not state.residual <= 1:
-                y.zeroEntries()
-                state.remainder, state.residual = b.array_r.copy(), 1.0
-            state.floor = min(ROUNDING * y.norm() / size, _HIGHEST_FLOOR)
+            self.ksp.setTolerances(rtol=rtol / before, max_it=most - state.iterations)
+            self._correct(state)
             claimed = self.ksp.getConvergedReason() > 0
             gaining = claimed and state.residual < before / 2
             if claimed and not gaining:
@@ -213,6 +199,27 @@ class ScaledSolver(Solver[ScaledT]):
                 self._next_method()
         return True
 
+    def _correct(self, state: _Iterate) -> None:
+        """Solve once for the remainder, and measure the new one."""
+        self._norms: list[float] = []
+        if self.method.cycle:
+            self.method.cycle.applications = 0
+        with Owner() as own:
+            correction, remainder = map(own, self.scaled.operator.createVecs())
+            remainder.array[:] = state.remainder
+            self.ksp.solve(remainder, correction)
+            state.y += correction.array_r
+        state.iterations += self.ksp.getIterationNumber()
+        state.cycles += self.method.cycle.applications if self.method.cycle else 0
+        state.remainder = self.scales.residual(state.b, state.y)
+        state.residual = self._norm(state.remainder) / state.size
+        if not state.residual <= 1:
+            state.y[:], state.remainder, state.residual = 0, state.b, 1.0
+        state.floor = min(self.scales.rounding(state.y) / state.size, _HIGHEST_FLOOR)
+
+    def _norm(self, values: NDArray) -> float:
+        return self.system.comm.allreduce(float(values @ values)) ** 0.5
+
     def _outcome(self, state: _Iterate, rtol: float) -> Outcome:
         details: SolverReport = {
             "preconditioner": self.attempt.name,
@@ -222,8 +229,8 @@ class ScaledSolver(Solver[ScaledT]):
             "cycles": state.cycles,
             "rounding_floor": state.residual > rtol,
         }
-        x = self.scaled.unscale_solution(state.y.array_r)
-        balance = self.scales.weigh(state.b.array_r, state.y.array_r, state.remainder)
+        x = self.scaled.unscale_solution(state.y)
+        balance = self.scales.weigh(state.b, state.y, state.remainder)
         return Outcome(x, state.iterations, state.residual, details, balance)
 
     def _failure(self, iterations: int, residual: float, rtol: float, most: int) -> str:

@@ -38,7 +38,7 @@ class ScaledSystem(Generic[SystemT]):
             body_support: For each body unknown, about the stiffness with which it is held.
             free: Which unknowns take part.
         """
-        self.system, self._scale, self._own = system, scale, Owner()
+        self.system, self.scale, self._own = system, scale, Owner()
         self._x, self._y = self.block_vector(), self.block_vector()
         self._body_scale = self._body_part(scale)
         self._separate_rigid_modes(body_support)
@@ -53,7 +53,7 @@ class ScaledSystem(Generic[SystemT]):
     def scaled_motions(self, combinations: NDArray) -> NDArray:
         """For each column that combines the modes, a row: that motion of the free unknowns."""
         rigid = self.system.modes
-        motions = np.zeros((combinations.shape[1], len(self._scale)))
+        motions = np.zeros((combinations.shape[1], len(self.scale)))
         for motion, combination in zip(motions, combinations.T, strict=True):
             background, body, *_ = self._x.split(motion)
             background[:], body[:] = rigid.background @ combination, rigid.body @ combination
@@ -111,20 +111,20 @@ class ScaledSystem(Generic[SystemT]):
 
     def scale_solution(self, x: NDArray, out: NDArray | None = None) -> NDArray:
         """From physical unknowns to scaled ones."""
-        return self._stretched(np.divide(x, self._scale, out=out), -1)
+        return self._stretched(np.divide(x, self.scale, out=out), -1)
 
     def unscale_solution(self, y: NDArray) -> NDArray:
         """From scaled unknowns to physical ones."""
-        return self._stretched(y.copy(), 1) * self._scale
+        return self._stretched(y.copy(), 1) * self.scale
 
     def scale_residual(self, r: NDArray) -> NDArray:
         """From a physical right-hand side to a scaled one."""
-        return self._stretched(r * self._scale, 1)
+        return self._stretched(r * self.scale, 1)
 
     def unscale_residual(self, r: NDArray, out: NDArray) -> None:
         """From a scaled right-hand side to a physical one."""
         out[:] = r
-        np.divide(self._stretched(out, -1), self._scale, out=out)
+        np.divide(self._stretched(out, -1), self.scale, out=out)
 
     def move_rigidly(self, residual: NDArray) -> NDArray:
         """How the bodies give way to the net force of a residual, with the background held."""
@@ -150,14 +150,14 @@ class ScaledSystem(Generic[SystemT]):
 
     def _mult(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
         system, x, y, scale = self.system, self._x, self._y, self._body_scale
-        np.multiply(source.array_r, self._scale, out=x.array)
+        np.multiply(source.array_r, self.scale, out=x.array)
         body = self._body_part(source.array_r)
         amounts = self._amounts(body)
         deformation, motion = body - self._modes @ amounts, self._stretch * amounts
         x.body[:] = scale * (deformation + self._modes @ motion)
 
         self._multiply_without_body(x, y)
-        result = np.multiply(y.array, self._scale, out=target.array)
+        result = np.multiply(y.array, self.scale, out=target.array)
 
         # A₂ never meets the rigid part, which would drown the deformation in rounding errors.
         reaction = scale * y.body
