@@ -167,6 +167,7 @@ class InterfaceProblem:
         given = {f"fdal_{name}": value for name, value in augmentation.items() if value is not None}
         self._options = Options(petsc_options_prefix or "", {**given, **(petsc_options or {})})
         self._method, self._preconditioner, self._rtol = method, preconditioner, rtol
+        self._quadrature_degree = quadrature_degree
 
         self._stopwatch = Stopwatch()
         with self._stopwatch.phase("assembly"):
@@ -177,14 +178,7 @@ class InterfaceProblem:
                 forms.multiplier_space = linear_space(forms.body_space)
                 self._assembler = self._sharp_assembler(contact_resistance)
             else:
-                share = weakly(self._background_share)
-                self._assembler = SaddleAssembler(
-                    forms,
-                    quadrature_degree,
-                    self._stopwatch,
-                    share,
-                    not is_published(preconditioner),
-                )
+                self._assembler = self._saddle_assembler(forms)
         for space in (forms.space, forms.body_space):
             self._stopwatch.add("mesh", seconds_to_make(space.mesh))
         for name, target, space in (("u", u, forms.space), ("u2", u2, forms.body_space)):
@@ -310,6 +304,10 @@ class InterfaceProblem:
     def _refresh(self) -> None:
         """Bring the forms' data up to date."""
         self._copies.refresh()
+
+    def _saddle_assembler(self, forms: Forms) -> SaddleAssembler:
+        share, take_offset = weakly(self._background_share), not is_published(self._preconditioner)
+        return SaddleAssembler(forms, self._quadrature_degree, self._stopwatch, share, take_offset)
 
     def _sharp_assembler(self, resistance: Any) -> SharpAssembler:
         """The user's forms hold what the body adds; the sharp method needs its whole material."""

@@ -53,13 +53,31 @@ def test_resistances_add_up_at_any_temperature(cold):
     assert [flux["xmax"], -flux["xmin"]] == pytest.approx([through_gap()] * 2, rel=2e-6)
 
 
-@pytest.mark.parametrize(("h", "cold"), [(10.0, 0.0), (10.0, 1e6), (1e7, 293.0)])
+@pytest.mark.parametrize(
+    ("h", "cold"), [(10.0, 0.0), (10.0, 1e6), (1e7, 293.0), (1e12, 293.0), (1e30, 1e6)]
+)
 def test_films_add_their_resistances(h, cold):
     bcs = {"xmin": fdal.Convection(h, cold), "xmax": fdal.Convection(h, cold + 1)}
     solution, right = air_gap(bcs, cells=24), through_gap(2 / h)
     assert -solution.flux_at(POINTS)[:, 0] == pytest.approx([right] * 3, rel=1e-4)
     flux = solution.side_flux
     assert [flux["xmax"], -flux["xmin"]] == pytest.approx([right] * 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_huge_h_is_a_fixed_value(method):
+    """Two such sides meet in a corner, their ambient value varies, and a body lies against one."""
+
+    def ambient(x):
+        return 293 + x[0] + x[1]
+
+    def solve(condition):
+        bcs = {"xmin": condition, "ymin": condition, "xmax": fdal.Convection(3.0, 290.0)}
+        body = fdal.box_mesh(COMM, [0, 0.25], [0.4, 0.75], [8, 7])
+        options = {"bcs": bcs, "method": method, "estimate_error": False}
+        return fdal.diffusion(square(), body, 1.0, 10.0, f=1.0, f2=2.0, **options).solve()
+
+    assert_only_shifted(solve(fdal.Convection(1e20, ambient)), solve(ambient), 0.0, 1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -23,7 +23,7 @@ from fdal_dolfinx.physics.side_values import held_components
 from fdal_dolfinx.physics.surface_loads import Convection, Flux, SurfaceLoad, Traction
 from fdal_dolfinx.physics.surface_terms import Inflow, SurfaceTerms
 from fdal_dolfinx.physics.uniform import is_sequence
-from fdal_dolfinx.support.parallel import global_max, global_min
+from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 from fdal_dolfinx.system.boundary import Boundary, NamedFacets
 from fdal_dolfinx.system.densities import FACETS, Sampled
 from fdal_dolfinx.system.reactions import Reactions, SideFlux, side_totals
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 # The sharp method takes a transfer of any size on a hole's wall, and its limit is a fixed value.
 # This one is infinite to rounding, in any units.
 _HOLDING_TRANSFER = 1e100
+# The share of the largest flux that rounding may cost.
+_FLUX_ACCURACY = 1e-6
 
 
 class NamedConditions:
@@ -76,14 +78,33 @@ class NamedConditions:
         model.follow(self._refresh)
 
     def side_flux(
-        self, reactions: Reactions, nodal_loads: Callable[[], NDArray], solution: NDArray
+        self,
+        reactions: Reactions,
+        nodal_loads: Callable[[], NDArray],
+        solution: NDArray,
+        reactions_if_held: Callable[[NDArray], Reactions],
     ) -> SideFlux:
-        """All that enters, by side; the arguments are those of `SurfaceTerms.totals`."""
-        space, loads = self._model.spaces.background, self.background.totals(nodal_loads, solution)
+        """All that enters, by side. Collective.
+
+        Args:
+            reactions: Those of the fixed values.
+            nodal_loads: As in `SurfaceTerms.totals`.
+            solution: The same.
+            reactions_if_held: All reactions, if these nodes were held at their solved values too.
+        """
+        space = self._model.spaces.background
+        loads, rounding = self.background.totals(nodal_loads, solution)
+        held = global_sum(space.mesh.comm, np.abs(reactions.forces).sum())
+        # With a huge h, rounding swamps h (ambient - u). The flux is then that of a fixed value.
+        lost = rounding.max(axis=1) > _FLUX_ACCURACY * max(np.abs(loads).max(), held)
+        if lost.any():
+            with self.background.left_out(lost):
+                reactions = reactions_if_held(self._boundary.nodes_on(space, lost))
+            loads[lost] = 0
         first = [name for name in reversed(self._on_background.values()) if name != "all"]
         totals = side_totals(space, self._boundary, reactions, loads, first)
         if self.body:
-            loads = self.body.totals(nodal_loads, solution).reshape(-1, *space.value_shape)
+            loads = self.body.totals(nodal_loads, solution).inflow.reshape(-1, *space.value_shape)
             totals.add(self._body_facets, loads, list(reversed(self._on_body.values())))
         return totals
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,12 @@ from fdal_dolfinx.physics.conditions import NamedConditions
 from fdal_dolfinx.physics.model import Expression, Integrands, Model, Sides
 from fdal_dolfinx.physics.sources import total_source
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
-from fdal_dolfinx.system.base import Parts
+from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.system.base import Assembler, Parts
 from fdal_dolfinx.system.boundary import Boundary
 from fdal_dolfinx.system.copies import Copies
+from fdal_dolfinx.system.forms import Changes
+from fdal_dolfinx.system.offset import with_offset
 from fdal_dolfinx.system.reactions import Reactions, SideFlux
 from fdal_dolfinx.system.sharp.assembler import SharpAssembler
 from fdal_dolfinx.system.vectors import assemble_vector, set_owned
@@ -114,7 +119,22 @@ class ModelProblem(InterfaceProblem):
         if self._conditions is None:
             return super()._side_flux(reactions, values)
         solution = np.append(values.background, values.body)
-        return self._conditions.side_flux(reactions, self._assembler.nodal_loads, solution)
+        if_held = partial(self._reactions_if_held, values)
+        return self._conditions.side_flux(reactions, self._assembler.nodal_loads, solution, if_held)
+
+    def _reactions_if_held(self, values: Parts[NDArray], nodes: NDArray) -> Reactions:
+        """The reactions to a solution with these nodes held too; it takes another assembly."""
+        forms, solved = copy.copy(self._forms), fem.Function(self._forms.space)
+        set_owned(solved, values.background)
+        forms.bcs = [*forms.bcs, fem.dirichletbc(solved, nodes.astype(np.int32))]
+        with Owner() as own:
+            assembler: Assembler = own(
+                SharpAssembler(forms, self._stopwatch, summed=False)
+                if self._model.sharp
+                else self._saddle_assembler(forms)
+            )
+            assembler.assemble(Changes(a=True, a2=True, background_mesh=True, body_mesh=True))
+            return assembler.result(with_offset(values, -assembler.load().offset)).reactions
 
     def _sources(self) -> NDArray:
         return total_source(self._model.spaces, self._conditions, self._assembler.nodal_loads)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -25,6 +25,14 @@ class Inflow:
 
     supply: Any
     transfer: Any | None
+
+
+class Totals(NamedTuple):
+    """Each as (patch, component)."""
+
+    inflow: NDArray
+    rounding: NDArray
+    """The error of the inflow, which is a difference of two terms that grow with the transfer."""
 
 
 class SurfaceTerms:
@@ -50,8 +58,8 @@ class SurfaceTerms:
                 self.a.append(switch * ufl.inner(inflow.transfer * u, v) * ds(patch))
             self.L.append(switch * ufl.inner(supply, v) * ds(patch))
 
-    def totals(self, nodal_loads: Callable[[], NDArray], solution: NDArray) -> NDArray:
-        """What enters, as (patch, component). Collective.
+    def totals(self, nodal_loads: Callable[[], NDArray], solution: NDArray) -> Totals:
+        """What enters through each patch. Collective.
 
         The integrals are read off the problem's own load vector. So they leave out holes, take the
         body's field where it lies in a wall, and balance the reactions to the solver's tolerance.
@@ -61,9 +69,9 @@ class SurfaceTerms:
             solution: The values of those unknowns.
         """
         size = self._space.dofmap.index_map_bs
-        totals = np.zeros((self._count, size))
+        totals, cancelled = sums = np.zeros((2, self._count, size))
         if not self._inflows:
-            return totals
+            return Totals(totals, cancelled)
         with self.left_out():
             others = nodal_loads()
             for patch, switch in self._switches.items():
@@ -76,19 +84,19 @@ class SurfaceTerms:
                         self._probe.value.flat = probe
                         weights = (nodal_loads() - supplied) / _PROBE
                         totals[patch, component] -= weights @ solution
+                        cancelled[patch, component] = np.abs(weights) @ np.abs(solution)
                 switch.value = self._probe.value = 0.0
-        return global_sum(self._space.mesh.comm, totals)
+        totals, cancelled = global_sum(self._space.mesh.comm, sums)
+        return Totals(totals, np.finfo(float).eps * cancelled)
 
     @contextmanager
-    def left_out(self) -> Iterator[None]:
-        """Take these terms out of the forms for the length of a block."""
+    def left_out(self, patches: NDArray | None = None) -> Iterator[None]:
+        """Take these terms out of the forms for a block: all, or those that a mask chooses."""
         try:
-            self._switch_all(0.0)
+            for patch, switch in self._switches.items():
+                switch.value = 0.0 if patches is None or patches[patch] else 1.0
             yield
         finally:
-            self._switch_all(1.0)
-
-    def _switch_all(self, setting: float) -> None:
-        self._probe.value = 0.0
-        for switch in self._switches.values():
-            switch.value = setting
+            self._probe.value = 0.0
+            for switch in self._switches.values():
+                switch.value = 1.0

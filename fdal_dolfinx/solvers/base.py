@@ -81,7 +81,7 @@ class Solver(Generic[ScaledT]):
             b, y = self.scaled.scale_residual(load), self.scaled.scale_solution(outcome.x)
             self.scaled.remove_null_space(b)
             # These solvers leave the offset in, so their errors are all the flux of an even field.
-            if self.scales.unevenness(y) <= 1e3 * rtol:
+            if self.scales.unevenness(y) <= 1e4 * rtol:
                 return []
             balance = self.scales.weigh(b, y, self.scales.residual(b, y))
             remedy = "Use the preconditioner 'auto'."

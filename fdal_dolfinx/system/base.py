@@ -84,6 +84,8 @@ class Load:
     """The Dirichlet values, in the layout of the whole vector, and zero elsewhere."""
     free: NDArray
     """Which entries of the whole vector are unknown."""
+    offset: NDArray | float = 0.0
+    """A constant or a rigid motion, on both meshes."""
     offset_forces: NDArray | float = 0.0
     """What the offset has taken from the forces on both meshes."""
 

@@ -187,6 +187,7 @@ class SaddleAssembler:
             forces=Parts(f * free, g, h),
             given=np.pad(given, after_u),
             free=np.pad(free, after_u, constant_values=True),
+            offset=0.0 if self._offset is None else self._offset,
             offset_forces=resisted,
         )
 

@@ -106,7 +106,9 @@ class SharpAssembler:
         forces += loads.interface - times(system.interface, given)
         background, body = np.split(forces * system.free, [len(f)])
         resisted = (whole.total - loads.total) * system.free
-        return Load(Parts(background, body, np.empty(0)), given, system.free, resisted)
+        return Load(
+            Parts(background, body, np.empty(0)), given, system.free, loads.offset, resisted
+        )
 
     def _on_both_meshes(self, outer: NDArray) -> NDArray:
         """The background's Dirichlet values, and those that a body at a wall takes from them."""
@@ -268,6 +270,9 @@ class SharpAssembler:
     def _typical_entry(self) -> float:
         for matrix in (self._A, self._interface.matrix, self._A2):
             entries = diagonal(matrix)
+            # A huge transfer coefficient on a side must not count.
+            conducting = entries * (times(matrix, np.ones(len(entries))) <= entries / 10)
+            entries = conducting if global_max(self._comm, conducting) > 0 else entries
             total, count = global_sum(self._comm, np.array([entries.sum(), (entries != 0).sum()]))
             if count:
                 return float(total / count)
