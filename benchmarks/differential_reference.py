@@ -166,14 +166,14 @@ class _Fitted:
         values, slopes = self.cellwise(values), self.cellwise({t: d.slope for t, d in data.items()})
         return values * (1 + ufl.dot(slopes, self.x)) ** 2
 
-    def facets(self, name):
-        """Pairs of a cell and its side. Those of a body are its own, unless it is a hole."""
+    def facets(self, name, in_walls=True):
+        """Pairs of a cell and its side. A solid's are its own, also where it lies in a wall."""
         if name in SIDES:
             return np.argwhere(self.beyond == -1 - SIDES.index(name))
         materials, own = self.problem.materials, self.tags[:, None]
         tags = list(materials)[1:] if name == "body" else [int(name.removeprefix("body."))]
         holes = [tag for tag in tags if materials[tag].hole]
-        of_solids = np.isin(own, tags) & (self.beyond == 0)
+        of_solids = np.isin(own, tags) & (self.beyond <= 0 if in_walls else self.beyond == 0)
         return np.argwhere(of_solids | ((own == 0) & np.isin(self.beyond, holes)))
 
     def nodes_on(self, facets):
@@ -214,7 +214,7 @@ class _Fitted:
         outer = self.nodes_on(np.argwhere((self.tags[:, None] == 0) & (self.beyond > 0)))
         matrix = sp.csr_matrix((self.size * len(x),) * 2)
         for tag, material in self.problem.materials.items():
-            if tag and not material.hole and len(facets := self.facets(f"body.{tag}")):
+            if tag and not material.hole and len(facets := self.facets(f"body.{tag}", False)):
                 inner = self.nodes_on(facets)
                 twins = outer[KDTree(x[outer]).query(x[inner])[1]]
                 across = sp.csr_matrix((np.ones(len(inner)), (inner, twins)), (len(x), len(x)))

@@ -26,11 +26,11 @@ def with_error_control(make: Callable[_P, InterfaceProblem]) -> Callable[_P, Int
         wish = kwargs.pop("estimate_error", None)
         if wish not in (None, True, False, "cheap"):
             raise InputError(f"estimate_error must be True, False, 'cheap' or None; got {wish!r}.")
-        problem = make(*args, **kwargs)
         arguments = dict(zip(inspect.signature(make).parameters, args, strict=False)) | kwargs
-        recipe = Recipe(make, arguments, problem._forms.space.value_size)
-        problem._error_control = _Control(recipe, wish)
-        return problem
+        kwargs["error_control"] = lambda space: _Control(
+            Recipe(make, arguments, space.value_size), wish
+        )
+        return make(*args, **kwargs)
 
     return wrapper
 

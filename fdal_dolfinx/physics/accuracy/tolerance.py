@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fdal_dolfinx.errors import FdalError, InputError
+from fdal_dolfinx.errors import FdalError, InputError, Unresolved
 from fdal_dolfinx.physics.accuracy.distance import Samples
 from fdal_dolfinx.physics.accuracy.estimate import facet_error
 from fdal_dolfinx.physics.accuracy.recipe import Recipe
@@ -18,6 +18,8 @@ _MARGIN = 1.5
 _SLOWEST = 1.3
 # Below this share of the facets' error, finer cells gain nothing.
 _BELOW_FACETS = 0.1
+# How often to refine for a thin body's sake alone. A film may never be resolved.
+_FOR_THIN_BODIES = 3
 
 
 def check_tolerance(recipe: Recipe, tolerance: float) -> None:
@@ -35,13 +37,24 @@ def refine_to(recipe: Recipe, solution: Solution, tolerance: float, progress: Pr
     """
     steps: list[Refinement] = []
     changes: list[float] = []
+    within = 0
     while True:
         estimate, unknowns = solution.report["error_estimate"], sum(solution.report["dofs"])
         steps.append({"unknowns": unknowns, "error_estimate": estimate})
         reached = "no error estimate" if estimate is None else f"estimated error {estimate:.1e}"
         progress(f"{unknowns:,} unknowns: {reached}, tolerance {tolerance:.1e}")
-        met = estimate is not None and estimate <= tolerance
-        if met or (obstacle := _obstacle(recipe, solution, tolerance, changes)):
+        small = estimate is not None and estimate <= tolerance
+        within += small
+        met = small and not any(isinstance(t, Unresolved) for t in solution.report["warnings"])
+        if met:
+            break
+        if not small:
+            obstacle = _obstacle(recipe, solution, tolerance, changes)
+        elif within > _FOR_THIN_BODIES:
+            obstacle = "a body is too thin for the grid, so the estimate cannot be trusted"
+        else:
+            obstacle = memory_obstacle(recipe)
+        if obstacle:
             break
         progress("Refining both meshes")
         samples = Samples(solution)

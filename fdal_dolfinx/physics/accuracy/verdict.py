@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fdal_dolfinx.errors import Locking
 from fdal_dolfinx.solution import Solution
 
 # A peak that two solves give within this share counts as converged.
@@ -30,8 +31,10 @@ def record_estimate(
     if own and theirs:
         coarse, fine = (own, theirs) if other_is_finer else (theirs, own)
         change = abs(fine.von_mises - coarse.von_mises)
-        report["peak_stress_converged"] = change <= _SETTLED * fine.von_mises
-        if not report["peak_stress_converged"]:
+        settled = change <= _SETTLED * fine.von_mises
+        locks = any(isinstance(text, Locking) for text in report["warnings"])
+        report["peak_stress_converged"] = settled and not locks
+        if not settled:
             notes.append(_unsettled(coarse.von_mises, fine.von_mises))
     report["error_estimate"], report["facet_error"] = mesh_error + facet_error, facet_error
     report["estimate_basis"], report["notes"] = basis, notes
