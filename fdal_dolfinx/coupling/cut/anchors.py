@@ -13,15 +13,14 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.boxes import to_overlapping_ranks
 from fdal_dolfinx.coupling.cut.background import Cut
-from fdal_dolfinx.coupling.search import least_of_each
 from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.cells import owned_cell_nodes, points_of
 from fdal_dolfinx.support.records import joined, mapped, rows
 
 # A cell leans on a neighbour while it has less than this share of the neighbour's material.
 _NEED = 0.5
-# Breaks ties between neighbours in the same way on any number of ranks.
-_TILT = 1e-6 * np.sqrt([2.0, 0.3, 0.07])
+# Neighbours this near the best one share the load, since a choice would favour a direction.
+_TIE = 1e-4
 
 
 @dataclass
@@ -40,10 +39,10 @@ class Neighbours:
 
 @dataclass
 class Anchors:
-    """The cut cells that lean on a neighbour."""
+    """Pairs of a cut cell and a neighbour on which it leans."""
 
     leaning: NDArray
-    """Their positions among the cut cells."""
+    """The positions among the cut cells, ascending; a cell repeats for each of its neighbours."""
     neighbours: Neighbours
     strengths: NDArray
     """From 0 to 1: how much material the neighbour has that the cell lacks."""
@@ -63,7 +62,7 @@ def cells_around(mesh: Mesh, cut: Cut) -> NDArray:
 def find_anchors(
     mesh: Mesh, cut: Cut, around: NDArray, nodes: NDArray, moduli: NDArray, whole: NDArray
 ) -> Anchors:
-    """Choose the fullest, nearest neighbour of a like material. Collective.
+    """Choose the fullest, nearest neighbours of a like material. Collective.
 
     Args:
         mesh: The background.
@@ -89,11 +88,15 @@ def find_anchors(
     centres = known.maps.push_forward(middle)[..., 0]
     sizes = np.linalg.norm(known.maps.jacobian, axis=2)
     steps = (centres[other] - centres[cell]) / sizes[cell]
-    distance = 1 + np.square(steps).sum(axis=1) + steps @ _TILT[: steps.shape[1]]
+    distance = 1 + np.square(steps).sum(axis=1)
     strengths = offer - np.maximum(fill[cell], 0) / _NEED
-    best = least_of_each(cell, -strengths / distance)
-    best = best[strengths[best] > 1e-6]
-    return Anchors(cell[best], rows(known, other[best]), strengths[best])
+    merits, highest = strengths / distance, np.zeros(count)
+    np.maximum.at(highest, cell, merits)
+    best = (merits >= (1 - _TIE) * highest[cell]) & (strengths > 1e-6)
+    leaning, neighbours = cell[best], rows(known, other[best])
+    shares = 1 / np.bincount(leaning)[leaning]
+    neighbours.weights *= shares[:, None]
+    return Anchors(leaning, neighbours, shares * strengths[best])
 
 
 def _with_those_of_other_ranks(mesh: Mesh, own: Neighbours, x: NDArray, count: int) -> Neighbours:
