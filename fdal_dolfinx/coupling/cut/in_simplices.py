@@ -61,14 +61,14 @@ class SimplexCutter(Cutter):
         )
         tile, cell = BoxTree(lower, upper).collisions(BoxTree(self._lower[near], self._upper[near]))
         cell = near[cell]
-        outer = self._clip(tiles.displaced(self.nudge), tile, cell)
+        nudged, found = tiles.displaced(self.nudge), [Pieces.empty(0, len(self.lower))]
+        for batch in batches(len(tile), 20):
+            levels = self._barycentric(cell[batch], nudged[tile[batch]])
+            found.append(_clipped(levels, tile[batch], cell[batch]))
+        pieces = joined(found)
+        in_wall = self._sides_holding(tiles.corners[pieces.tiles], pieces.cells).any(axis=1)
         at_boundary = self._exterior[cell].any(axis=1)
-        inner = self._clip(
-            tiles.displaced(-2 * self.touching), tile[at_boundary], cell[at_boundary]
-        )
-        return rows(outer, ~self._in_boundary(tiles, outer)), rows(
-            inner, self._in_boundary(tiles, inner)
-        )
+        return rows(pieces, ~in_wall), self._in_walls(tiles, tile[at_boundary], cell[at_boundary])
 
     def _cells_within(self, lower: NDArray, upper: NDArray) -> NDArray:
         return np.flatnonzero(((self._lower <= upper) & (self._upper >= lower)).all(axis=1))
@@ -77,27 +77,31 @@ class SimplexCutter(Cutter):
         reference = rows(self._cells, cells).pull_back(points)
         return np.concatenate([1 - reference.sum(axis=1, keepdims=True), reference], axis=1)
 
-    def _clip(self, corners: NDArray, tiles: NDArray, cells: NDArray) -> Pieces:
-        """The parts of these tiles that lie in these cells."""
-        dim = corners.shape[1]
-        found = [Pieces.empty(0, dim)]
-        for batch in batches(len(tiles), 20):
-            levels = self._barycentric(cells[batch], corners[tiles[batch]])
-            pairs = np.flatnonzero((levels > 0).any(axis=2).all(axis=1))
-            polygons = Polygons.whole(tiles[batch][pairs], dim)
-            for side in range(dim + 1):
-                polygons, kept = polygons.clipped(levels[pairs, side])
-                pairs = pairs[kept]
-            found.append(Pieces.of(polygons, cells[batch][pairs]))
-        return joined(found)
+    def _gradients(self, cells: NDArray) -> NDArray:
+        """Of the barycentric coordinates, as (cell, coordinate, axis)."""
+        inverse = self._cells.inverse[cells]
+        return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
 
-    def _in_boundary(self, tiles: Tiles, pieces: Pieces) -> NDArray:
-        """Which pieces belong to a tile in the plane of an exterior side of their cell."""
-        gradients = self._cells.inverse[pieces.cells]
-        gradients = np.concatenate([gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-        levels = np.abs(self._barycentric(pieces.cells, tiles.corners[pieces.tiles])).max(axis=2)
-        distances = levels / np.linalg.norm(gradients, axis=2)
-        return (self._exterior[pieces.cells] & (distances < self.touching)).any(axis=1)
+    def _sides_holding(self, corners: NDArray, cells: NDArray) -> NDArray:
+        """For pairs of a tile and a cell, the exterior sides in whose plane the tile lies."""
+        levels = np.abs(self._barycentric(cells, corners)).max(axis=2)
+        distances = levels / np.linalg.norm(self._gradients(cells), axis=2)
+        return self._exterior[cells] & (distances < self.touching)
+
+    def _in_walls(self, tiles: Tiles, tile: NDArray, cell: NDArray) -> Pieces:
+        """The parts of these tiles that lie in an exterior side of these cells.
+
+        Tiles are projected on the side. Any way off it, they would lose a strip to each cell
+        that meets the wall in only a vertex or an edge.
+        """
+        pair, side = np.nonzero(self._sides_holding(tiles.corners[tile], cell))
+        tile, cell, each = tile[pair], cell[pair], np.arange(len(pair))
+        levels, gradients = self._barycentric(cell, tiles.corners[tile]), self._gradients(cell)
+        along_normal = np.einsum("pca,pa->pc", gradients, gradients[each, side])
+        heights = levels[each, side] / along_normal[each, side, None]
+        levels -= along_normal[:, :, None] * heights[:, None]
+        levels[each, side] = 1
+        return _clipped(levels, tile, cell)
 
     def cover(
         self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, inside: Inside
@@ -151,3 +155,13 @@ class SimplexCutter(Cutter):
         points, weights = basix.make_quadrature(cell, degree)
         values = inner_basis(cell, degree).values(self._lamp[1:, None] + rays @ points.T)
         return np.abs(determinant(rays))[:, None] * (values @ weights)
+
+
+def _clipped(levels: NDArray, tiles: NDArray, cells: NDArray) -> Pieces:
+    """The parts of tiles in cells, from their corners' coordinates as (pair, side, corner)."""
+    pairs = np.flatnonzero((levels > 0).any(axis=2).all(axis=1))
+    polygons = Polygons.whole(tiles[pairs], levels.shape[2])
+    for side in range(levels.shape[1]):
+        polygons, kept = polygons.clipped(levels[pairs, side])
+        pairs = pairs[kept]
+    return Pieces.of(polygons, cells[pairs])
