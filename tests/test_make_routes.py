@@ -7,12 +7,12 @@ import pytest
 
 from support import ROOT
 
-UTILITIES = ["bash", "cat", "cksum", "cp", "dirname", "env", "head", "mkdir", "mv", "rm"]
+UTILITIES = ["bash", "cat", "cksum", "cp", "dirname", "env", "head", "mkdir", "mv", "rm", "tail"]
 # Logs its action, and makes an environment whose programs all succeed.
 WORKING_TOOL = """echo "$2" >>"$LOG"
-mkdir -p "$5/bin"
-for name in python mpirun fdal; do cp "$SUCCEED" "$5/bin/$name"; done"""
-FAILING_TOOL = 'echo "$2" >>"$LOG"; mkdir -p "$5/bin"; exit 1'
+mkdir -p "$4/bin"
+for name in python mpirun fdal; do cp "$SUCCEED" "$4/bin/$name"; done"""
+FAILING_TOOL = 'echo "$2" >>"$LOG"; mkdir -p "$4/bin"; echo "No network"; exit 1'
 WHEEL = """echo wheel >>"$LOG"
 mkdir -p .venv/bin && cp "$SUCCEED" .venv/bin/python"""
 
@@ -81,6 +81,7 @@ def test_without_a_tool_the_wheel_is_taken_unless_conda_is_required(machine):
 def test_a_failed_build_is_repeated_only_on_request(machine):
     write_script(machine.bin / "conda", FAILING_TOOL)
     assert machine.set_up() == ["create", "wheel"]
+    assert "No network" in machine.said
     assert not (machine.checkout / ".conda").exists()
     assert machine.set_up() == ["wheel"]
     assert "FDAL_CONDA=1" in machine.said
