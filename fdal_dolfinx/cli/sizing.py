@@ -22,7 +22,7 @@ from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 from fdal_dolfinx.meshes.particle_table import ParticleTable
 from fdal_dolfinx.meshes.particles import refinements_for
-from fdal_dolfinx.meshes.round import cells_of_unit_ball
+from fdal_dolfinx.meshes.round import cells_of_unit_ball, is_beyond_precision
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.effective.phases import body_weights
 from fdal_dolfinx.solvers.memory import peak_bytes
@@ -146,6 +146,8 @@ def choose_box(
             f"--box does not contain the body, which spans {numbers_text(low)} to "
             f"{numbers_text(high)}."
         )
+    if corners and is_beyond_precision(high - low, np.abs(corners).max()).any():
+        raise InputError("--box is so large that the body is lost in rounding. Make it smaller.")
     if cells:
         return _with_given_cells(lower, upper, cells)
 

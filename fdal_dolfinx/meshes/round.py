@@ -21,8 +21,8 @@ from fdal_dolfinx.support.machine import require_memory
 _BODIES_A_RANK = 4
 # Making a mesh takes at least so many bytes for each node of each cell; measured.
 _BYTES_PER_NODE = 75
-# Beyond these, a radius is lost in the rounding of its centre, or its volume in that of a double.
-_LEAST_RELATIVE_RADIUS, _RADII = 1e-12, (1e-100, 1e100)
+# Beyond these, a length is lost in the rounding of coordinates, or its cube is no double.
+_LEAST_SHARE, _SHORTEST, _LONGEST = 1e-12, 1e-100, 1e100
 
 
 def disk_mesh(
@@ -105,9 +105,9 @@ def cells_of_unit_ball(dim: int, refinements: int) -> float:
     return (2 * dim + 1) * 2.0 ** min(dim * refinements, 900)
 
 
-def is_beyond_precision(radii: NDArray, reach: NDArray) -> NDArray:
-    """Which radii cannot be computed with, among coordinates as large as `reach`."""
-    return (radii < _LEAST_RELATIVE_RADIUS * reach) | (radii < _RADII[0]) | (radii > _RADII[1])
+def is_beyond_precision(lengths: NDArray, reach: NDArray) -> NDArray:
+    """Which lengths cannot be computed with, among coordinates as large as `reach`."""
+    return (lengths < np.maximum(_LEAST_SHARE * reach, _SHORTEST)) | (lengths > _LONGEST)
 
 
 def close_pairs(

@@ -54,6 +54,9 @@ def clean(contents: Contents, merge_nodes: bool, warn: bool = True) -> Contents:
 def _coordinates(points: NDArray, dim: int) -> NDArray:
     if not np.isfinite(points).all():
         raise InputError("a node has a NaN or infinite coordinate")
+    # Volumes would overflow or vanish.
+    if 0 < (reach := np.abs(points).max()) < 1e-100 or reach > 1e100:
+        raise InputError(f"coordinates of {reach:.3g} are beyond double precision; scale them")
     if points.shape[1] < dim:
         raise InputError(f"the cells are {dim}D but the nodes have {points.shape[1]} coordinates")
     if points.shape[1] > dim:
