@@ -103,6 +103,7 @@ def random_body(comm, rng, dim, kind):
         pytest.param("simplices", 3, marks=PARALLEL),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A body is only about")
 def test_linear_field_is_exact_around_random_bodies(comm, background, dim):
     rng, mesh = (
         np.random.default_rng(dim),
