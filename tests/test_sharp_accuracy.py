@@ -25,8 +25,14 @@ def test_the_inclusion_in_2d(comm, beta2, ratio):
 
 @pytest.mark.many_ranks
 def test_the_inclusion_in_3d(comm):
-    errors = measure(Inclusion(3, 1e4), comm, 32)
-    assert errors.field < 1.5e-2 and errors.inside < 0.02
+    coarse, fine = (measure(Inclusion(3, 1e4), comm, cells) for cells in (16, 32))
+    assert np.log2(coarse.field / fine.field) > 1.9
+    assert fine.field < 1.5e-2 and fine.inside < 0.02
+
+
+def test_the_order_of_degree_2_in_3d(comm):
+    coarse, fine = (measure(Inclusion(3, 1e4), comm, cells, degree=2) for cells in (8, 16))
+    assert np.log2(coarse.field / fine.field) > 2.7 and fine.inside < 0.01
 
 
 @pytest.mark.parametrize(("degree", "least"), [(1, 1.9), (2, 2.5)])
@@ -44,7 +50,8 @@ def test_the_inclusion_in_3d(comm):
 def test_orders(comm, case, degree, least):
     coarse, fine = (measure(case, comm, cells // degree, degree) for cells in (32, 64))
     assert np.log2(coarse.field / fine.field) > least
-    assert not fine.inside > 0.01
+    hole = isinstance(case, ElasticInclusion) and case.jump == 0
+    assert np.isnan(fine.inside) if hole else fine.inside < 0.01
 
 
 @pytest.mark.parametrize(("degree", "least"), [(1, 1.9), (2, 2.5)])
