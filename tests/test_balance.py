@@ -157,6 +157,33 @@ def test_a_capped_iteration_warns():
         assert "do not balance" in warning and remedy in warning
 
 
+@pytest.mark.filterwarnings("ignore:.*balance")
+@pytest.mark.parametrize("preconditioner", ["mal", "al-ideal"])
+def test_the_papers_solvers_keep_their_rule_and_warn(preconditioner):
+    def solve(cold, hot):
+        options = {"bcs": {"xmin": cold, "xmax": hot}, "preconditioner": preconditioner}
+        return fdal.diffusion(square(), disk(), 1.0, 10.0, **options).solve()
+
+    plain, swamped, even = solve(0.0, 1.0), solve(1e6, 1e6 + 1), solve(293.0, 293.0)
+    assert swamped.side_flux["xmax"] != pytest.approx(plain.side_flux["xmax"], rel=1e-4)
+    assert "do not balance" in swamped.report["warnings"][0]
+    assert plain.report["warnings"] == even.report["warnings"] == []
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_shift_on_rollers_changes_nothing_else(method):
+    """The problem is singular: nothing holds it along y."""
+
+    def solve(shift):
+        options = {"bcs": {"xmin": (shift, None), "xmax": (shift + 1, None)}, "method": method}
+        materials = {"E": 1.0, "nu": 0.3, "E2": 1e3, "nu2": 0.3}
+        return fdal.elasticity(
+            square(), disk(), **materials, **options, estimate_error=False
+        ).solve()
+
+    assert_only_shifted(solve(1e6), solve(0.0), [1e6, 0])
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("value", [0.0, 293.1, fdal.Convection(1e9, 293.1)])
 def test_no_flux_raises_no_alarm(method, value):

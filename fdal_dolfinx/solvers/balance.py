@@ -65,8 +65,8 @@ class Scales:
         self._pinned = self._find_pinned()
         if self._pinned is not None:
             self._losses = [self._forces(self._part(t, ~self._pinned)) for t in translations]
-        squares = np.square(self._unpinned(self._modes)).sum(axis=1)
-        self._mode_norm = global_sum(self._comm, squares).max() ** 0.5
+        self._gram = global_sum(self._comm, self._modes @ self._modes.T)
+        self._mode_norm = max(self._norm(mode) for mode in self._modes)
 
     def residual(self, b: NDArray, y: NDArray) -> NDArray:
         """The scaled residual, without the rounding errors of pinned unknowns. Collective."""
@@ -78,8 +78,7 @@ class Scales:
 
     def rounding(self, y: NDArray) -> float:
         """The norm that rounding leaves of that residual. Collective."""
-        y = self._unpinned(y)
-        return ROUNDING * self._comm.allreduce(float(y @ y)) ** 0.5
+        return ROUNDING * self._norm(y)
 
     def weigh(self, b: NDArray, y: NDArray, residual: NDArray) -> Balance:
         """The balance of a scaled solution, from the scaled load and residual. Collective."""
@@ -92,21 +91,27 @@ class Scales:
         for component, losses in enumerate(self._losses):
             lost = (self._unpinned(losses)[:count] * x).reshape(-1, size).sum(axis=1)
             gross += np.abs(self._unpinned(load)[component:count:size] - lost).sum()
-        sums = np.array([gross, y @ residual, *(self._modes @ residual)])
-        gross, work, *nets = global_sum(self._comm, sums)
-        # Errors of opposite sign at a hot and a cold side cancel in the net, but not in the work.
-        peak, rounding = global_max(self._comm, np.abs(x)) or 1.0, self.rounding(y)
-        missing = max(np.abs(nets).max(), abs(work) / peak)
-        weight = max(self._mode_norm, rounding / ROUNDING / peak)
-        return Balance(float(missing), float(gross / 2), float(rounding * weight))
+        # Errors of opposite sign at a hot and a cold side cancel in the net, but not in the work
+        # that the residual does on the field's shape.
+        shape = self._without_motion(y)
+        shape /= global_max(self._comm, np.abs(self._scaled.unscale_solution(shape)[:count])) or 1
+        sums = np.array([gross, shape @ residual, *(self._modes @ residual)])
+        gross, *nets = global_sum(self._comm, sums)
+        rounding = self.rounding(y) * max(self._mode_norm, self._norm(shape))
+        return Balance(float(np.abs(nets).max()), float(gross / 2), rounding)
 
-    def unevenness(self, y: NDArray) -> float:
-        """The share of a scaled solution that is no constant or rigid motion. Collective."""
-        comm, modes, y = self._comm, self._modes[:, : self._count], y[: self._count]
-        amounts = np.linalg.lstsq(global_sum(comm, modes @ modes.T), global_sum(comm, modes @ y))[0]
-        rest = y - amounts @ modes
-        left, whole = global_sum(comm, np.array([rest @ rest, y @ y]))
-        return float((left / whole) ** 0.5) if whole else 0.0
+    def is_even(self, y: NDArray, rtol: float) -> bool:
+        """Whether a scaled solution is a constant or a rigid motion, to a tolerance. Collective."""
+        fields = y * (np.arange(len(y)) < self._count)
+        return self._norm(self._without_motion(fields)) <= rtol * self._norm(fields)
+
+    def _without_motion(self, y: NDArray) -> NDArray:
+        amounts = np.linalg.lstsq(self._gram, global_sum(self._comm, self._modes @ y))[0]
+        return y - amounts @ self._modes
+
+    def _norm(self, values: NDArray) -> float:
+        values = self._unpinned(values)
+        return self._comm.allreduce(float(values @ values)) ** 0.5
 
     def _find_pinned(self) -> NDArray | None:
         """The unknowns whose loss is much of their diagonal, and far above the usual diagonal."""

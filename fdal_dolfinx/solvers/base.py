@@ -19,6 +19,8 @@ from fdal_dolfinx.support.timing import Stopwatch
 ScaledT = TypeVar("ScaledT", bound=ScaledSystem)
 
 DEFAULT_RTOL = 1e-8
+# The paper's solvers leave errors up to this in a constant field.
+_EVEN = 1e-7
 
 
 @dataclass
@@ -81,7 +83,7 @@ class Solver(Generic[ScaledT]):
             b, y = self.scaled.scale_residual(load), self.scaled.scale_solution(outcome.x)
             self.scaled.remove_null_space(b)
             # These solvers leave the offset in, so their errors are all the flux of an even field.
-            if self.scales.unevenness(y) <= 1e4 * rtol:
+            if self.scales.is_even(y, _EVEN):
                 return []
             balance = self.scales.weigh(b, y, self.scales.residual(b, y))
             remedy = "Use the preconditioner 'auto'."
