@@ -16,6 +16,8 @@ from fdal_dolfinx.support.parallel import global_max, global_sum
 
 # The transfer that pins an unknown, over the usual diagonal entry of the matrix.
 _PINNING = 1e3
+BALANCED = 1e-6
+"""The share of the flux that may be missing from a closed balance."""
 
 
 class Balance(NamedTuple):
@@ -24,7 +26,8 @@ class Balance(NamedTuple):
     missing: float
     """What the residual creates or destroys."""
     flux: float
-    """What passes through the domain: half of all that enters and leaves."""
+    """What passes through the domain: half of all that enters and leaves. Components that
+    a closed balance does not need are left out."""
     rounding: float
     """How much may be missing by rounding alone."""
 
@@ -38,9 +41,9 @@ class Balance(NamedTuple):
         if self.missing <= self.rounding or self.share <= allowed:
             return []
         return [
-            f"The heat or forces do not balance: {self.missing:.2g} is missing from a flux of "
-            f"{self.flux:.2g}, so the fluxes and the field may be wrong. The solver stopped too "
-            f"early for this contrast of materials or these boundary values. {remedy}"
+            f"The heat or forces do not balance: the error is up to {self.missing:.2g} in a flux "
+            f"of {self.flux:.2g}, so the field may be wrong too. The solver stopped too early for "
+            f"this contrast of materials or these boundary values. {remedy}"
         ]
 
 
@@ -60,11 +63,9 @@ class Scales:
         self._scaled, self._size, self._comm = scaled, system.block_size, system.comm
         self._count = len(system.modes.background) + len(system.modes.body)
         self._modes = scaled.scaled_motions(np.eye(system.modes.body.shape[1]))
-        translations = self._modes[: self._size]
-        self._losses = [self._forces(translation) for translation in translations]
-        self._pinned = self._find_pinned()
-        if self._pinned is not None:
-            self._losses = [self._forces(self._part(t, ~self._pinned)) for t in translations]
+        self._known_losses: dict[int, NDArray] = {}
+        self._pinned: NDArray | None = None
+        self._find_pinned()
         self._gram = global_sum(self._comm, self._modes @ self._modes.T)
         self._mode_norm = max(self._norm(mode) for mode in self._modes)
 
@@ -82,51 +83,63 @@ class Scales:
 
     def weigh(self, b: NDArray, y: NDArray, residual: NDArray) -> Balance:
         """The balance of a scaled solution, from the scaled load and residual. Collective."""
-        size, count = self._size, self._count
-        x, load = self._scaled.unscale_solution(y)[:count], np.empty_like(b)
-        self._scaled.unscale_residual(b, load)
-        if self._pinned is not None:
-            load -= self._forces(self._part(y, self._pinned))
-        gross = 0.0
-        for component, losses in enumerate(self._losses):
-            lost = (self._unpinned(losses)[:count] * x).reshape(-1, size).sum(axis=1)
-            gross += np.abs(self._unpinned(load)[component:count:size] - lost).sum()
         # Errors of opposite sign at a hot and a cold side cancel in the net, but not in the work
         # that the residual does on the field's shape.
-        shape = self._without_motion(y)
-        shape /= global_max(self._comm, np.abs(self._scaled.unscale_solution(shape)[:count])) or 1
-        sums = np.array([gross, shape @ residual, *(self._modes @ residual)])
-        gross, *nets = global_sum(self._comm, sums)
-        rounding = self.rounding(y) * max(self._mode_norm, self._norm(shape))
-        return Balance(float(np.abs(nets).max()), float(gross / 2), rounding)
+        scaled, size, count = self._scaled, self._size, self._count
+        shape = y - self._fit(self._modes, self._gram, y)
+        shape /= global_max(self._comm, np.abs(scaled.unscale_solution(shape)[:count])) or 1
+        nets = global_sum(self._comm, np.append(self._modes @ residual, shape @ residual))
+        missing, flux = float(np.abs(nets).max()), 0.0
 
-    def is_even(self, y: NDArray, rtol: float) -> bool:
-        """Whether a scaled solution is a constant or a rigid motion, to a tolerance. Collective."""
-        fields = y * (np.arange(len(y)) < self._count)
-        return self._norm(self._without_motion(fields)) <= rtol * self._norm(fields)
+        x, load = scaled.unscale_solution(y)[:count], np.empty_like(b)
+        scaled.unscale_residual(b, load)
+        if self._pinned is not None:
+            load -= self._forces(self._part(y, self._pinned))
+        for component in range(size):
+            lost = (self._unpinned(self._losses(component))[:count] * x).reshape(-1, size)
+            taken = self._unpinned(load)[component:count:size] - lost.sum(axis=1)
+            flux += self._comm.allreduce(float(np.abs(taken).sum())) / 2
+            if missing <= BALANCED * flux:
+                break
+        return Balance(missing, flux, self.rounding(y) * max(self._mode_norm, self._norm(shape)))
 
-    def _without_motion(self, y: NDArray) -> NDArray:
-        amounts = np.linalg.lstsq(self._gram, global_sum(self._comm, self._modes @ y))[0]
-        return y - amounts @ self._modes
+    def drives_nothing(self, b: NDArray) -> bool:
+        """Whether a scaled load's true solution is a constant or a rigid motion. Collective."""
+        loads = np.array([self._scaled.times(mode) for mode in self._modes])
+        rest = b - self._fit(loads, global_sum(self._comm, loads @ loads.T), b)
+        return self._norm(rest) <= 1e-11 * self._norm(b)
+
+    def _fit(self, rows: NDArray, gram: NDArray, values: NDArray) -> NDArray:
+        """The combination of the rows that is nearest the values."""
+        return np.linalg.lstsq(gram, global_sum(self._comm, rows @ values))[0] @ rows
+
+    def _losses(self, component: int) -> NDArray:
+        """Kt, for a translation of the unknowns that are neither given nor pinned."""
+        if component not in self._known_losses:
+            moved = self._modes[component]
+            moved = moved if self._pinned is None else self._part(moved, ~self._pinned)
+            self._known_losses[component] = self._forces(moved)
+        return self._known_losses[component]
 
     def _norm(self, values: NDArray) -> float:
         values = self._unpinned(values)
         return self._comm.allreduce(float(values @ values)) ** 0.5
 
-    def _find_pinned(self) -> NDArray | None:
-        """The unknowns whose loss is much of their diagonal, and far above the usual diagonal."""
+    def _find_pinned(self) -> None:
+        """Mark the unknowns whose diagonal entry is far above the usual, and largely loss."""
         compliance, translation = self._scaled.scale**2, self._modes[: self._size].sum(axis=0)
-        losing = np.abs(self._losses).max(axis=0) * compliance > 0.1
-        losing[self._count :] = False
-        others = compliance[~losing & (translation != 0)]
-        total, number = global_sum(self._comm, np.array([np.log(others).sum(), len(others)]))
-        stiff = compliance < (np.exp(total / number) / _PINNING if number else 0)
-        stiff[self._count :] = False
-        if not self._comm.allreduce(int((stiff & losing).sum())):
-            return None
-        # The vertices of quadratic triangles lose nothing, but are tied to the nodes that do.
-        ties = np.abs(self._forces(self._part(translation, stiff & losing))) * compliance
-        return stiff & (losing | (ties > 0.1))
+        moving = translation != 0
+        logarithms = np.log(compliance[moving])
+        total, number = global_sum(self._comm, np.array([logarithms.sum(), len(logarithms)]))
+        stiff = moving & (compliance < np.exp(total / number) / _PINNING)
+        if not self._comm.allreduce(int(stiff.sum())):
+            return
+        losses = self._losses(0) if self._size == 1 else self._forces(translation)
+        losing = stiff & (np.abs(losses) * compliance > 0.1)
+        if self._comm.allreduce(int(losing.sum())):
+            # The vertices of quadratic triangles lose nothing, but are tied to the nodes that do.
+            ties = np.abs(self._forces(self._part(translation, losing))) * compliance
+            self._pinned, self._known_losses = losing | (stiff & (ties > 0.1)), {}
 
     def _unpinned(self, values: NDArray) -> NDArray:
         return values if self._pinned is None else values * ~self._pinned

@@ -19,8 +19,6 @@ from fdal_dolfinx.support.timing import Stopwatch
 ScaledT = TypeVar("ScaledT", bound=ScaledSystem)
 
 DEFAULT_RTOL = 1e-8
-# The paper's solvers leave errors up to this in a constant field.
-_EVEN = 1e-7
 
 
 @dataclass
@@ -78,22 +76,22 @@ class Solver(Generic[ScaledT]):
 
     def balance_warnings(self, load: NDArray, outcome: Outcome) -> list[str]:
         """A warning, if the solution for this load does not balance. Collective."""
-        balance, (rtol, _, _, most) = outcome.balance, self.ksp.getTolerances()
-        if balance is None:
+        rtol, _, _, most = self.ksp.getTolerances()
+        allowed = max(rtol, DEFAULT_RTOL) ** 0.5
+        if outcome.balance is None:
             b, y = self.scaled.scale_residual(load), self.scaled.scale_solution(outcome.x)
             self.scaled.remove_null_space(b)
-            # These solvers leave the offset in, so their errors are all the flux of an even field.
-            if self.scales.is_even(y, _EVEN):
-                return []
             balance = self.scales.weigh(b, y, self.scales.residual(b, y))
-            remedy = "Use the preconditioner 'auto'."
-        elif outcome.iterations >= most:
+            found = balance.warnings(allowed, "Use the preconditioner 'auto'.")
+            # The paper's solvers leave the offset in, so their errors give an even field a flux.
+            return [] if found and self.scales.drives_nothing(b) else found
+        if outcome.iterations >= most:
             remedy = f"Raise -{self.options.prefix}ksp_max_it."
         elif rtol > DEFAULT_RTOL:
             remedy = "Lower rtol, or leave it out."
         else:
             remedy = "Try the preconditioner 'direct', or a smaller contrast."
-        return balance.warnings(max(rtol, DEFAULT_RTOL) ** 0.5, remedy)
+        return outcome.balance.warnings(allowed, remedy)
 
     @cached_property
     def scales(self) -> Scales:

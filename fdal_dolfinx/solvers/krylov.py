@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
+from fdal_dolfinx.solvers.balance import BALANCED
 from fdal_dolfinx.solvers.base import (
     DEFAULT_RTOL,
     Outcome,
@@ -27,8 +28,6 @@ from fdal_dolfinx.support.linalg import BlockVector, Owner, weakly
 _STALL_FACTOR, _STALL_ITERATIONS = 20.0, 8
 # A smooth load leaves the residual flat at first, however good the method.
 _FLAT_START = 4
-# The iteration goes on while more than this share of the flux is missing from the balance.
-_BALANCED = 1e-6
 _TIGHTEST = 1e-13
 # A floor above this means that the system is all but singular.
 _HIGHEST_FLOOR = 1e-5
@@ -168,10 +167,10 @@ class ScaledSolver(Solver[ScaledT]):
 
     def _close_balance(self, state: _Iterate, best: Outcome, rtol: float, most: int) -> Outcome:
         """Go on until the heat or forces balance, or the residual can fall no further."""
-        while best.balance and best.balance.share > _BALANCED:
+        while best.balance and best.balance.share > BALANCED:
             if state.residual <= state.floor or state.iterations >= most:
                 break
-            target = max(state.residual * _BALANCED / best.balance.share / 10, state.floor)
+            target = max(state.residual * BALANCED / best.balance.share / 10, state.floor)
             reached = self._iterate(state, target, most)
             if state.residual < best.residual:
                 best = self._outcome(state, rtol)

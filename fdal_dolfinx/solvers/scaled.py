@@ -28,7 +28,7 @@ class ScaledSystem(Generic[SystemT]):
     """
 
     def __init__(
-        self, system: SystemT, scale: NDArray, body_support: NDArray, free: NDArray | float = 1.0
+        self, system: SystemT, scale: NDArray, body_support: NDArray, free: NDArray
     ) -> None:
         """Scale a system.
 
@@ -93,12 +93,13 @@ class ScaledSystem(Generic[SystemT]):
         change = _orthonormal_change(grams(modes, modes), grams(modes, response), held)
         modes, response = (by_body(v) @ change.reshape(-1, count) for v in (modes, response))
         self._modes, self._response = by_body(modes), by_body(response)
+        self._modes_T, self._response_T = self._modes.T, self._response.T
         self._mode_stiffness = grams(modes, response)
         stiffness = np.einsum("bkk->bk", change.mT @ held @ change + np.abs(self._mode_stiffness))
         self._stretch = np.where(stiffness > 0, np.minimum(stiffness, 1), 1).ravel() ** -0.5
 
     def _amounts(self, body: NDArray) -> NDArray:
-        return global_sum(self.system.comm, self._modes.T @ body)
+        return global_sum(self.system.comm, self._modes_T @ body)
 
     def _stretched(self, values: NDArray, power: int) -> NDArray:
         """Apply T or its inverse in place."""
@@ -162,7 +163,7 @@ class ScaledSystem(Generic[SystemT]):
         # A₂ never meets the rigid part, which would drown the deformation in rounding errors.
         reaction = scale * y.body
         force = scale * system.body_force(scale * deformation) + self._response @ motion + reaction
-        net = global_sum(system.comm, self._response.T @ deformation + self._modes.T @ reaction)
+        net = global_sum(system.comm, self._response_T @ deformation + self._modes_T @ reaction)
         count = self._mode_stiffness.shape[1]
         net += (self._mode_stiffness @ motion.reshape(-1, count, 1)).ravel()
         self._body_part(result)[:] = force + self._modes @ (

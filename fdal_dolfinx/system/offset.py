@@ -6,16 +6,13 @@ and its rounding errors would act as sources.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 from mpi4py import MPI
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from fdal_dolfinx.support.linalg import times
+from fdal_dolfinx.support.linalg import diagonal, times
 from fdal_dolfinx.support.parallel import global_max, global_sum
 from fdal_dolfinx.system.base import Parts, System
 from fdal_dolfinx.system.body_forces import Force, Forces
@@ -66,19 +63,17 @@ def with_offset(values: Parts[NDArray], offset: NDArray | float) -> Parts[NDArra
 
 
 def beyond_rounding(
-    comm: MPI.Comm, matrix: Callable[[NDArray], NDArray], motion: NDArray
+    comm: MPI.Comm, product: NDArray, row_sizes: NDArray, motion: NDArray
 ) -> NDArray:
-    """A matrix times a rigid motion, with exact zeros in the rows that do not resist it."""
-    probes = np.random.default_rng(comm.rank).uniform(-1, 1, (2, len(motion)))
-    row_sizes = np.abs(matrix(probes[0])) + np.abs(matrix(probes[1]))
-    product = matrix(motion)
-    return product * (np.abs(product) > _ROUNDING * global_max(comm, np.abs(motion)) * row_sizes)
+    """A matrix's product with a rigid motion, with exact zeros in the rows that do not resist."""
+    noise = _ROUNDING * global_max(comm, np.abs(motion)) * np.abs(row_sizes)
+    return product * (np.abs(product) > noise)
 
 
 def body_resistance(system: System, forces: Forces, motion: NDArray) -> NDArray:
     """A₂ times a rigid motion, with exact zeros if the body does not resist it."""
     comm = system.comm
-    by_matrix = beyond_rounding(comm, partial(times, system.A2), motion)
+    by_matrix = beyond_rounding(comm, times(system.A2, motion), diagonal(system.A2), motion)
     if not forces.by_form:
         return by_matrix
     # In so stiff a body a reaction may lie below the matrix's rounding. The form's errors are in

@@ -72,7 +72,8 @@ class ScaledSaddle(ScaledSystem[SaddleSystem]):
 
     def __init__(self, system: SaddleSystem) -> None:
         self.scaling = scaling = Scaling(system)
-        super().__init__(system, scaling.all, scaling.body_share)
+        free = np.pad(system.free, (0, len(scaling.all) - len(system.free)), constant_values=True)
+        super().__init__(system, scaling.all, scaling.body_share, free)
 
     def _multiply_without_body(self, x: BlockVector, y: BlockVector) -> None:
         system = self.system

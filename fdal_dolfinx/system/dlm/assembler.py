@@ -148,6 +148,7 @@ class SaddleAssembler:
             C2=coupling.C2,
             M=coupling.M,
             interpolation=coupling.interpolation,
+            free=self._free,
             comm=self._comm,
             dimension=forms.space.mesh.geometry.dim,
             modes=rigid,
@@ -177,7 +178,7 @@ class SaddleAssembler:
             resisted = self._resistance(self._offset)
             given -= self._offset[: len(f)] * ~free
             f, g = np.split(np.append(f, g) - resisted, [len(f)])
-            h -= beyond_rounding(self._comm, self._gap, self._offset)
+            h -= self._gap(self._offset)
             resisted[: len(f)] *= free
         self._load_on_held = f[~free]
         f -= times(self._background.dirichlet_rows, given[~free], transpose=True)
@@ -220,18 +221,18 @@ class SaddleAssembler:
     def _resistance(self, motion: NDArray) -> NDArray:
         """The forces with which both meshes resist a rigid motion."""
         outer, inner = np.split(motion, [len(self._free)])
-        on_background = beyond_rounding(self._comm, self._times_whole_A, outer)
-        return np.append(on_background, body_resistance(self._system, self._forces, inner))
+        background, held = self._background, ~self._free
+        forces = times(background.A, outer)
+        forces += times(background.dirichlet_rows, outer[held], transpose=True)
+        forces[held] = times(background.dirichlet_rows, outer)
+        forces = beyond_rounding(self._comm, forces, background.whole_diagonal, motion)
+        return np.append(forces, body_resistance(self._system, self._forces, inner))
 
-    def _times_whole_A(self, u: NDArray) -> NDArray:
-        rows, held = self._background.dirichlet_rows, ~self._free
-        product = times(self._background.A, u) + times(rows, u[held], transpose=True)
-        product[held] = times(rows, u)
-        return product
-
-    def _gap(self, both: NDArray) -> NDArray:
-        u, u2 = np.split(both, [len(self._free)])
-        return times(self._coupling.whole_C, u) - times(self._coupling.C2, u2)
+    def _gap(self, motion: NDArray) -> NDArray:
+        """How far a rigid motion breaks the constraint; not at all if both spaces hold it."""
+        outer, inner = np.split(motion, [len(self._free)])
+        gap = times(self._coupling.whole_C, outer) - times(self._coupling.C2, inner)
+        return beyond_rounding(self._comm, gap, diagonal(self._coupling.M), motion)
 
     def _assemble_coupling(self) -> _Coupling:
         forms, own = self._forms, self._own_coupling

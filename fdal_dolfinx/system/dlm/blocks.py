@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from numpy.typing import NDArray
+
 from fdal_dolfinx.system.base import System
 
 
@@ -22,6 +24,8 @@ class SaddleSystem(System):
     """The multiplier's mass matrix."""
     interpolation: PETSc.Mat
     """Evaluates a background function at the body's nodes."""
+    free: NDArray
+    """Which of the background's unknowns have no Dirichlet value."""
     material_jump: float
     """β₂/β where the body is stiffest."""
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,16 +44,18 @@ class Loads(NamedTuple):
     def less_offset(self, system: SharpSystem, forces: Forces, given: NDArray) -> Loads:
         """Take out the offset that these loads and Dirichlet values suggest. Collective."""
         comm, count = system.comm, len(self.background)
+        on_A, on_A2, on_interface = map(diagonal, (system.A, system.A2, system.interface))
+        # However stiff the body, the interface's terms are of the size of the softer side.
+        row_sizes = np.abs(on_interface) + np.append(on_A, np.minimum(on_A2, system.unit))
 
         def resistance(motion: NDArray) -> Loads:
             return Loads(
-                beyond_rounding(comm, partial(times, system.A), motion[:count]),
+                beyond_rounding(comm, times(system.A, motion[:count]), on_A, motion),
                 body_resistance(system, forces, motion[count:]),
-                beyond_rounding(comm, partial(times, system.interface), motion),
+                beyond_rounding(comm, times(system.interface, motion), row_sizes, motion),
             )
 
-        entries = np.append(diagonal(system.A), diagonal(system.A2)) + diagonal(system.interface)
-        stiffness = np.abs(entries) * ~system.free
+        stiffness = np.abs(np.append(on_A, on_A2) + on_interface) * ~system.free
         offset = find_offset(system, given, stiffness, self.total, lambda z: resistance(z).total)
         if offset is None:
             return self._replace(offset=np.zeros(len(given)))
