@@ -5,16 +5,15 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.cut.leaks import Walls, check_leaks
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.parallel import global_max, global_min
-from fdal_dolfinx.support.records import rows
 from fdal_dolfinx.system.densities import Sampled
 from fdal_dolfinx.system.sharp.contact import Contact
 from fdal_dolfinx.system.sharp.cut_cells import CutCells
 from fdal_dolfinx.system.sharp.geometry import Geometry
+from fdal_dolfinx.system.sharp.leaks import check_leaks
 from fdal_dolfinx.system.sharp.nitsche import add_nitsche_terms
 from fdal_dolfinx.system.sharp.numbering import Numbering
 from fdal_dolfinx.system.sharp.surface import body_surface
@@ -51,7 +50,7 @@ class InterfaceTerms:
         self._surface = surface = geometry.deliver(own)
         surface.nodes = numbering.on_facets(surface.nodes, cut.interface.facets)
         self._cells = CutCells(outer, cut, numbering)
-        self.warnings = self._check_leaks()
+        self.warnings = check_leaks(sides, geometry, surface, bodies)
 
         self.sum = numbering.matrix()
         constants = self._cells.add_matrices(self.sum)
@@ -80,17 +79,6 @@ class InterfaceTerms:
             self._walls.add_loads(vector, loads.surface)
             vector.assemble()
             return vector.array.copy()
-
-    def _check_leaks(self) -> list[str]:
-        cut = self._geometry.cut
-        behind = rows(self._surface, cut.interface.facet_numbers)
-        outside = self._cells.moduli[np.searchsorted(cut.cells, cut.interface.cells)]
-        with np.errstate(divide="ignore"):
-            resistivities = np.maximum(outside / behind.moduli - 1, 0)
-        walls = Walls(behind.bodies, resistivities, behind.resistances.mean(axis=1) * outside)
-        return check_leaks(
-            self._sides.outer.mesh, cut, walls, self._geometry.compact, self._geometry.cell
-        )
 
     def destroy(self) -> None:
         """Free the matrix."""
