@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.physics.accuracy.control import with_error_control
 from fdal_dolfinx.physics.coefficients import Value
+from fdal_dolfinx.physics.locking import LockingCheck
 from fdal_dolfinx.physics.model import (
     Discretisation,
     Expression,
@@ -20,6 +21,18 @@ from fdal_dolfinx.physics.model import (
 )
 from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
+from fdal_dolfinx.solution import Solution
+
+
+class _ElasticProblem(ModelProblem):
+    """Adds the warning of locking to each solve's report."""
+
+    locking: LockingCheck
+
+    def _solve_once(self, reuse_operator: bool) -> Solution:
+        solution = super()._solve_once(reuse_operator)
+        solution.report["warnings"] += self.locking.warnings()
+        return solution
 
 
 @with_error_control
@@ -54,7 +67,8 @@ def elasticity(
     Give the materials by Lamé's constants, or by E and nu. The shear and bulk moduli must be
     positive, and f is zero by default. With the sharp method, μ₂ = λ₂ = 0 or E₂ = 0 makes a hole,
     and `contact_resistance` is a compliance: the jump of u over the traction. The arguments that
-    are not listed are as in `diffusion`.
+    are not listed are as in `diffusion`. A Poisson's ratio above 0.45, or 0.49 with degree 2, draws
+    a warning: the elements lock.
 
     Args:
         E: Young's modulus outside the body.
@@ -107,7 +121,9 @@ def elasticity(
             pressure.outside * ufl.div(model.v), model.in_body(pressure) * ufl.div(model.v2)
         )
     load = np.zeros(dim) if f is None else f
-    return ModelProblem(model, integrands, load, f2, None, bcs, options, swelling)
+    problem = _ElasticProblem(model, integrands, load, f2, None, bcs, options, swelling)
+    problem.locking = LockingCheck(model, shear, lame)
+    return problem
 
 
 def _check_lame(model: Model, shear: Sides, lame: Sides, dim: int) -> None:
