@@ -7,6 +7,7 @@ import pytest
 from dolfinx.mesh import compute_midpoints, meshtags
 
 import fdal_dolfinx as fdal
+from fdal_dolfinx.system.sharp.periodic.assembler import PeriodicAssembler
 
 RIGID = 1e10
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -300,3 +301,36 @@ def test_other_backgrounds_and_arguments_are_refused(comm):
         conductivity(fdal.box_mesh(comm, [0, 0], [1, 1], 4, simplex=True), disk, 1, 10)
     with pytest.raises(fdal.InputError, match="no argument 'bcs'"):
         conductivity(cell(comm, 4), disk, 1, 10, bcs={"xmin": 0})
+
+
+@pytest.mark.parallel
+def test_a_tensor_beyond_its_bound_warns(comm):
+    """A square array of small pores lies within 1e-5 of the upper bound, (1 - f) / (1 + f)."""
+    pore, share = fdal.disk_mesh(comm, [0.47, 0.52], 0.2, 1, order=2), np.pi * 0.2**2
+    with pytest.warns(UserWarning, match="above Hashin and Shtrikman's bound on its conductivity"):
+        coarse = conductivity(cell(comm, 10), pore, 1, 0, degree=1)
+    assert coarse.constants["conductivity"] > 1.001 * (1 - share) / (1 + share)
+    assert conductivity(cell(comm, 10), pore, 1, 0).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("factors", "text"), [([1.01, 1], "0.99% above Voigt"), ([1, 0.99], "1.01% below Reuss")]
+)
+def test_a_laminate_attains_both_bounds_and_warns_if_it_passes_one(
+    comm, monkeypatch, factors, text
+):
+    """Its entries lie outside Hashin and Shtrikman's bounds, which hold only for their mean."""
+    arguments = cell(comm, 8), layer(comm, [0, 0.2]), 1, 10
+    exact = conductivity(*arguments)
+    assert exact.warnings == [] and exact.tensor[0, 0] > exact.hashin_shtrikman["conductivity"][1]
+    energies = PeriodicAssembler.energies
+    monkeypatch.setattr(PeriodicAssembler, "energies", lambda self: energies(self) * factors)
+    with pytest.warns(UserWarning, match=text):
+        conductivity(*arguments)
+
+
+@pytest.mark.parallel
+def test_a_large_estimate_warns(comm):
+    disk = fdal.disk_mesh(comm, [0.47, 0.52], 0.49, 1, order=2)
+    with pytest.warns(UserWarning, match="error is estimated at"):
+        assert fdal.effective_conductivity(cell(comm, 4), disk, 1, 1e4, 1).error_estimate > 0.1

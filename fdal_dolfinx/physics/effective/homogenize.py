@@ -29,6 +29,9 @@ _LEAST_ENTRY = 1e-6
 # What the cut cells' least energy and the solver may add to any estimate.
 _LEAST_ERROR = 1e-7
 _LARGE_ERROR = 0.05
+# Round particles far apart all but attain a bound, so the least error can take them past it.
+_BEYOND_BOUND = 1e-3
+_REFINE = "Refine the background, and the body's mesh if that does not help."
 # Halving the cells divides the error by at least this: the rate at a stiff square's corner.
 _LEAST_GAIN = 2.5
 
@@ -56,13 +59,8 @@ def homogenize(
     if estimate_error:
         estimate = _estimate(build, background, degree, solved, cases, phases)
         if estimate > _LARGE_ERROR:
-            texts.append(
-                f"The tensor's error is estimated at {estimate:.0%}. Refine the background, and "
-                "the body's mesh if that does not help."
-            )
-    for text in texts:
-        warnings.warn(text, stacklevel=3)
-    return EffectiveProperties(
+            texts.append(f"The tensor's error is estimated at {estimate:.0%}. {_REFINE}")
+    result = EffectiveProperties(
         tensor=tensor,
         error_estimate=estimate,
         volume_fractions=phases.fractions(tags),
@@ -73,6 +71,34 @@ def homogenize(
         solutions=solved.solutions,
         warnings=texts,
     )
+    texts += _beyond_bounds(result, _entries(tensor, phases))
+    for text in texts:
+        warnings.warn(text, stacklevel=3)
+    return result
+
+
+def _entries(tensor: NDArray, phases: Phases) -> NDArray:
+    """The diagonal entries, against which errors count."""
+    entries = np.diag(tensor)
+    return np.maximum(entries, _LEAST_ENTRY * min(phases.matrix_modulus or np.inf, entries.max()))
+
+
+def _beyond_bounds(result: EffectiveProperties, entries: NDArray) -> list[str]:
+    """A warning of the bound that the tensor passes by most, if any: its error is at least that."""
+    scales = np.sqrt(np.outer(entries, entries))
+    excess = {
+        "above Voigt's bound": np.linalg.eigvalsh((result.tensor - result.voigt) / scales)[-1],
+        "below Reuss's bound": np.linalg.eigvalsh((result.reuss - result.tensor) / scales)[-1],
+    }
+    # These hold for the mean over all orientations, and not for single entries.
+    for name, (lower, upper) in result.hashin_shtrikman.items():
+        mean, bound = result.constants[name], f"Hashin and Shtrikman's bound on its {name}"
+        excess[f"above {bound}"] = mean / upper - 1 if upper else 0
+        excess[f"below {bound}"] = 1 - mean / lower if lower else 0
+    where, most = max(excess.items(), key=lambda item: item[1])
+    if most <= _BEYOND_BOUND:
+        return []
+    return [f"The tensor lies {most:.2%} {where}, so its error is at least that. {_REFINE}"]
 
 
 def _solve(build: Build, background: Mesh, degree: int, elastic: bool) -> tuple[_Solved, LoadCases]:
@@ -112,10 +138,7 @@ def _estimate(
         # Thin pores may leak on the coarser grid. The other degree serves as well, at more cost.
         other = _solve(build, background, 3 - degree, cases.elastic)[0].tensor
         share += degree == 1
-    entries = np.diag(solved.tensor)
-    entries = np.maximum(
-        entries, _LEAST_ENTRY * min(phases.matrix_modulus or np.inf, entries.max())
-    )
+    entries = _entries(solved.tensor, phases)
     on_grid = share * np.abs(other - solved.tensor) / np.sqrt(np.outer(entries, entries))
     in_body = [body_error(inner, solution.u2) for solution in solved.solutions.values()]
     return float(on_grid.max() + (in_body / entries).max() / cell.volume) + _LEAST_ERROR
