@@ -26,7 +26,7 @@ class Machine:
     """A checkout, and a PATH with no Python and no conda."""
 
     def __init__(self, folder):
-        self.checkout, self.bin, self.log = folder / "a checkout", folder / "bin", folder / "log"
+        self.checkout, self.bin, self.log = folder / "checkout", folder / "bin", folder / "log"
         shutil.copytree(ROOT / ".ci", self.checkout / ".ci")
         for name in ("environment.yml", "pyproject.toml"):
             shutil.copy(ROOT / name, self.checkout)
@@ -76,6 +76,13 @@ def test_without_a_tool_the_wheel_is_taken_unless_conda_is_required(machine):
     assert machine.set_up() == ["wheel"]
     assert "no hypre" in machine.said
     assert machine.set_up(status=3, FDAL_CONDA="1") == []
+
+
+def test_a_path_with_a_space_gets_the_wheel_at_once(machine):
+    write_script(machine.bin / "conda", WORKING_TOOL)
+    machine.checkout = machine.checkout.rename(machine.checkout.with_name("a checkout"))
+    assert machine.set_up() == ["wheel"]
+    assert "path with a space" in machine.said
 
 
 def test_a_failed_build_is_repeated_only_on_request(machine):
