@@ -22,13 +22,16 @@ from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes
 from fdal_dolfinx.physics.callables import Tracer, sample
 from fdal_dolfinx.physics.tags import check_tags, fill_by_tag
 from fdal_dolfinx.physics.uniform import constant_value, current_numbers, is_sequence, is_uniform
+from fdal_dolfinx.solution import Solution, sharp_field
 from fdal_dolfinx.support.parallel import fail_together
 from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.expressions import compile_at, interpolate_at_nodes
 
-Value: TypeAlias = ArrayLike | Expr | Callable[[Any], Any] | Sequence[Any] | Mapping[Any, Any]
-"""A number, array, Constant, Function, UFL expression or callable of x; a sequence of these, or a
-dict of them by tag."""
+Value: TypeAlias = (
+    ArrayLike | Expr | Solution | Callable[[Any], Any] | Sequence[Any] | Mapping[Any, Any]
+)
+"""A number, array, Constant, Function, UFL expression, Solution or callable of x; a sequence of
+these, or a dict of them by tag."""
 
 Reader: TypeAlias = Callable[[], Any]
 """Gives a value as it is now; an entry of a list or a dict may have been replaced."""
@@ -80,9 +83,11 @@ class Coefficients:
         if is_sequence(value):
             entries = self._entries(read, range(len(value)), name, degree)
             return ufl.as_tensor(entries)
-        if isinstance(value, Expr):
+        if isinstance(value, Solution) and (field := sharp_field(value)):
+            self.copies.introduce(field)
+        if isinstance(value, Expr | Solution):
             self.copies.follow(lambda: self._require_same_kind(read() is value, name))
-            return self.copies.moved_here(value, name)
+            return self.copies.moved_here(value.u if isinstance(value, Solution) else value, name)
         return self._from_callable(lambda x: read()(x), name, degree)
 
     def _require_same_kind(self, same: bool, name: str) -> None:

@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr, FormArgument, GeometricQuantity
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.system.expressions import check_expression
 
 
@@ -29,7 +30,7 @@ def is_uniform(value: Any) -> bool:
         return not extract_type(value, (FormArgument, GeometricQuantity))
     if is_sequence(value):
         return all(map(is_uniform, value))
-    return not callable(value) and not isinstance(value, Mapping)
+    return not callable(value) and not isinstance(value, Mapping | Solution)
 
 
 def current_numbers(value: Any, name: str) -> NDArray:

@@ -22,6 +22,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.basis import inner_basis
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.system.expressions import check_expression, compile_at, interpolate_at_nodes
+from fdal_dolfinx.system.field import Field
 from fdal_dolfinx.system.history import inner_field
 from fdal_dolfinx.system.misread import UNDEFINED, UNRECOGNISED, bends_inside, inner_points
 
@@ -33,7 +34,7 @@ class Copies:
         """With `in_body`, a copy of a sharp solution's u takes its field in the body."""
         self._mesh, self._in_body = mesh, in_body
         self._updates: list[Callable[[], None]] = []
-        self.evaluate: Callable[[fem.Function, NDArray], NDArray] = evaluate
+        self._fields: dict[fem.Function, Field] = {}
         self._doubts: dict[tuple[fem.Function, str], tuple[str, NDArray]] = {}
         """For a source and its name, a warning and the cells that it is about."""
 
@@ -60,6 +61,10 @@ class Copies:
             )
         ]
         return list(dict.fromkeys(texts))
+
+    def introduce(self, field: Field) -> None:
+        """Name the sharp solution that a Function belongs to, which then need not be found."""
+        self._fields[field.u] = field
 
     def moved_here(self, expression: Any, name: str) -> Any:
         """The same expression, with what belongs to another mesh replaced by copies on this one."""
@@ -103,7 +108,7 @@ class Copies:
         copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
 
         def update() -> None:
-            values = self.evaluate(source, dof_points(copy.function_space))
+            values = evaluate(source, dof_points(copy.function_space))
             if self._mesh.comm.allreduce(bool(np.isnan(values).any()), MPI.LOR):
                 raise InputError(
                     f"{name} holds a Function that is NaN, or whose mesh does not cover the mesh "
@@ -118,7 +123,7 @@ class Copies:
 
     def _read_inner_field(self, source: fem.Function, copy: fem.Function, name: str) -> None:
         """If the source is made of sharp solutions, give the copy their field in the body."""
-        space, inner = copy.function_space, inner_field(source)
+        space, inner = copy.function_space, self._fields.get(source) or inner_field(source)
         nodes, degree = space.dofmap.list, space.ufl_element().embedded_superdegree
         if inner is None:
             suspect = np.full(len(nodes), bends_inside(source, self._mesh))
@@ -126,7 +131,7 @@ class Copies:
             return
         # The field may jump on the cells' boundaries, so it is read inside them.
         points = inner_points(self._mesh, degree)
-        values, inside = inner.at(points)
+        values, inside, _ = inner.in_body(points)
         missing = np.isnan(values[:, 0])
         if self._mesh.comm.allreduce(int(missing.sum())):
             values[missing] = evaluate(source, points[missing]).reshape(-1, values.shape[1])

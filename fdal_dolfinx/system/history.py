@@ -27,7 +27,7 @@ from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.parallel import global_max, global_sum
 from fdal_dolfinx.support.snapshot import Snapshot
-from fdal_dolfinx.system.field import Field
+from fdal_dolfinx.system.field import Field, Located
 
 _SUMS = 256
 # The latest solutions of a series stay as they are; of the others, only the leading modes do.
@@ -106,13 +106,10 @@ class InnerField(NamedTuple):
     parts: list[tuple[Series, NDArray]]
     """Each series, and its weights as (column, component)."""
 
-    def at(self, points: NDArray) -> tuple[NDArray, NDArray]:
-        """The values as (point, component), and which points lay in a body. Collective.
-
-        A value is NaN unless all the solutions had the body's material there.
-        """
+    def in_body(self, points: NDArray) -> Located:
+        """The values; NaN unless all the solutions had the body's material there. Collective."""
         values, inside = zip(*(s.at(points, weights) for s, weights in self.parts), strict=True)
-        return self.offset + sum(values), np.any(inside, axis=0)
+        return Located(self.offset + sum(values), np.any(inside, 0), np.zeros(len(points), bool))
 
 
 # By the ranks that share them, the last used first. Arrays outlive the problems that made them.

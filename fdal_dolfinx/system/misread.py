@@ -63,14 +63,15 @@ def bends_inside(function: fem.Function, body: Mesh) -> bool:
     Along a line, a resolved function's differences shrink with their order, and a kink's grow.
     """
     mesh, pairs = function.function_space.mesh, exterior_facets(body)
-    if function.ufl_element().embedded_superdegree == 0:
+    degree = function.ufl_element().embedded_superdegree
+    if degree == 0:
         return False
     facets = Facets.of(body, pairs[:: len(pairs) // _MOST_LINES + 1])
     mapped = facets.map(facets.in_cell(inner_nodes(facets.shape.cell, 0).T))
     centres, normals = mapped.x[..., 0], mapped.area[..., 0]
-    # A step crosses one cell, however the cells are stretched.
+    # A step goes from one node to the next, however the cells are stretched.
     in_cells = np.einsum("pij,pj->pi", Finder(mesh, find_grid(mesh)).metrics(centres), normals)
-    lengths = np.linalg.norm(in_cells, axis=1, keepdims=True)
+    lengths = min(degree, 2) * np.linalg.norm(in_cells, axis=1, keepdims=True)
     steps = normals / np.where(lengths > 0, lengths, np.inf)
     points = centres[:, None] + np.arange(-4, 5)[:, None] * steps[:, None]
     values = evaluate(function, points.reshape(-1, points.shape[-1]))
@@ -81,7 +82,7 @@ def bends_inside(function: fem.Function, body: Mesh) -> bool:
         total, count = global_sum(body.comm, np.array([np.nansum(squares), (squares >= 0).sum()]))
         return float(np.sqrt(total / max(count, 1)))
 
-    inward, outward = lines[:, :6], lines[:, 4:]
+    inward, outward = lines[:, :7], lines[:, 4:]
     floor = 0.1 * size(lines, 1) + 1e-10 * size(lines, 0)
     return size(inward, 4) > max(1.5 * size(inward, 2), 4 * size(outward, 4), floor)
 
@@ -125,6 +126,7 @@ def misreadings(forms: Forms, body_reads: bool, conditions: Any) -> list[str]:
 
 
 def _functions_in(value: Any) -> set[fem.Function]:
+    value = getattr(value, "u", value)  # A Solution stands for its u.
     if isinstance(value, Expr):
         return {f for f in extract_coefficients(value) if has_plain_basis(f.function_space)}
     entries = list(value.values()) if isinstance(value, Mapping) else value
@@ -139,7 +141,7 @@ def _error(function: fem.Function, places: Callable[[Series], NDArray]) -> float
     points = np.vstack([places(series) for series, _ in inner.parts])
     if not comm.allreduce(len(points)):
         return 0.0
-    true = inner.at(points)[0]
+    true = inner.in_body(points).values
     errors = np.nan_to_num(np.abs(evaluate(function, points).reshape(true.shape) - true))
     lower, upper = bounds(comm, function.x.array.reshape(-1, true.shape[1]))
     return global_max(comm, errors) / float(np.max(upper - lower))

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.system.copies import Copies
-from fdal_dolfinx.system.field import Field
 from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.regions import Region
 
@@ -75,24 +69,3 @@ def _indicator(integral: ufl.Integral, form: ufl.Form) -> Any:
     indicator.x.array[np.ravel(indicator.function_space.dofmap.list[region.entities])] = 1
     indicator.x.scatter_forward()
     return indicator
-
-
-class LastField:
-    """Lets the next time step see the last solution's true field under the body.
-
-    In a cut cell, the background's function holds the outer field also inside the body.
-    """
-
-    def __init__(self, field: Field) -> None:
-        self._field = dataclasses.replace(field, u=field.u.copy(), u2=field.u2.copy())
-
-    def __call__(self, source: fem.Function, points: NDArray) -> NDArray:
-        """A function's values at points; the physical ones if it holds that solution."""
-        plain, space = evaluate(source, points), self._field.u.function_space
-        same = source.function_space.mesh is space.mesh and np.array_equal(
-            source.x.array, self._field.u.x.array
-        )
-        if not space.mesh.comm.allreduce(same, MPI.LAND):
-            return plain
-        physical = self._field.values(points, rims=False).values.reshape(plain.shape)
-        return np.where(np.isnan(physical), plain, physical)
