@@ -138,7 +138,7 @@ class _Energies:
         """Add the hold of anchors, which reaches a cell through the ghost penalty."""
         anchor = self._whitened(_square(support) + self._floor[chosen], chosen)
         springs = penalties[:, None, None] * np.eye(anchor.shape[1])
-        self._held[chosen] += springs @ np.linalg.solve(springs + anchor, anchor)
+        np.add.at(self._held, chosen, springs @ np.linalg.solve(springs + anchor, anchor))
 
     def bound(self, fluxes: NDArray) -> tuple[NDArray, NDArray]:
         """The share of the whole cell that each cell must be given, and its trace constant."""
