@@ -8,9 +8,10 @@ slot). On facets only the value counts, and there is one slot.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -73,6 +74,13 @@ class Sampled:
             if inside.any():
                 chosen = np.ascontiguousarray(entities[inside], np.int32)
                 samples[inside] += expression(chosen)
+        if self.varies and entities.ndim == 2 and len(entities):
+            # DOLFINx turns a facet's points by its global orientation; `at` takes the cell's own.
+            topology = self._mesh.topology
+            sides = len(reference_facets(self._mesh.basix_cell()).origins)
+            turns = topology.get_facet_permutations().reshape(-1, sides)[tuple(entities.T)]
+            order = _unturned_nodes(self._cell, self._degree)[turns]
+            samples = samples[np.arange(len(samples))[:, None], order]
         return samples
 
     def polynomials(self, samples: NDArray) -> Polynomials:
@@ -134,6 +142,20 @@ def applied(law: NDArray, jets: NDArray) -> NDArray:
     else:
         flat = np.einsum("crsq,csnq->crnq", law.reshape(cells, rows, slots, points), jets)
     return flat.reshape(*law.shape[:-2], functions, points)
+
+
+@cache
+def _unturned_nodes(facet: basix.CellType, degree: int) -> NDArray:
+    """For each of DOLFINx's permutations of a facet, which turned node falls on each inner node."""
+    nodes = inner_nodes(facet, degree)
+    if facet == basix.CellType.interval:
+        turned = [nodes, 1 - nodes]
+    else:
+        turned, (x, y) = [], nodes.T
+        for _ in basix.geometry(facet):
+            turned += [np.column_stack([x, y]), np.column_stack([y, x])]
+            x, y = y, 1 - x - y * (facet == basix.CellType.triangle)
+    return np.linalg.norm(np.array(turned)[:, :, None] - nodes, axis=3).argmin(axis=1)
 
 
 def _varies(expression: Any) -> bool:
