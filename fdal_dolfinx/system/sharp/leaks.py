@@ -66,7 +66,8 @@ def check_leaks(sides: SidePair, geometry: Geometry, surface: Surface, bodies: B
     `surface` has a row for each facet of this rank's cut.
     """
     comm = sides.outer.mesh.comm
-    seen, group = _walls_around_vertices(sides.outer, geometry, surface, bodies.total)
+    walls = _walls(sides.outer, geometry.cut.interface, surface)
+    seen, group = _around_vertices(walls, sides.outer, geometry, surface, bodies.total)
     # The largest patch of each group meets all the others.
     facing = rows(seen, least_of_each(group, -seen.areas)[group])
     opposition = -np.einsum("pa,pa->p", seen.normals, facing.normals)
@@ -87,7 +88,6 @@ def check_leaks(sides: SidePair, geometry: Geometry, surface: Surface, bodies: B
     thin = np.column_stack([np.where(sheet, thickness, girth), seen.widths, seen.centres])
     thin = np.vstack([thin[sheet], thin[wire]])
 
-    surface_areas = _by_body(sides, seen, bodies, 1)
     seen, facing = rows(seen, opposed), rows(facing, opposed)
     opposition, thickness = opposition[opposed], thickness[opposed]
     findings = np.column_stack([thickness, seen.widths, seen.centres])
@@ -97,6 +97,8 @@ def check_leaks(sides: SidePair, geometry: Geometry, surface: Surface, bodies: B
     lengths = 2 * np.minimum(seen.contact_lengths, facing.contact_lengths)
     insulating = (resistivity > _INSULATING) | (lengths > seen.widths)
     ruinous = insulating & (thickness * resistivity + lengths > _RUINOUS * seen.widths)
+    vertices_each = owned_cell_nodes(sides.outer.mesh).shape[1]
+    surface_areas = vertices_each * _by_body(sides, walls, bodies, 1)
     mostly = 2 * _by_body(sides, seen, bodies, ruinous) > _LARGE_SHARE * surface_areas
     # A leak through a pore that is about as thick as it is long does no more than hide the pore.
     refused = ruinous & ((opposition > _SLIT) | mostly[seen.bodies])
@@ -121,30 +123,42 @@ def check_leaks(sides: SidePair, geometry: Geometry, surface: Surface, bodies: B
     return []
 
 
-def _walls_around_vertices(
-    outer: Side, geometry: Geometry, surface: Surface, bodies: int
+def _around_vertices(
+    walls: _Walls, outer: Side, geometry: Geometry, surface: Surface, bodies: int
 ) -> tuple[_Walls, NDArray]:
     """Each patch once for every vertex of its cell, and its group: one body around one vertex.
 
-    The vertices are dealt out to the ranks.
+    The vertices are dealt out to the ranks, and groups that cannot be thin are left out.
     """
     mesh, cut, cell = outer.mesh, geometry.cut, geometry.cell
-    walls, cells = _walls(outer, cut.interface, surface), cut.interface.cells
+    cells = cut.interface.cells
     if not cell:
         against = _walls(outer, cut.boundary, surface)
         against.areas[:] = 0
         walls, cells = joined([walls, against]), np.append(cells, cut.boundary.cells)
     local = owned_cell_nodes(mesh)[cells]
-    seen = rows(walls, np.repeat(np.arange(len(cells)), local.shape[1]))
+    patch = np.repeat(np.arange(len(cells)), local.shape[1])
     if cell:
         vertices, steps = cell.identify(points_of(mesh)[local.ravel()])
-        seen.centres -= steps * cell.period
     else:
         vertices = mesh.geometry.index_map().local_to_global(local.ravel())
-    send = Exchange(mesh.comm, vertices // 2 % mesh.comm.size).send
-    return mapped(send, seen), np.unique(
-        send(vertices * bodies + seen.bodies), return_inverse=True
-    )[1]
+    keys, ranks = vertices * bodies + walls.bodies[patch], vertices // 2 % mesh.comm.size
+
+    # Most groups lie on one wall, and all their normals lean one way along some axis.
+    exchange = Exchange(mesh.comm, ranks)
+    group = np.unique(exchange.send(keys), return_inverse=True)[1]
+    ways = (np.hstack([walls.normals, -walls.normals]) > 0.3) @ 2 ** np.arange(
+        2 * mesh.geometry.dim
+    )
+    shared = np.full(len(group), -1)
+    np.bitwise_and.at(shared, group, exchange.send(ways[patch]))
+    kept = exchange.reply(shared[group]) == 0
+
+    seen = rows(walls, patch[kept])
+    if cell:
+        seen.centres -= steps[kept] * cell.period
+    send = Exchange(mesh.comm, ranks[kept]).send
+    return mapped(send, seen), np.unique(send(keys[kept]), return_inverse=True)[1]
 
 
 def _walls(outer: Side, patches: Patches, surface: Surface) -> _Walls:
