@@ -57,6 +57,16 @@ def test_the_warning_follows_the_material(comm):
             assert bool(locking(problem.solve().report["warnings"])) == expected
 
 
+@pytest.mark.parametrize(("nu", "converged"), [(0.3, True), (0.499, False)])
+def test_a_peak_that_may_lock_is_never_called_converged(comm, nu, converged):
+    """The stress is uniform, so the two solves agree."""
+    body = fdal.box_mesh(comm, [-0.45] * 2, [0.55] * 2, 2)
+    bcs = {"xmin": (0, None), "ymin": (None, 0), "xmax": (0.01, None)}
+    options = {"E": 1, "nu": nu, "bcs": bcs, "method": "sharp", "estimate_error": True}
+    report = solve(fdal.elasticity(box(comm, 4), body, **options)).report
+    assert report["peak_stress_converged"] is converged
+
+
 def test_a_periodic_cell_warns_once(comm):
     disk = fdal.disk_mesh(comm, [0, 0], 0.6, 1, order=2)
     result = fdal.effective_stiffness(box(comm, 6), disk, 1, 499, 10, 10, estimate_error=False)

@@ -112,6 +112,15 @@ def test_a_narrow_gap_between_a_particle_and_its_image_is_quiet(comm, gap):
     ).warnings
 
 
+def test_a_tolerance_is_not_met_while_a_barrier_is_thin(comm):
+    """Every grid within reach misses this film alike, and gives 50 times its flux."""
+    film, beta2 = fdal.box_mesh(comm, [0.02, -1], [0.0201, 1], [1, 2]), np.diag([1e-6, 1])
+    problem = fdal.diffusion(box(comm, 4), film, 1, beta2, bcs=ENDS, method="sharp")
+    with problem, pytest.warns(UserWarning):
+        report = problem.solve(tolerance=0.05).report
+    assert report["error_estimate"] < 0.05 and report["tolerance_met"] is False
+
+
 def test_the_remedy_gives_the_right_flux(comm):
     layer, beta2 = fdal.box_mesh(comm, [0.02, -1], [0.06, 1], [1, 2]), np.diag([1e-3, 1])
     options = {"bcs": ENDS, "method": "sharp", "estimate_error": False}
