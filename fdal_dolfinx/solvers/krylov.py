@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,6 +16,7 @@ from fdal_dolfinx.errors import SolverError
 from fdal_dolfinx.solvers.balance import BALANCED
 from fdal_dolfinx.solvers.base import (
     DEFAULT_RTOL,
+    Context,
     Outcome,
     ScaledT,
     Solver,
@@ -243,6 +244,24 @@ class ScaledSolver(Solver[ScaledT]):
             f"{rtol:.1e}, after {iterations} iterations ({reason_name(self.ksp)}). "
             f"{remedy} {others.get(self.attempt.name, 'the preconditioner direct')}."
         )
+
+
+class Direct(ScaledSolver[ScaledT]):
+    """Factors the whole system. The iteration removes the factors' rounding errors."""
+
+    default_rtol = 1e-12
+
+    def __init__(
+        self, context: Context[ScaledT], factor: Callable[[Context[ScaledT], Owner], Method]
+    ) -> None:
+        super().__init__(context)
+        self._factor = factor
+
+    def attempts(self) -> list[Attempt]:
+        return [Attempt("direct", None, "requested")]
+
+    def build(self, attempt: Attempt, own: Owner) -> Method:
+        return self._factor(self.context, own)
 
 
 class _Shell:

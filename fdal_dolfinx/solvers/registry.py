@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context, Solver
+from fdal_dolfinx.solvers.krylov import Direct
 from fdal_dolfinx.solvers.published.al import Augmented, IdealAugmented
 from fdal_dolfinx.solvers.published.block_triangular import BlockTriangular
 from fdal_dolfinx.solvers.published.mal import IdealModified, Modified
 from fdal_dolfinx.solvers.published.outer import PaperSolver
 from fdal_dolfinx.solvers.saddle.auto import Auto
-from fdal_dolfinx.solvers.saddle.direct import Direct
+from fdal_dolfinx.solvers.saddle.direct import WholeFactor
 from fdal_dolfinx.solvers.saddle.scaling import ScaledSaddle
 from fdal_dolfinx.solvers.saddle.stability import check_operator
 from fdal_dolfinx.solvers.scaled import ScaledSystem
@@ -29,7 +30,7 @@ SOLVERS: dict[str, Callable[[Context], Solver]] = {
     "mal-ideal": IdealModified,
     "mal": Modified,
     "block-triangular": BlockTriangular,
-    "direct": Direct,
+    "direct": partial(Direct, factor=WholeFactor),
 }
 """FD-DLM's."""
 
@@ -48,7 +49,11 @@ METHODS = {
     "sharp": MethodSolvers(
         ScaledSharp,
         lambda _: None,
-        {"auto": sharp.Auto, "band": sharp.Auto, "direct": sharp.Direct},
+        {
+            "auto": sharp.Auto,
+            "band": sharp.Auto,
+            "direct": partial(Direct, factor=sharp.WholeFactor),
+        },
     ),
 }
 

@@ -5,26 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
-from fdal_dolfinx.solvers.saddle.cycle import Cycle
 from fdal_dolfinx.solvers.saddle.local import factor_saddle_point
 from fdal_dolfinx.support.linalg import BlockVector, Owner
 
 
-class Direct(ScaledSolver):
-    """The outer iteration removes the factors' rounding errors, which grow with the jump."""
+class WholeFactor:
+    """The factors, as a preconditioner."""
 
-    default_rtol = 1e-12
-
-    def attempts(self) -> list[Attempt]:
-        return [Attempt("direct", None, "requested")]
-
-    def build(self, attempt: Attempt, own: Owner) -> Method:
-        return _WholeFactor(self.context, own)
-
-
-class _WholeFactor:
-    cycle: Cycle | None = None
+    cycle = None
 
     def __init__(self, context: Context, own: Owner) -> None:
         everything = np.ones_like(context.scaled.scaling.under_body)

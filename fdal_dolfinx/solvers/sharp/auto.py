@@ -40,7 +40,7 @@ class Auto(ScaledSolver[ScaledSharp]):
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
         if attempt.name == "direct":
-            return _WholeFactor(self.context, own, small=True)
+            return WholeFactor(self.context, own, small=True)
         return Band(self.context, str(attempt.multigrid), own, self._groups())
 
     def _is_cheap_to_factor(self) -> bool:
@@ -85,22 +85,12 @@ class Auto(ScaledSolver[ScaledSharp]):
         return "geometric", "the background is a uniform box"
 
 
-class Direct(ScaledSolver[ScaledSharp]):
-    """The outer iteration removes the factors' rounding errors, which grow with the jump."""
+class WholeFactor:
+    """The factors of the whole system, as a preconditioner."""
 
-    default_rtol = 1e-12
-
-    def attempts(self) -> list[Attempt]:
-        return [Attempt("direct", None, "requested")]
-
-    def build(self, attempt: Attempt, own: Owner) -> Method:
-        return _WholeFactor(self.context, own, small=False)
-
-
-class _WholeFactor:
     cycle = None
 
-    def __init__(self, context: Context[ScaledSharp], own: Owner, small: bool) -> None:
+    def __init__(self, context: Context[ScaledSharp], own: Owner, small: bool = False) -> None:
         system, remedy = context.scaled.system, "Use the preconditioner 'auto'."
         self._free, self._unit = np.flatnonzero(system.free), system.unit
         with Owner() as scratch:
