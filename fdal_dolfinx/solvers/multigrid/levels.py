@@ -1,4 +1,4 @@
-"""Multigrid on given prolongations, with Galerkin's coarse matrices."""
+"""Multigrid on given prolongations, with Galerkin's coarse matrices, and when to use it."""
 
 from __future__ import annotations
 
@@ -8,8 +8,17 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.factor import MUMPS
+from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
 from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.support.options import Options
+from fdal_dolfinx.system.base import System
+
+SMALL_JUMP = 30.0
+"""Up to this contrast, in either direction, materials hardly hinder geometric multigrid."""
+# Below this size set-up time does not matter, so the more robust multigrid is better.
+_SMALL_BACKGROUND = 10_000
 
 GAUSS_SEIDEL_CYCLE: dict[str, object] = {
     "ksp_type": "preonly",
@@ -19,6 +28,31 @@ GAUSS_SEIDEL_CYCLE: dict[str, object] = {
     **{f"mg_coarse_{name}": value for name, value in MUMPS.items()},
 }
 """PETSc options for one cycle with a symmetric sweep on each level and an exact coarsest solve."""
+
+
+def choose_multigrid(system: System, options: Options, objection: str | None) -> tuple[str, str]:
+    """The kind of multigrid, and why; a method may have an objection to the geometric one."""
+    requested = requested_multigrid(options)
+    if requested != "auto":
+        return requested, f"{requested} multigrid was requested"
+    if system.prolongations is None:
+        objection = "the background is not a uniform box"
+    elif system.sizes[0] < _SMALL_BACKGROUND:
+        objection = "the background is small"
+    if objection:
+        return amg_kind(options), objection
+    return "geometric", "the background is a uniform box"
+
+
+def geometric_transfers(system: System) -> list[PETSc.Mat]:
+    """The prolongations from ever coarser grids, or an error if there are none."""
+    transfers = system.prolongations() if system.prolongations else []
+    if not transfers:
+        raise InputError(
+            "Geometric multigrid needs a background that is a uniform box of more than two "
+            "cells a side. Leave out -fdal_multigrid geometric."
+        )
+    return transfers
 
 
 def make_regular(matrix: PETSc.Mat, unit: float, singular: bool) -> None:

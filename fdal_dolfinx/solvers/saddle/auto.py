@@ -7,11 +7,12 @@ import math
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
+from fdal_dolfinx.solvers.multigrid.levels import SMALL_JUMP, choose_multigrid
 from fdal_dolfinx.solvers.saddle.al_factor import LocalFactor
 from fdal_dolfinx.solvers.saddle.al_smooth import LocalSmoother
 from fdal_dolfinx.solvers.saddle.cycle import Cycle
 from fdal_dolfinx.solvers.saddle.cycle_algebraic import AlgebraicCycle
-from fdal_dolfinx.solvers.saddle.cycle_geometric import SMALL_JUMP, GeometricCycle
+from fdal_dolfinx.solvers.saddle.cycle_geometric import GeometricCycle
 from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.machine import GIB, available_memory
 from fdal_dolfinx.support.parallel import global_max, global_min
@@ -25,8 +26,6 @@ _FINEST_SMOOTHED = 0.95
 _FINEST_IF_COSTLY, _COSTLY_ENTRIES = 0.75, 2e8
 # ...and at this one if the jump is small.
 _FINEST_IF_SMALL_JUMP = 0.4
-# Below this size set-up time does not matter, so the more robust multigrid is better.
-_SMALL_BACKGROUND = 10_000
 # Dirichlet, corner and higher-order unknowns alone spread a diagonal by up to this factor.
 _EVEN_DIAGONAL = 200.0
 
@@ -39,7 +38,7 @@ class Auto(ScaledSolver):
         self._method_name = method
 
     def attempts(self) -> list[Attempt]:
-        multigrid, why_multigrid = self._choose_multigrid()
+        multigrid, why_multigrid = choose_multigrid(self.system, self.options, self._objection())
         if self._method_name:
             method, why, fallback = self._method_name, "requested", self._method_name
         else:
@@ -94,18 +93,12 @@ class Auto(ScaledSolver):
         per_node = 18 * math.log2(each) if system.dimension == 2 else 100 * each ** (1 / 3)
         return nodes * per_node * size**2
 
-    def _choose_multigrid(self) -> tuple[str, str]:
+    def _objection(self) -> str | None:
+        """What speaks against geometric multigrid."""
         system, scaling = self.system, self.scaled.scaling
-        requested, amg = requested_multigrid(self.options), amg_kind(self.options)
         diagonal = scaling.background_diagonal
-        if requested != "auto":
-            return requested, f"{requested} multigrid was requested"
-        if system.prolongations is None:
-            return amg, "the background is not a uniform box"
-        if system.sizes[0] < _SMALL_BACKGROUND:
-            return amg, "the background is small"
         if global_max(system.comm, diagonal) > _EVEN_DIAGONAL * global_min(system.comm, diagonal):
-            return amg, "the background's material varies strongly"
+            return "the background's material varies strongly"
         if system.modes.bodies > 1 and scaling.jump > SMALL_JUMP:
-            return amg, f"coarse grids would merge the {system.modes.bodies} stiff bodies"
-        return "geometric", "the background is a uniform box"
+            return f"coarse grids would merge the {system.modes.bodies} stiff bodies"
+        return None

@@ -9,19 +9,18 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.multigrid.levels import (
     GAUSS_SEIDEL_CYCLE,
+    SMALL_JUMP,
     coarse_matrices,
+    geometric_transfers,
     make_regular,
     multigrid_on,
 )
 from fdal_dolfinx.solvers.saddle.cycle import PREFIX, Cycle
 from fdal_dolfinx.support import linalg
 
-# Up to this jump a body hardly hinders smoothers or geometric multigrid.
-SMALL_JUMP = 30.0
 # The rim is the layers of cells around the body that geometric multigrid smooths again.
 _RIM = 5
 _RIM_SWEEPS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 4, "pc_sor_omega": 1.3}
@@ -37,12 +36,7 @@ class GeometricCycle(Cycle):
     def __init__(self, context: Context, own: linalg.Owner) -> None:
         super().__init__(context, own)
         system = self._system
-        transfers = system.prolongations() if system.prolongations else []
-        if not transfers:
-            raise InputError(
-                "Geometric multigrid needs a background that is a uniform box of more than two "
-                "cells a side. Leave out -fdal_multigrid geometric."
-            )
+        transfers = geometric_transfers(system)
         with linalg.Owner() as scratch:
             on_body = scratch(system.interpolation.matMult(transfers[0]))
             body = scratch(scratch(self._stiffening()).ptap(on_body))

@@ -7,14 +7,11 @@ import numpy as np
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
+from fdal_dolfinx.solvers.multigrid.levels import SMALL_JUMP, choose_multigrid
 from fdal_dolfinx.solvers.sharp.band import Band, factor_definite, fills_volume
 from fdal_dolfinx.solvers.sharp.scaling import ScaledSharp
 from fdal_dolfinx.support.linalg import BlockVector, Owner, selection, submatrix
 
-# Below this size set-up time does not matter, so the more robust multigrid is better.
-_SMALL_BACKGROUND = 10_000
-# Up to this contrast, in either direction, materials hardly hinder geometric multigrid.
-_SMALL_JUMP = 30.0
 # Coarse grids leave the errors between their cells and those of a finer body to the smoother.
 _FINEST_BODY = {2: 0.45, 3: 0.3}
 # Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
@@ -29,7 +26,9 @@ class Auto(ScaledSolver[ScaledSharp]):
     """Takes geometric multigrid where it should work, and falls back on AMG."""
 
     def attempts(self) -> list[Attempt]:
-        multigrid, why = self._choose_multigrid()
+        multigrid, why = choose_multigrid(self.scaled.system, self.options, self._objection())
+        if self.scaled.system.periodic and requested_multigrid(self.options) == "auto":
+            why = "the cell is periodic"
         attempts = [Attempt("band", multigrid, why)]
         if self._is_cheap_to_factor():
             attempts.insert(0, Attempt("direct", None, "the system is small"))
@@ -55,34 +54,23 @@ class Auto(ScaledSolver[ScaledSharp]):
         system = self.scaled.system
         return min(_GROUPS, system.modes.bodies) if fills_volume(system, system.band) else 1
 
-    def _choose_multigrid(self) -> tuple[str, str]:
+    def _objection(self) -> str | None:
+        """What speaks against geometric multigrid."""
         system = self.scaled.system
-        requested, amg = requested_multigrid(self.options), amg_kind(self.options)
         softest, stiffest = system.jumps
-        if requested != "auto":
-            return requested, f"{requested} multigrid was requested"
-        if system.periodic:
-            return amg, "the cell is periodic"
-        if system.prolongations is None:
-            return amg, "the background is not a uniform box"
-        if system.sizes[0] < _SMALL_BACKGROUND:
-            return amg, "the background is small"
-        if system.outer_contrast > _SMALL_JUMP:
-            return amg, "the background's material varies strongly"
-        if system.modes.bodies > 1 and stiffest > _SMALL_JUMP:
-            return amg, f"coarse grids would merge the {system.modes.bodies} stiff bodies"
-        if system.modes.bodies > _FEW_HOLES and softest < 1 / _SMALL_JUMP:
-            return amg, f"coarse grids would bridge the {system.modes.bodies} holes or soft bodies"
+        if system.outer_contrast > SMALL_JUMP:
+            return "the background's material varies strongly"
+        if system.modes.bodies > 1 and stiffest > SMALL_JUMP:
+            return f"coarse grids would merge the {system.modes.bodies} stiff bodies"
+        if system.modes.bodies > _FEW_HOLES and softest < 1 / SMALL_JUMP:
+            return f"coarse grids would bridge the {system.modes.bodies} holes or soft bodies"
         if system.has_cores:
-            return amg, "a body's material varies strongly"
+            return "a body's material varies strongly"
         if system.has_resistance:
-            return amg, "coarse grids know no contact resistance"
+            return "coarse grids know no contact resistance"
         if stiffest > 0 and system.mesh_ratio < _FINEST_BODY[system.dimension]:
-            return (
-                amg,
-                f"the body is finer than the background (mesh ratio {system.mesh_ratio:.2f})",
-            )
-        return "geometric", "the background is a uniform box"
+            return f"the body is finer than the background (mesh ratio {system.mesh_ratio:.2f})"
+        return None
 
 
 class WholeFactor:

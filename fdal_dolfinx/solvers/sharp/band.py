@@ -18,7 +18,7 @@ from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
 
 # Multigrid finds the rigid motions of bodies up to this stiffness by itself.
-_SMALL_JUMP = 10.0
+_HARDLY_RIGID = 10.0
 # From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
 _LARGE_BAND = 10_000
 # MUMPS's number for the ordering by approximate minimum fill.
@@ -141,7 +141,7 @@ def _band_fields(system: SharpSystem, chosen: NDArray, bodies: NDArray) -> PETSc
     comm, rigid = system.comm, system.modes
     background = len(system.free) - len(rigid.labels)
     stiff = np.bincount(
-        rigid.labels, linalg.diagonal(system.A2) > _SMALL_JUMP * system.unit, rigid.bodies
+        rigid.labels, linalg.diagonal(system.A2) > _HARDLY_RIGID * system.unit, rigid.bodies
     )
     inside = (system.free & ~system.band)[background:] & (
         bodies & (global_sum(comm, stiff.astype(float)) > 0)

@@ -7,7 +7,6 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import MUMPS
 from fdal_dolfinx.solvers.multigrid import amg, levels
@@ -29,7 +28,7 @@ class SharpCycle:
         self.applications = 0
         system = self._system
         if kind == "geometric":
-            self.ksp = self._named = self._geometric()
+            self.ksp = self._named = self._on_levels(levels.geometric_transfers(system), {})
         elif system.to_linear:
             self.ksp = self._above_algebraic(*system.to_linear(), kind)
             self._named = self.ksp.getPC().getMGCoarseSolve()
@@ -69,15 +68,6 @@ class SharpCycle:
             # Chebyshev's usual ten steps miss.
             defaults["mg_levels_esteig_ksp_max_it"] = 30
         return defaults
-
-    def _geometric(self) -> PETSc.KSP:
-        transfers = self._system.prolongations() if self._system.prolongations else []
-        if not transfers:
-            raise InputError(
-                "Geometric multigrid needs a background that is a uniform box of more than two "
-                "cells a side. Leave out -fdal_multigrid geometric."
-            )
-        return self._on_levels(transfers, {})
 
     def _above_algebraic(self, transfer: PETSc.Mat, modes: NDArray, kind: str) -> PETSc.KSP:
         system = self._system
