@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.support.parallel import fail_together
 
 StrPath = str | os.PathLike[str]
 
@@ -56,6 +63,20 @@ def replace_file(path: Path, content: bytes) -> None:
             staged.replace(target)
         finally:
             staged.unlink(missing_ok=True)
+
+
+def write_json(comm: MPI.Comm, path: StrPath, content: Mapping[str, Any]) -> None:
+    """Have the first rank write this content, which may hold NumPy's arrays. Collective."""
+    with fail_together(comm):
+        if comm.rank == 0:
+            text = json.dumps(content, indent=2, default=_plain)
+            replace_file(Path(path), f"{text}\n".encode())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"A {type(value).__name__} cannot be written as JSON.")
 
 
 def _is_stream(path: Path) -> bool:

@@ -11,8 +11,8 @@ from fdal_dolfinx.solution import Solution, known_peak_stress
 from fdal_dolfinx.system.averages import Values
 
 _LISTED_BODIES = 6
-# Beside the largest of some numbers, this share of it is the solver's or the rounding's error.
-_NOISE = 1e-9
+NOISE = 1e-9
+"""Beside the largest of some numbers, this share of it is the solver's or rounding's error."""
 
 Rows = list[tuple[str, str]]
 
@@ -59,7 +59,7 @@ def _plain(values: Values) -> dict[str, Any]:
 
 
 def _without_noise(numbers: NDArray) -> NDArray:
-    return np.where(np.abs(numbers) < _NOISE * np.nanmax(np.abs(numbers), initial=0), 0, numbers)
+    return np.where(np.abs(numbers) < NOISE * np.nanmax(np.abs(numbers), initial=0), 0, numbers)
 
 
 def _body_names(solution: Solution) -> list[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,13 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.output.files import replace_file
+from fdal_dolfinx.output.files import write_json
+from fdal_dolfinx.output.findings import NOISE
 from fdal_dolfinx.physics.effective.properties import EffectiveProperties
-from fdal_dolfinx.support.parallel import fail_together
 
 _LABEL_WIDTH = 18
-# An entry below this share of its row's and column's diagonal ones is the solver's noise.
-_NOISE = 1e-9
 _FROM_REPORT = ("method", "dofs", "ranks", "bodies", "preconditioner")
 
 
@@ -61,10 +58,7 @@ def write_properties(result: EffectiveProperties, path: Path, extra: Mapping[str
         "iterations": [solution.iterations for solution in result.solutions.values()],
         **extra,
     }
-    with fail_together(comm):
-        if comm.rank == 0:
-            text = json.dumps(content, indent=2, default=lambda value: value.tolist())
-            replace_file(path, f"{text}\n".encode())
+    write_json(comm, path, content)
 
 
 def _named(values: Mapping[str, float]) -> str:
@@ -75,5 +69,5 @@ def _named(values: Mapping[str, float]) -> str:
 
 def _matrix(tensor: NDArray) -> str:
     sizes = np.sqrt(np.abs(np.diag(tensor)))
-    shown = np.where(np.abs(tensor) > _NOISE * np.outer(sizes, sizes), tensor, 0)
+    shown = np.where(np.abs(tensor) > NOISE * np.outer(sizes, sizes), tensor, 0)
     return "\n".join(" ".join(f"{value:<12.6g}" for value in row).rstrip() for row in shown)

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import textwrap
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fdal_dolfinx.output.files import StrPath, replace_file
+from fdal_dolfinx.output.files import StrPath, write_json
 from fdal_dolfinx.output.findings import finding_keys, finding_rows, numbers_text
 from fdal_dolfinx.solution import Solution
-from fdal_dolfinx.support.parallel import fail_together
 
 __all__ = ["numbers_text", "summary", "write_report"]
 
@@ -63,15 +58,4 @@ def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
 def write_report(solution: Solution, path: StrPath, extra: Mapping[str, Any] | None = None) -> None:
     """Write the report, what bodies and sides come to, and any further keys as JSON. Collective."""
     comm = solution.u.function_space.mesh.comm
-    findings = finding_keys(solution)
-    with fail_together(comm):
-        if comm.rank == 0:
-            content = {**solution.report, **findings, **(extra or {})}
-            text = json.dumps(content, indent=2, default=_plain)
-            replace_file(Path(path), f"{text}\n".encode())
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise TypeError(f"A {type(value).__name__} cannot be written as JSON.")
+    write_json(comm, path, {**solution.report, **finding_keys(solution), **(extra or {})})
