@@ -136,6 +136,14 @@ def test_own_forms_take_an_offset(method):
     assert_only_shifted(problem.solve(), plain, 1e6)
 
 
+def test_the_flux_inside_a_very_stiff_layer_is_right():
+    layer = fdal.box_mesh(COMM, [0.31, 0], [0.57, 1], 2)
+    options = {"bcs": {"xmin": 0.0, "xmax": 1.0}, "method": "sharp", "estimate_error": False}
+    solution = fdal.diffusion(square(10), layer, 1.0, 1e10, degree=2, **options).solve()
+    inside = solution.flux_at([[0.35, 0.1], [0.5, 0.5], [0.55, 0.9]])
+    np.testing.assert_allclose(inside, [[-1 / 0.74, 0]] * 3, rtol=0, atol=5e-5)
+
+
 @pytest.mark.filterwarnings("ignore:.*balance")
 def test_a_capped_iteration_warns():
     """The first count that meets the residual's tolerance still leaves the balance open."""

@@ -13,6 +13,8 @@ from fdal_dolfinx.system.sharp.blocks import SharpSystem
 
 # Up to this jump the plain tolerance leaves the outer field accurate.
 _HARMLESS_JUMP = 100.0
+# Up to this one it does the same for the flux inside the body.
+_HARMLESS_INSIDE = 1e4
 
 
 class ScaledSharp(ScaledSystem[SharpSystem]):
@@ -31,6 +33,7 @@ class ScaledSharp(ScaledSystem[SharpSystem]):
         """The pull of a wall on a stiff body, or a source in a soft one, dwarfs the outer load.
 
         So the residual is measured against the load that a body of the outer material would have.
+        The flux inside a stiff body has an error of the tolerance times the root of the jump.
         """
         system = self.system
         stiffness = self._body_part(self.diagonal) / system.unit
@@ -41,7 +44,8 @@ class ScaledSharp(ScaledSystem[SharpSystem]):
         self._body_part(damped)[:] *= np.sqrt(np.minimum(_HARMLESS_JUMP * damping, 1))
         squares = [np.square(self.scale_residual(v)).sum() for v in (damped, load)]
         reference, actual = global_sum(system.comm, np.array(squares))
-        return float(min(np.sqrt(reference / actual), 1)) if actual else 1.0
+        inside = _HARMLESS_INSIDE / max(system.jumps[1], _HARMLESS_INSIDE)
+        return float(min(reference / actual, inside) ** 0.5) if actual else 1.0
 
     def _multiply_without_body(self, x: BlockVector, y: BlockVector) -> None:
         x.array[self._fixed] = 0
