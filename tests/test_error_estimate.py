@@ -65,6 +65,22 @@ def test_a_large_estimate_warns_and_says_what_to_do(comm):
     assert 0.01 < solve(problem(40)).report["error_estimate"] < 0.1
 
 
+@pytest.mark.parallel
+def test_a_total_that_has_not_converged_warns(comm):
+    def problem(bcs):
+        body = fdal.box_mesh(comm, [-0.5, -0.4], [0.1, 0.2], 6)
+        return fdal.diffusion(box(comm, 32), body, 1, 3, bcs=bcs, method="sharp")
+
+    # Between two sides at different values the flux grows without bound.
+    with pytest.warns(match=r"side_flux\['[xy]max'\] has not converged"):
+        solve(problem({"xmax": 10, "ymax": 11}))
+    # Totals that are zero, by symmetry or because nothing flows, draw no warning.
+    for value in (lambda x: x[0] * x[1], 10):
+        square = fdal.box_mesh(comm, [-0.4, -0.4], [0.4, 0.4], 6)
+        bcs = {"all": value}
+        solve(fdal.diffusion(box(comm, 12, simplex=True), square, 1, 3, bcs=bcs, method="sharp"))
+
+
 def test_bodies_that_would_collide_if_round_still_get_an_estimate(comm):
     body = fdal.disk_mesh(comm, [[-0.301, 0], [0.301, 0]], 0.3, 1)
     report = solve(fdal.diffusion(box(comm, 12), body, 1, 3, 1, method="sharp")).report

@@ -13,7 +13,7 @@ from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.meshes.basis import basis_of, cofactors
 from fdal_dolfinx.meshes.cells import geometry_element, is_simplex, owned_cell_nodes, points_of
 from fdal_dolfinx.solution import Solution, with_materials
-from fdal_dolfinx.support.parallel import global_sum
+from fdal_dolfinx.support.parallel import bounds, global_sum
 from fdal_dolfinx.system.field import Located
 
 _FEWEST_POINTS = 20_000, 5_000
@@ -44,6 +44,13 @@ class Samples:
         ]
         difference, norm, own_norm = global_sum(self._comm, np.array(squares))
         return math.sqrt(difference / (norm or own_norm or 1))
+
+    def typical_total(self, solution: Solution) -> float:
+        """The mean size of the flux or the stress, times a section of the domain. Collective."""
+        fluxes = with_materials(solution).fluxes(self._points, rims=False).values
+        sizes = np.nan_to_num(np.linalg.norm(fluxes, axis=(1, 2)))
+        lower, upper = bounds(self._comm, self._points)
+        return float(self._comm.allreduce(self._weights @ sizes) / (upper - lower).max())
 
     def _values(self, solution: Solution) -> Located:
         field = with_materials(solution)

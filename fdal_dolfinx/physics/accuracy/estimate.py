@@ -128,7 +128,7 @@ def _compare(recipe: Recipe, plan: Plan, solution: Solution) -> None:
     samples = Samples(solution)
     basis = f"a second solve with {sum(finer.report['dofs']):,} unknowns"
     mesh_error = margin * samples.distance_to(finer)
-    record_estimate(solution, mesh_error, facet_error(recipe, samples), basis, finer)
+    record_estimate(solution, mesh_error, facet_error(recipe, samples), basis, finer, samples)
 
 
 def _finer_solution(recipe: Recipe, plan: Plan) -> tuple[Solution, float]:

@@ -69,7 +69,7 @@ def refine_to(recipe: Recipe, solution: Solution, tolerance: float, progress: Pr
             obstacle = f"the next solve failed: {error}".rstrip(".")
             break
         changes.append(samples.distance_to(finer))
-        _judge(finer, solution, recipe, changes, facets)
+        _judge(finer, solution, recipe, changes, facets, samples)
         recipe, solution = refined, finer
 
     report = solution.report
@@ -82,7 +82,12 @@ def refine_to(recipe: Recipe, solution: Solution, tolerance: float, progress: Pr
 
 
 def _judge(
-    fine: Solution, coarse: Solution, recipe: Recipe, changes: list[float], facets: float
+    fine: Solution,
+    coarse: Solution,
+    recipe: Recipe,
+    changes: list[float],
+    facets: float,
+    samples: Samples,
 ) -> None:
     """Estimate the error as the sum of the changes still to come, if they fall as so far."""
     # Less than the 4 or 8 of a smooth field: a corner's rate can seem that fast for one step.
@@ -90,7 +95,7 @@ def _judge(
     ratio = changes[-2] / changes[-1] if len(changes) > 1 and changes[-1] else 2.0
     mesh_error = _MARGIN * changes[-1] / (min(max(ratio, _SLOWEST), fastest) - 1)
     basis = "the change under the last refinement"
-    record_estimate(fine, mesh_error, facets, basis, coarse, other_is_finer=False)
+    record_estimate(fine, mesh_error, facets, basis, coarse, samples, other_is_finer=False)
 
 
 def _obstacle(

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from fdal_dolfinx.errors import Locking
+from fdal_dolfinx.physics.accuracy.distance import Samples
 from fdal_dolfinx.solution import Solution
 
-# A peak that two solves give within this share counts as converged.
+# A peak or a total that two solves give within this share counts as converged.
 _SETTLED = 0.05
 # From here on the field is of little use, and the second solve may be as far from the truth.
 _UNRELIABLE = 0.1
+# Two fields that are closer differ by the solver's error alone, and so may totals of zero.
+_EXACT = 1e-6
 
 
 def record_estimate(
@@ -17,9 +22,10 @@ def record_estimate(
     facet_error: float,
     basis: str,
     other: Solution,
+    samples: Samples,
     other_is_finer: bool = True,
 ) -> None:
-    """Record the two parts of the error, and compare the peak stresses. Collective."""
+    """Record the two parts of the error, and compare peak stresses and totals. Collective."""
     report, notes = solution.report, []
     if facet_error > mesh_error:
         notes.append(
@@ -40,6 +46,29 @@ def record_estimate(
     report["estimate_basis"], report["notes"] = basis, notes
     if mesh_error + facet_error >= _UNRELIABLE:
         report["warnings"].append(_unreliable(mesh_error, facet_error))
+    elif mesh_error > _EXACT:
+        pair = (solution, other) if other_is_finer else (other, solution)
+        report["warnings"] += _unsettled_totals(*pair, samples)
+
+
+def _unsettled_totals(coarse: Solution, fine: Solution, samples: Samples) -> list[str]:
+    """A warning of the side whose total changes most, if that matters beside the largest."""
+    before, after = coarse.side_flux, fine.side_flux
+    changes = {side: np.linalg.norm(after[side] - before[side]) for side in before if side in after}
+    if not changes:
+        return []
+    side = max(changes, key=lambda name: float(changes[name]))
+    largest = max(np.linalg.norm(total) for total in after.values())
+    # All totals may be zero, as under a thermal strain alone.
+    significant = changes[side] / _SETTLED
+    if significant <= largest or significant <= samples.typical_total(fine):
+        return []
+    old, new = (np.array2string(np.array(t[side]), precision=3) for t in (before, after))
+    return [
+        f"side_flux[{side!r}] has not converged: refining takes it from {old} to {new}. Where two "
+        "sides meet that hold u at different values, by a large h too, use only the sum of their "
+        "totals. Otherwise refine the background, most of all where a body reaches a corner."
+    ]
 
 
 def _unreliable(mesh_error: float, facet_error: float) -> str:
