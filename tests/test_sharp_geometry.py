@@ -1,6 +1,7 @@
 """The sharp method wherever a body may lie: exact linear fields, and unfitted meshes' traps."""
 
 import itertools
+import warnings
 
 import basix.ufl
 import dolfinx
@@ -103,12 +104,13 @@ def random_body(comm, rng, dim, kind):
         pytest.param("simplices", 3, marks=PARALLEL),
     ],
 )
-@pytest.mark.filterwarnings("ignore:A body is only about")
 def test_linear_field_is_exact_around_random_bodies(comm, background, dim):
     rng, mesh = (
         np.random.default_rng(dim),
         BACKGROUNDS[background](comm, 16 if dim == 2 else 7, dim),
     )
+    # One of the bodies is thinner than a cell. Pytest restores the filters after each test.
+    warnings.filterwarnings("ignore", "A body is only about")
     # More ranks than cores are slow, so they take every other kind, straight and curved.
     for kind in range(6) if comm.size <= 2 else (0, 3, 5):
         assert linear_error(mesh, random_body(comm, rng, dim, kind)) < 1e-6, kind
