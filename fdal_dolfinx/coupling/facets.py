@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.basis import Basis, basis_of, cofactors
+from fdal_dolfinx.coupling.surfaces import Surface, facet_element
+from fdal_dolfinx.meshes.basis import Basis, basis_of, cofactors, inner_nodes, inner_weights
 from fdal_dolfinx.meshes.cells import geometry_element, points_of
 
 
@@ -96,6 +97,35 @@ class Facets:
 
     def __len__(self) -> int:
         return len(self.sides)
+
+    def rule(self) -> tuple[NDArray, NDArray]:
+        """Reference points and weights, exact for quadratics on flat facets."""
+        reference = self.in_cell(inner_nodes(self.shape.cell, 2).T)
+        areas = np.linalg.norm(self.map(reference).area, axis=1)
+        return reference, areas * inner_weights(self.shape.cell, 2)
+
+    def for_kernel(self) -> dict[str, object]:
+        """The kernels' `FacetMaps`."""
+        return {
+            "origins": self.origins,
+            "offsets": self.geometry.polynomials(self.nodes),
+            "starts": self.shape.origins[self.sides],
+            "normals": self.shape.normals[self.sides],
+            "axes": self.shape.axes[self.sides],
+        }
+
+    def surface(self) -> Surface:
+        """The facets without their cells."""
+        degree = self.geometry.degree
+        points = facet_element(self.shape.cell, degree).points.T
+        nodes = np.empty((*self.origins.shape, points.shape[1]))
+        for side in range(len(self.shape.origins)):
+            table = self.geometry.values(self.shape.into_cell(np.array(side), points))
+            nodes[self.sides == side] = self.nodes[self.sides == side] @ table
+        surface = Surface.of(self.shape.cell, degree, self.origins, nodes)
+        outward = self.map(self.in_cell(self.shape.centre)).area[..., 0]
+        surface.outward = np.sign(np.einsum("fa,fa->f", surface.normals(), outward))
+        return surface
 
     def in_cell(self, points: NDArray) -> NDArray:
         """The cell's reference coordinates of points on the reference facet."""

@@ -2,45 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.coupling.finder import Finder
+from fdal_dolfinx.coupling.surfaces import Surface
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.parallel import bounds
-from fdal_dolfinx.support.records import rows
 
 # How far a curved cell may bulge beyond the box of its nodes, relative to its length.
 _BULGE = 0.15
 
 
-@dataclass
-class Images(Facets):
-    """Facets that have been moved by whole periods."""
-
-    steps: NDArray
-    """From where the field of the facet's body is reckoned, to here."""
-    joined: NDArray
-    """Which facets lie against the body, and so are no interface."""
-
-    @classmethod
-    def moved(cls, facets: Facets, sources: NDArray, steps: NDArray, cell: PeriodicCell) -> Images:
-        """Copies of some of the facets, each moved by its steps."""
-        own = rows(facets, sources)
-        origins, joined = own.origins + steps * cell.period, np.zeros(len(sources), bool)
-        return cls(own.shape, own.geometry, own.sides, origins, own.nodes, steps, joined)
-
-
-def images_in_cell(facets: Facets, cell: PeriodicCell) -> tuple[NDArray, NDArray]:
+def images_in_cell(surface: Surface, cell: PeriodicCell) -> tuple[NDArray, NDArray]:
     """The facet and the steps of each image that may reach into the cell."""
-    margin = _BULGE * np.ptp(facets.nodes, axis=2).max(axis=1, keepdims=True)
-    lower = facets.origins + facets.nodes.min(axis=2) - margin
-    upper = facets.origins + facets.nodes.max(axis=2) + margin
+    margin = _BULGE * np.ptp(surface.nodes, axis=2).max(axis=1, keepdims=True)
+    lower = surface.origins + surface.nodes.min(axis=2) - margin
+    upper = surface.origins + surface.nodes.max(axis=2) + margin
     return cell.images(lower, upper, (cell.lower, cell.upper))
 
 

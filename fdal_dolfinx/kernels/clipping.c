@@ -1,4 +1,4 @@
-/* Splits tiles along the planes of a grid, one axis after the other. */
+/* Clips tiles: against any planes, or along those of a grid, one axis after the other. */
 #include "lanes.h"
 
 /* A convex part of a tile. Each plane adds at most one corner; rounding may add another. */
@@ -9,12 +9,13 @@ typedef struct {
 } Polygon;
 
 typedef struct {
-  int dim;
+  const Found *found;
   const Grid *grid;
   const double *corners; /* Of the current tile: [axis][corner] */
-  int64_t tile, capacity, *count;
-  const FoundPieces *found;
+  int64_t tile;
 } Splitter;
+
+static Polygon whole_tile(int dim) { return (Polygon){dim, {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}}; }
 
 static double at_corner(int dim, const Polygon *polygon, int64_t corner, const double *values) {
   double value = 0;
@@ -59,21 +60,21 @@ static int64_t slab_of(const double *planes, int64_t slabs, double coordinate) {
 }
 
 /* Writes a fan of simplices, as far as there is room. */
-static void emit(const Splitter *splitter, const Polygon *polygon, int64_t cell) {
-  int dim = splitter->dim;
+static void emit(const Found *found, const Polygon *polygon, int64_t tile, int64_t cell) {
+  int dim = found->dim;
   for (int step = 0; step + dim <= polygon->count; step++) {
-    int64_t piece = (*splitter->count)++;
-    if (piece >= splitter->capacity)
+    int64_t fragment = (*found->count)++;
+    if (fragment >= found->capacity)
       continue;
-    double *corners = splitter->found->corners + piece * dim * dim;
+    double *corners = found->corners + fragment * dim * dim;
     EACH(c, dim) EACH(k, dim) corners[c * dim + k] = polygon->corners[c ? step + c : 0][k];
     const double *a = corners, *b = a + dim, *c = b + dim;
     double share = b[1] - a[1];
     if (dim == 3)
       share = share * (c[2] - a[2]) - (b[2] - a[2]) * (c[1] - a[1]);
-    splitter->found->shares[piece] = fabs(share);
-    splitter->found->tiles[piece] = splitter->tile;
-    splitter->found->cells[piece] = cell;
+    found->shares[fragment] = fabs(share);
+    found->tiles[fragment] = tile;
+    found->cells[fragment] = cell;
   }
 }
 
@@ -81,10 +82,10 @@ static void emit(const Splitter *splitter, const Polygon *polygon, int64_t cell)
 static void split(const Splitter *splitter, const Polygon *polygon, int axis, const double *planes,
                   int64_t entry) {
   const Grid *grid = splitter->grid;
-  int dim = splitter->dim;
+  int dim = splitter->found->dim;
   if (axis == dim) {
     if (grid->cells[entry] >= 0)
-      emit(splitter, polygon, grid->cells[entry]);
+      emit(splitter->found, polygon, splitter->tile, grid->cells[entry]);
     return;
   }
   const double *coordinates = splitter->corners + axis * dim;
@@ -110,13 +111,24 @@ static void split(const Splitter *splitter, const Polygon *polygon, int axis, co
   }
 }
 
-int split_tiles(int dim, const Grid *grid, const double *corners, int64_t chosen,
-                const int64_t *tiles, int64_t capacity, const FoundPieces *found, int64_t *count) {
-  Polygon whole = {dim, {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}};
-  EACH(k, chosen) {
-    const double *own_corners = corners + tiles[k] * dim * dim;
-    Splitter splitter = {dim, grid, own_corners, tiles[k], capacity, count, found};
+int split_tiles(const Found *found, int64_t count, const int64_t *tiles, const Grid *grid,
+                const double *corners) {
+  Polygon whole = whole_tile(found->dim);
+  EACH(k, count) {
+    Splitter splitter = {found, grid, corners + tiles[k] * found->dim * found->dim, tiles[k]};
     split(&splitter, &whole, 0, grid->planes, 0);
+  }
+  return 0;
+}
+
+int clip_tiles(const Found *found, int64_t count, const int64_t *tiles, const int64_t *cells,
+               int functions, const double *levels) {
+  int dim = found->dim;
+  EACH(pair, count) {
+    Polygon parts[2] = {whole_tile(dim)};
+    EACH(f, functions)
+      clip(dim, parts + f % 2, levels + (pair * functions + f) * dim, 0, 1, parts + (f + 1) % 2);
+    emit(found, parts + functions % 2, tiles[pair], cells[pair]);
   }
   return 0;
 }

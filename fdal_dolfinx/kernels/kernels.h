@@ -30,28 +30,35 @@ typedef struct {
   const int32_t *cells;         /* Negative for a box of another rank. */
 } Grid;
 
+/* Room for fragments. `count` becomes that of all of them, even if it exceeds the `capacity`. */
 typedef struct {
+  int dim;
+  int64_t capacity, *count;
   int64_t *tiles, *cells;
-  double *corners, *shares; /* As in `Pieces`. */
-} FoundPieces;
+  double *corners, *shares; /* As in `Fragments`. */
+} Found;
 
-/* Splits the `chosen` number of `tiles`, from `corners` [tile][axis][corner]. `count` is that of
-   all the pieces, even if it exceeds the `capacity` of `found`. */
-int split_tiles(int dim, const Grid *grid, const double *corners, int64_t chosen,
-                const int64_t *tiles, int64_t capacity, const FoundPieces *found, int64_t *count);
+/* Splits so many `tiles` along a grid's planes, from `corners` [tile][axis][corner]. */
+int split_tiles(const Found *found, int64_t count, const int64_t *tiles, const Grid *grid,
+                const double *corners);
+
+/* Keeps of so many pairs of a tile and a cell the part where `levels` [pair][function][corner] are
+   all positive. */
+int clip_tiles(const Found *found, int64_t count, const int64_t *tiles, const int64_t *cells,
+               int functions, const double *levels);
 
 typedef struct {
   const double *corners;        /* [tile][axis][corner] */
-  const double *reference;      /* [tile][axis][corner] */
+  const double *reference;      /* [tile][axis of the reference facet][corner] */
   const double *area;           /* [tile][axis] */
   const double *reference_area; /* [tile] */
 } Tiles;
 
 typedef struct {
-  const int64_t *tiles;  /* [piece] */
-  const double *corners; /* [piece][corner][barycentric coordinate in the tile] */
-  const double *shares;  /* [piece] */
-} Pieces;
+  const int64_t *tiles;  /* [fragment] */
+  const double *corners; /* [fragment][corner][barycentric coordinate in the tile] */
+  const double *shares;  /* [fragment] */
+} Fragments;
 
 /* Eight zeros stand before each row of points, and eight after it. */
 typedef struct {
@@ -60,11 +67,19 @@ typedef struct {
   const double *weights;     /* [point], adding up to one */
 } Rule;
 
-/* The maps of the body's cells behind its facets. */
 typedef struct {
   const double *origins; /* [facet][axis] */
-  Polynomials offsets;   /* From the origin, with a value for each axis. */
-  const double *normals; /* [facet][reference axis] */
+  Polynomials offsets;   /* From the origin, with a value for each axis, on the reference facet. */
+  const double *outward; /* [facet] */
+} Surface;
+
+/* The maps of a body's cells behind some of its facets. */
+typedef struct {
+  const double *origins; /* [facet][axis] */
+  Polynomials offsets;   /* From the origin, with a value for each axis, on the reference cell. */
+  /* Each facet in its reference cell: X = start + axes ξ. */
+  const double *starts, *normals; /* [facet][reference axis] */
+  const double *axes;             /* [facet][reference axis][axis of the reference facet] */
 } FacetMaps;
 
 typedef struct {
@@ -72,21 +87,20 @@ typedef struct {
   const double *inverse; /* [cell][reference axis][axis] */
 } AffineCells;
 
-/* Some patches, with the rule to take on each of their pieces. */
+/* Some patches, with the rule to take on each of their fragments. */
 typedef struct {
   int dim;
   int64_t count;
-  const int64_t *starts, *ends; /* [patch]: its range of pieces */
+  const int64_t *starts, *ends; /* [patch]: its range of fragments */
   const int64_t *facets;        /* [patch] */
   const int64_t *cells;         /* [patch]: its row of `maps`, and of the results by cell */
   Tiles tiles;
-  Pieces pieces;
+  Fragments fragments;
   Rule rule;
-  FacetMaps facet_maps;
   AffineCells maps;
 } Quadrature;
 
-/* One side of the interface, whose entities are the cut cells or the body's facets. */
+/* One side of an interface, whose entities are cut cells or a body's facets. */
 typedef struct {
   int components;
   Monomials monomials;
@@ -98,31 +112,37 @@ typedef struct {
 int flat_moments(const Quadrature *quadrature, const int64_t *shape, double *moments);
 
 /* Those of the monomials alone over the thin shell between the tiles and the true facets. */
-int shell_moments(const Quadrature *quadrature, const int64_t *shape, double *moments);
+int shell_moments(const Quadrature *quadrature, const Surface *surface, const int64_t *shape,
+                  double *moments);
 
 /* The integrals over the tiles of the products of the monomials' fluxes.
    Local matrices are [entity][test component][trial component][test monomial][trial monomial]. */
 int flux_products(const Quadrature *quadrature, const Material *outer, double *by_cell);
 
+/* The front's entities are the quadrature's facets, and the back's are its cells. */
 typedef struct {
-  const double *outer_share, *inner_share, *penalty; /* [patch] */
-  Polynomials resistance;                            /* By facet. */
-} Contact;
+  Material front, back;
+  const double *front_share, *back_share, *penalty; /* [patch] */
+  Polynomials resistance;                           /* By the front's facet. */
+  FacetMaps front_maps;
+  /* Null if the quadrature's maps of the back's cells are exact, and not only a first guess. */
+  const FacetMaps *back_maps;
+} Interface;
 
-/* Each block on the diagonal is its result plus that result's transpose. */
 typedef struct {
-  double *by_cell, *by_facet;
-  double *by_patch; /* With the inner test functions and the outer trial functions. */
+  double *front, *back; /* By entity. The block is this plus its transpose. */
+  double *across;       /* By patch, with the front's test functions and the back's trial ones. */
 } Terms;
 
-/* Nitsche's terms. */
-int nitsche_terms(const Quadrature *quadrature, const Material *outer, const Material *inner,
-                  const Contact *contact, const Terms *terms);
+/* Nitsche's terms, for `count` functions of the front: its monomials if `functions` is null. These
+   go by facet, and serve where the front has no share in the mean flux. */
+int nitsche_matrices(const Quadrature *quadrature, const Interface *interface,
+                     const Polynomials *functions, int count, const Terms *terms);
 
-/* The same where the mean flux is the outer one, for `count` inner functions on each facet. */
-int one_sided_terms(const Quadrature *quadrature, const Material *outer,
-                    const Polynomials *functions, int count, const Contact *contact,
-                    const Terms *terms);
+/* Their loads, [entity][component][monomial], from those of the sides, [component][slot]. */
+int nitsche_loads(const Quadrature *quadrature, const Interface *interface,
+                  const Polynomials *front_load, const Polynomials *back_load, double *on_front,
+                  double *on_back);
 
 /* Local matrices of one shape. */
 typedef struct {

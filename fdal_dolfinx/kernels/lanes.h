@@ -54,7 +54,7 @@ static inline void powers_of(Lanes reference, int64_t count, Lanes *powers) {
 
 /* A group of points on the tiles. Padding has no share. */
 typedef struct {
-  Lanes x[3], reference[3]; /* The latter in the body's cell. */
+  Lanes x[3], reference[2]; /* The latter on the reference facet. */
   Lanes area[3];            /* The outward normal times the weight. */
   Lanes reference_weight;
 } FlatPoints;
@@ -62,12 +62,17 @@ typedef struct {
 /* The same points on the true facet. */
 typedef struct {
   Lanes x[3], area[3];
-  Lanes inverse[3][3]; /* Of the body's Jacobian: [reference axis][axis] */
 } TruePoints;
+
+/* A group of points in one cell. */
+typedef struct {
+  Lanes reference[3];
+  Lanes inverse[3][3]; /* Of the cell's Jacobian: [reference axis][axis] */
+} Place;
 
 /* Where the next point of a patch is. */
 typedef struct {
-  int64_t piece, end;
+  int64_t fragment, end;
   int point;
 } Cursor;
 
@@ -76,10 +81,17 @@ Cursor first_point(const Quadrature *quadrature, int64_t patch);
 /* Fills the next group, or returns 0 at the patch's end. */
 int next_points(const Quadrature *quadrature, Cursor *cursor, FlatPoints *points);
 
-void onto_facet(const Quadrature *quadrature, int64_t facet, const FlatPoints *flat,
-                TruePoints *points);
+void onto_surface(const Surface *surface, int dim, int64_t facet, const FlatPoints *flat,
+                  TruePoints *points);
 
-void pull_back(const Quadrature *quadrature, int64_t cell, const Lanes *x, Lanes *reference);
+/* The same by the map of the cell behind the facet, which also gives their place in that cell. */
+void onto_facet(const FacetMaps *maps, int dim, int64_t facet, const FlatPoints *flat,
+                TruePoints *points, Place *place);
+
+void place_in_cell(const Quadrature *quadrature, int64_t cell, const Lanes *x, Place *place);
+
+/* Improves a place until the map of the cell behind a facet takes it to x. */
+void settle(const FacetMaps *maps, int dim, int64_t facet, const Lanes *x, Place *place);
 
 void tabulate(const Monomials *monomials, int dim, const Lanes *reference, Lanes *values);
 

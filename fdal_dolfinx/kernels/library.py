@@ -95,6 +95,8 @@ def _converted(c_type: Any, value: Any, borrowed: list[Any]) -> Any:
         return {name: _converted(f.type, read(name), borrowed) for name, f in c_type.fields}
     if c_type.kind != "pointer":
         return value
+    if value is None:
+        return _ffi.NULL
     if isinstance(value, Strided):
         return _ffi.cast(c_type, value.array.ctypes.data)
     if c_type.item.kind == "struct":

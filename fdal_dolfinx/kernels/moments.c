@@ -1,9 +1,6 @@
 /* The integrals of monomials from which the cut cells' rules are made. */
 #include "lanes.h"
 
-/* Gives a group's weights, and may move its points. */
-typedef Lanes Weigh(const Quadrature *quadrature, int64_t patch, FlatPoints *points);
-
 /* Adds the weights times the products of powers, with those of the last axis running fastest. */
 static void add_monomials(int dim, const int64_t *shape, const Lanes *reference, Lanes weights,
                           Lanes *sums) {
@@ -18,20 +15,37 @@ static void add_monomials(int dim, const int64_t *shape, const Lanes *reference,
   }
 }
 
-static int add_moments(const Quadrature *quadrature, const int64_t *shape, Weigh *weigh,
+/* The midpoint rule across the shell between the tiles and the true facets; it moves the points. */
+static Lanes across_shell(const Surface *surface, int dim, int64_t facet, FlatPoints *flat) {
+  TruePoints curved;
+  onto_surface(surface, dim, facet, flat, &curved);
+  Lanes volume = {0};
+  EACH(a, dim) {
+    Lanes offset = curved.x[a] - flat->x[a];
+    volume += offset * (flat->area[a] + curved.area[a]) / 2;
+    flat->x[a] += offset / 2;
+  }
+  return volume;
+}
+
+/* Over the shell if a surface is given, and else over the tiles' projection along x. */
+static int add_moments(const Quadrature *quadrature, const Surface *surface, const int64_t *shape,
                        double *moments) {
   int count = 1;
   EACH(a, quadrature->dim) count *= shape[a];
-  Lanes sums[count], reference[3];
+  Lanes sums[count];
+  Place place;
   FlatPoints points;
   memset(sums, 0, sizeof sums);
   EACH(patch, quadrature->count) {
     int64_t cell = quadrature->cells[patch];
     Cursor cursor = first_point(quadrature, patch);
     while (next_points(quadrature, &cursor, &points)) {
-      Lanes weights = weigh(quadrature, patch, &points);
-      pull_back(quadrature, cell, points.x, reference);
-      add_monomials(quadrature->dim, shape, reference, weights, sums);
+      Lanes weights = points.area[0];
+      if (surface)
+        weights = across_shell(surface, quadrature->dim, quadrature->facets[patch], &points);
+      place_in_cell(quadrature, cell, points.x, &place);
+      add_monomials(quadrature->dim, shape, place.reference, weights, sums);
     }
     if (patch + 1 == quadrature->count || quadrature->cells[patch + 1] != cell) {
       EACH(k, count) moments[cell * count + k] += total(sums[k]);
@@ -41,27 +55,11 @@ static int add_moments(const Quadrature *quadrature, const int64_t *shape, Weigh
   return 0;
 }
 
-static Lanes shadow(const Quadrature *quadrature, int64_t patch, FlatPoints *points) {
-  return points->area[0];
-}
-
-/* The midpoint rule across the shell. */
-static Lanes shell(const Quadrature *quadrature, int64_t patch, FlatPoints *flat) {
-  TruePoints curved;
-  onto_facet(quadrature, quadrature->facets[patch], flat, &curved);
-  Lanes volume = {0};
-  EACH(a, quadrature->dim) {
-    Lanes offset = curved.x[a] - flat->x[a];
-    volume += offset * (flat->area[a] + curved.area[a]) / 2;
-    flat->x[a] += offset / 2;
-  }
-  return volume;
-}
-
 int flat_moments(const Quadrature *quadrature, const int64_t *shape, double *moments) {
-  return add_moments(quadrature, shape, shadow, moments);
+  return add_moments(quadrature, NULL, shape, moments);
 }
 
-int shell_moments(const Quadrature *quadrature, const int64_t *shape, double *moments) {
-  return add_moments(quadrature, shape, shell, moments);
+int shell_moments(const Quadrature *quadrature, const Surface *surface, const int64_t *shape,
+                  double *moments) {
+  return add_moments(quadrature, surface, shape, moments);
 }

@@ -2,13 +2,14 @@
 #include "lanes.h"
 
 #define STEPS 20
+#define SETTLED 1e-9
 
-/* Newton's step for the cells whose coefficients, [axis][monomial], stand in the lanes. */
+/* Takes Newton's step for the cells whose coefficients, [axis][monomial], stand in the lanes. */
 static void newton_step(const Monomials *monomials, int dim, const Lanes *coefficients,
-                        const Lanes *target, const Lanes *reference, Lanes *step) {
+                        const Lanes *target, Place *place, Lanes *step) {
   int terms = monomials->count;
   Lanes table[terms], miss[3], tangents[3][3] = {0}, cofactors[3][3];
-  tabulate(monomials, dim, reference, table);
+  tabulate(monomials, dim, place->reference, table);
   EACH(a, dim) miss[a] = target[a];
   EACH(k, terms) {
     EACH(a, dim) miss[a] -= coefficients[a * terms + k] * table[k];
@@ -20,14 +21,32 @@ static void newton_step(const Monomials *monomials, int dim, const Lanes *coeffi
   Lanes reciprocal = 1 / cofactors_of(dim, tangents, cofactors);
   EACH(r, dim) {
     step[r] = all(0);
-    EACH(a, dim) step[r] += cofactors[r][a] * reciprocal * miss[a];
+    EACH(a, dim) {
+      place->inverse[r][a] = cofactors[r][a] * reciprocal;
+      step[r] += place->inverse[r][a] * miss[a];
+    }
+    place->reference[r] += step[r];
+  }
+}
+
+void settle(const FacetMaps *maps, int dim, int64_t facet, const Lanes *x, Place *place) {
+  int numbers = dim * maps->offsets.monomials.count;
+  Lanes coefficients[numbers], target[3], step[3];
+  EACH(k, numbers) coefficients[k] = all(maps->offsets.coefficients[facet * numbers + k]);
+  EACH(a, dim) target[a] = x[a] - maps->origins[facet * dim + a];
+  for (int steps = 0, moving = 1; moving && steps < STEPS; steps++) {
+    newton_step(&maps->offsets.monomials, dim, coefficients, target, place, step);
+    moving = 0;
+    EACH(r, dim) EACH(lane, LANES) moving |= fabs(step[r][lane]) >= SETTLED;
   }
 }
 
 int invert_maps(int dim, const Polynomials *maps, const double *start, int64_t count,
                 const int64_t *cells, const double *targets, double *references) {
   int numbers = dim * maps->monomials.count;
-  Lanes coefficients[numbers], target[3], reference[3], step[3];
+  Lanes coefficients[numbers], target[3], step[3];
+  Place place;
+  Lanes *reference = place.reference;
   for (int64_t first = 0; first < count; first += LANES) {
     int pending[LANES], left = 0;
     EACH(lane, LANES) {
@@ -38,14 +57,13 @@ int invert_maps(int dim, const Polynomials *maps, const double *start, int64_t c
     }
     EACH(r, dim) reference[r] = all(start[r]);
     for (int steps = 0; left && steps <= STEPS; steps++) {
-      newton_step(&maps->monomials, dim, coefficients, target, reference, step);
-      EACH(r, dim) reference[r] += step[r];
+      newton_step(&maps->monomials, dim, coefficients, target, &place, step);
       EACH(lane, LANES) {
         int near = 1, settled = 1;
         EACH(r, dim) {
           /* Far outside, the map folds over and the point is not in this cell anyway. */
           near &= fabs(reference[r][lane] - 0.5) < 4;
-          settled &= fabs(step[r][lane]) < 1e-9;
+          settled &= fabs(step[r][lane]) < SETTLED;
         }
         if (!pending[lane] || (near && !settled))
           continue;

@@ -61,6 +61,7 @@ class Basis:
     def __init__(self, element: FiniteElement) -> None:
         cell, degree = element.cell_type, element.embedded_superdegree
         self.size, self.degree, self.dim = element.dim, degree, len(basix.topology(cell)) - 1
+        self.cell = cell
         self.monomials = Monomials([degree] * self.dim, degree if cell in _SIMPLICES else np.inf)
         points = inner_nodes(cell, degree)
         table = element.tabulate(1, points)[..., 0].transpose(0, 2, 1)

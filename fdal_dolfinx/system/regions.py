@@ -89,6 +89,7 @@ class NarrowedForm:
     """A form that is compiled on first use, and then assembled on ever other cells."""
 
     def __init__(self, form: ufl.Form | None) -> None:
+        self.form: Any = form
         groups = _by_region(form)
         self._regions = [Region.of(group[0]) for group in groups]
         arguments = () if form is None else form.arguments()

@@ -25,7 +25,7 @@ class Side:
         self.surface_law = Density(a, space, 2, FACETS, degree)
         self.surface_load = Density(L, space, 1, FACETS, degree)
 
-    def material(self, laws: NDArray) -> dict[str, object]:
+    def for_kernel(self, laws: NDArray) -> dict[str, object]:
         """The kernels' `Material`, for these samples of the law."""
         return {
             "components": self.space.dofmap.index_map_bs,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -10,13 +11,14 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.boxes import to_overlapping_ranks
-from fdal_dolfinx.coupling.cut.cutter import Cutter, Inside
+from fdal_dolfinx.coupling.cut.cutter import Cutter
+from fdal_dolfinx.coupling.cut.fragments import Fragments
 from fdal_dolfinx.coupling.cut.in_boxes import BoxCutter
 from fdal_dolfinx.coupling.cut.in_simplices import SimplexCutter
-from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
+from fdal_dolfinx.coupling.cut.patches import Patches
 from fdal_dolfinx.coupling.cut.tiles import Tiles, bulges, degree_needed, parts_needed
 from fdal_dolfinx.coupling.facets import Facets
-from fdal_dolfinx.coupling.images import Images
+from fdal_dolfinx.coupling.surfaces import Surface
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.affine import AffineCells
@@ -24,7 +26,7 @@ from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
 from fdal_dolfinx.meshes.cells import is_simplex, points_of
 from fdal_dolfinx.meshes.lines import find_lines
 from fdal_dolfinx.support.parallel import Exchange, bounds, global_min, global_sum
-from fdal_dolfinx.support.records import mapped, rows
+from fdal_dolfinx.support.records import joined, mapped, rows
 
 _R = TypeVar("_R")
 
@@ -60,6 +62,10 @@ class Delivery:
         """From a row for each of this rank's facets to one for each facet that it has received."""
         return mapped(lambda array: self.exchange.send(array[self.facets]), data)
 
+    def cells_behind(self, facets: Facets, received: Surface) -> Facets:
+        """The cells behind the facets that have been received, where those now lie."""
+        return dataclasses.replace(self.send(facets), origins=received.origins)
+
     def collect(self, values: NDArray) -> NDArray:
         """For each of this rank's facets, the sum of the receivers' values."""
         return np.bincount(self.facets, self.exchange.reply(values), self.count).astype(float)
@@ -84,41 +90,45 @@ class Cut:
     widths: NDArray
     """The size of the background's cells at each of the facets that this rank has sent."""
 
+    @property
+    def rows(self) -> NDArray:
+        """For each patch of the interface, its place among the cut cells."""
+        return np.searchsorted(self.cells, self.interface.cells)
+
 
 def cut_background(
-    cutter: Cutter, facets: Facets, degree: int, inside: Inside, volume: float, leeway: float = 0.0
+    cutter: Cutter, surface: Surface, degree: int, volume: float, leeway: float = 0.0
 ) -> Cut:
     """Cut the background, and check that it has lost just the body's volume. Collective.
 
     Args:
         cutter: The background's cutter.
-        facets: This rank's facets of the body's boundary.
+        surface: This rank's facets of the body's surface.
         degree: The rules are exact for polynomials of this degree.
-        inside: Tells which points lie in the body.
-        volume: This rank's share of the body's volume, from the body's cells.
+        volume: This rank's share of the body's volume, found without the cutter.
         leeway: This rank's share of the volume that the facets leave undecided.
     """
     mesh, comm, dim = cutter.mesh, cutter.mesh.comm, cutter.mesh.geometry.dim
     library.prepare(comm)
-    widths = cutter.widths(facets.positions(facets.in_cell(facets.shape.centre))[:, :, 0])
-    gaps = bulges(facets)
+    widths = cutter.widths(surface.positions(surface.centre)[:, :, 0])
+    gaps = bulges(surface)
     parts = parts_needed(comm, dim, gaps, widths, cutter.allowed_gaps(widths, degree // 2))
-    sent = Tiles.of(facets, max(parts, 1))
-    delivery = _deliver(cutter, facets, sent)
-    received = delivery.send(facets)
+    sent = Tiles.of(surface, max(parts, 1))
+    delivery = _deliver(cutter, len(surface), sent)
+    received = delivery.send(surface)
     tiles = sent if comm.size == 1 else Tiles.of(received, max(parts, 1))
 
     both = cutter.split(tiles)
-    if isinstance(received, Images):
-        joined = received.joined[tiles.facets[both[0].tiles]]
-        both = rows(both[0], ~joined), rows(both[0], joined)
-    else:
+    if cutter.has_boundary:
         _refuse_strays(cutter, delivery, sent, tiles, both)
+    is_joined = received.joined[tiles.facets[both[0].tiles]]
+    if is_joined.any():
+        both = rows(both[0], ~is_joined), joined([both[1], rows(both[0], is_joined)])
     local_widths = delivery.send(widths)[tiles.facets]
     enough = degree_needed(comm, sent, parts, widths)
     interface, boundary = (Patches(received, tiles, p, local_widths[p.tiles], enough) for p in both)
     cells = np.unique(interface.cells)
-    cover = cutter.cover(interface, boundary, cells, degree, inside)
+    cover = cutter.cover(interface, boundary, cells, degree, sent)
     uncut = ~cover.covered
     uncut[cells] = False
     weights = inner_weights(mesh.basix_cell(), degree) - cover.moments
@@ -134,18 +144,22 @@ def cut_background(
     return cut
 
 
-def _deliver(cutter: Cutter, facets: Facets, tiles: Tiles) -> Delivery:
+def _deliver(cutter: Cutter, count: int, tiles: Tiles) -> Delivery:
     margin = 4 * cutter.touching
-    firsts = np.searchsorted(tiles.facets, np.arange(len(facets)))
+    firsts = np.searchsorted(tiles.facets, np.arange(count))
     least, most = tiles.bounds
     lower = np.minimum.reduceat(least, firsts) - margin
     upper = np.maximum.reduceat(most, firsts) + margin
     region = points_of(cutter.mesh)
-    return Delivery(len(facets), *to_overlapping_ranks(cutter.mesh.comm, region, lower, upper))
+    return Delivery(count, *to_overlapping_ranks(cutter.mesh.comm, region, lower, upper))
 
 
 def _refuse_strays(
-    cutter: Cutter, delivery: Delivery, sent: Tiles, received: Tiles, both: tuple[Pieces, Pieces]
+    cutter: Cutter,
+    delivery: Delivery,
+    sent: Tiles,
+    received: Tiles,
+    both: tuple[Fragments, Fragments],
 ) -> None:
     """Every facet must have been found again in the cells of all ranks."""
     comm, count = cutter.mesh.comm, int(received.facets.max(initial=-1)) + 1
@@ -173,8 +187,8 @@ def _check_volume(cutter: Cutter, cut: Cut, volume: float, leeway: float) -> Non
     comm = cutter.mesh.comm
     cells = cutter.volumes(np.flatnonzero(~cut.uncut))
     removed = cells.sum() - cut.weights.sum(axis=1) @ cut.maps.scales
-    interface, in_walls = (p.pieces.areas(p.tiles).sum() for p in (cut.interface, cut.boundary))
-    # Tiles are nudged, their least pieces are dropped, and those near a wall count as in it.
+    interface, in_walls = (p.fragments.areas(p.tiles).sum() for p in (cut.interface, cut.boundary))
+    # Tiles are nudged, their least fragments are dropped, and those near a wall count as in it.
     leeway += interface * (4 * cutter.nudge + 1e-9 * cutter.extent) + in_walls * cutter.touching
     removed, volume, leeway = global_sum(comm, np.array([removed, volume, leeway]))
     least_cell = np.nan_to_num(global_min(comm, cells), posinf=0)
@@ -190,8 +204,10 @@ def _check_volume(cutter: Cutter, cut: Cut, volume: float, leeway: float) -> Non
 def _follow_curved_facets(mesh: Mesh, cut: Cut, degree: int) -> None:
     """Take the thin shell between the tiles and the true facets out of the cells' rules."""
     basis = inner_basis(mesh.basix_cell(), degree)
-    quadrature = cut.interface.quadrature(degree + mesh.geometry.dim, cut.cells, cut.maps)
+    quadrature = cut.interface.quadrature(degree + mesh.geometry.dim, cut.rows, cut.maps)
     moments = np.zeros((len(cut.cells), *[degree + 1] * mesh.geometry.dim))
-    library.call("shell_moments", quadrature, moments.shape[1:], moments)
+    library.call(
+        "shell_moments", quadrature, cut.interface.surface.for_kernel(), moments.shape[1:], moments
+    )
     needed = moments[:, *basis.monomials.powers.T]
     cut.weights -= needed @ basis.in_monomials.T / cut.maps.scales[:, None]

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
+from fdal_dolfinx.coupling.cut.fragments import Fragments
+from fdal_dolfinx.coupling.cut.patches import Patches
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.support.parallel import bounds
-
-Inside = Callable[[NDArray], NDArray]
-"""Tells which of this rank's points lie in the body. Collective."""
 
 
 class Cover(NamedTuple):
@@ -33,6 +30,8 @@ class Cutter:
 
     tile_error: ClassVar[dict[int, float]] = {2: 1e-10, 3: 4e-6}
     """By dimension, how much the flat tiles that stand for curved facets may change u."""
+    has_boundary: ClassVar[bool] = True
+    """Whether the surface must stay within the background."""
 
     def __init__(self, mesh: Mesh, least_width: float) -> None:
         self.mesh = mesh
@@ -62,12 +61,15 @@ class Cutter:
         """The volumes of some owned cells."""
         raise NotImplementedError
 
-    def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
-        """The pieces in this rank's cells: those of the interface, and those in the boundary."""
+    def split(self, tiles: Tiles) -> tuple[Fragments, Fragments]:
+        """The fragments in this rank's cells: those of the interface, and those in the boundary."""
         raise NotImplementedError
 
     def cover(
-        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, inside: Inside
+        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, own: Tiles
     ) -> Cover:
-        """What the tiles enclose of the `cut` cells, and which others they do. Collective."""
+        """What the tiles enclose of the `cut` cells, and which others they do. Collective.
+
+        The ranks' `own` tiles are the whole surface, each tile once.
+        """
         raise NotImplementedError

@@ -9,15 +9,15 @@ from dolfinx.mesh import Mesh
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter, Inside
-from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
+from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter
+from fdal_dolfinx.coupling.cut.fragments import Fragments
+from fdal_dolfinx.coupling.cut.patches import Patches
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.lines import GridLines
 from fdal_dolfinx.support.parallel import Exchange, bounds
-from fdal_dolfinx.support.records import rows
 
 
 class BoxCutter(Cutter):
@@ -38,22 +38,18 @@ class BoxCutter(Cutter):
     def volumes(self, cells: NDArray) -> NDArray:
         return math.prod(self._sizes(self._lines.boxes[:, cells]).T)
 
-    def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
+    def split(self, tiles: Tiles) -> tuple[Fragments, Fragments]:
         least, most = tiles.bounds
         outside = np.maximum(self.lower - least, most - self.upper) > self.touching
         nearest = np.maximum(self.lower - most, least - self.upper)
         within, on_boundary = ~outside.any(axis=1), (nearest > -self.touching).any(axis=1)
         return (
-            self._pieces(tiles, np.flatnonzero(within & ~on_boundary), overhang=self.extent),
-            self._pieces(tiles, np.flatnonzero(within & on_boundary), overhang=self.extent),
+            self._fragments(tiles, np.flatnonzero(within & ~on_boundary), overhang=self.extent),
+            self._fragments(tiles, np.flatnonzero(within & on_boundary), overhang=self.extent),
         )
 
-    def _pieces(self, tiles: Tiles, chosen: NDArray, overhang: float) -> Pieces:
+    def _fragments(self, tiles: Tiles, chosen: NDArray, overhang: float) -> Fragments:
         """Split some tiles; the outermost cells reach this far beyond the box."""
-        dim = len(self._steps)
-        if not len(chosen):
-            return Pieces.empty(0, dim)
-        corners = tiles.displaced(self.nudge)
         planes = [
             np.concatenate([[along[0] - overhang], along[1:-1], [along[-1] + overhang]])
             for along in self._lines.planes
@@ -65,46 +61,40 @@ class BoxCutter(Cutter):
             "shape": self._cell_at.shape,
             "cells": self._cell_at,
         }
-        capacity = 2 * len(chosen)
-        while True:
-            found, count = Pieces.empty(capacity, dim), np.zeros(1, np.int64)
-            library.call(
-                "split_tiles", dim, grid, corners, len(chosen), chosen, capacity, found, count
-            )
-            if count[0] <= capacity:
-                return rows(found, slice(count[0]))
-            capacity = count[0]
+        return Fragments.in_grid(grid, tiles.displaced(self.nudge), chosen)
 
     def cover(
-        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, inside: Inside
+        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, own: Tiles
     ) -> Cover:
         """By the divergence theorem, with the antiderivative along x of each basis function.
 
         A cell's far side carries what the patches further along its row of cells do.
         """
         touched = np.union1d(interface.cells, boundary.cells)
-        own = self._surface_integrals(interface, touched, degree)
+        sums = self._surface_integrals(interface, touched, degree)
         if len(boundary):
-            own += self._surface_integrals(boundary, touched, degree)
-        moments, shadows = own[:, :-1], own[:, -1]
+            sums += self._surface_integrals(boundary, touched, degree)
+        moments, projections = sums[:, :-1], sums[:, -1]
 
         boxes = self._lines.boxes
         first, last = bounds(self.mesh.comm, boxes[:, touched].T.astype(float))
         near = np.flatnonzero(((boxes >= first[:, None]) & (boxes <= last[:, None])).all(axis=0))
         shares = np.zeros(boxes.shape[1])
-        shares[near] = self._sums_beyond(touched, shadows.sum(axis=1, keepdims=True), near)[:, 0]
+        shares[near] = self._sums_beyond(touched, projections.sum(axis=1, keepdims=True), near)[
+            :, 0
+        ]
         # The last cell of a row has nothing beyond it: its own patches in the wall cover it.
         shares[touched] += moments.sum(axis=(1, 2))
 
-        far_side = self._sums_beyond(touched, shadows, cut)
+        far_side = self._sums_beyond(touched, projections, cut)
         in_cut = moments[np.searchsorted(touched, cut)]
         return Cover(self._moments(in_cut, far_side, cut), shares > 0.5)
 
-    def _moments(self, own: NDArray, far_side: NDArray, cut: NDArray) -> NDArray:
+    def _moments(self, sums: NDArray, far_side: NDArray, cut: NDArray) -> NDArray:
         """The cut cells' moments, from the integrals over their patches and their far sides."""
-        count = own.shape[1]
+        count = sums.shape[1]
         weights = np.polynomial.legendre.leggauss(count)[1] / 2
-        moments = own + weights[:, None] * far_side[:, None]
+        moments = sums + weights[:, None] * far_side[:, None]
         moments = moments.reshape(len(cut), count ** len(self._steps))
         return np.take_along_axis(moments, self._node_order(cut, count - 1), axis=1)
 
@@ -126,7 +116,8 @@ class BoxCutter(Cutter):
         shape = [count + 1] + [count] * (dim - 1)
         moments = np.zeros((len(cells), count + 1, count ** (dim - 1)))
         # A sliver's moments are small differences of these.
-        quadrature = patches.quadrature(degree * dim + 1, cells, self._boxes(cells), among, extra=3)
+        places, maps = np.searchsorted(cells, patches.cells), self._boxes(cells)
+        quadrature = patches.quadrature(degree * dim + 1, places, maps, among, extra=3)
         library.call("flat_moments", quadrature, shape, moments)
 
         nodes = np.polynomial.legendre.leggauss(count)[0]

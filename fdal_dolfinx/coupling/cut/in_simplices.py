@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.boxes import BoxTree
-from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter, Inside
-from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
-from fdal_dolfinx.coupling.cut.polygons import Polygons
+from fdal_dolfinx.coupling.boxes import BoxTree, to_overlapping_ranks
+from fdal_dolfinx.coupling.cut.cutter import Cover, Cutter
+from fdal_dolfinx.coupling.cut.fragments import Fragments
+from fdal_dolfinx.coupling.cut.patches import Patches
 from fdal_dolfinx.coupling.cut.tiles import Tiles
 from fdal_dolfinx.coupling.facets import exterior_facets
 from fdal_dolfinx.coupling.finder import Finder
@@ -31,8 +33,8 @@ _FAINT = 1e-6
 class SimplexCutter(Cutter):
     """Clips tiles against the cells that DOLFINx's tree finds, and measures their shadows.
 
-    A lamp shines from near the centre of each cut cell. Behind each piece, what is in the body
-    and what is not changes places, so the pieces' shadows and the lamp's own side give the cover.
+    A lamp shines from near the centre of each cut cell. Behind each fragment, what is in the body
+    and what is not changes places. So their shadows and the lamp's own side give the cover.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -53,7 +55,7 @@ class SimplexCutter(Cutter):
     def volumes(self, cells: NDArray) -> NDArray:
         return np.abs(determinant(self._cells.jacobian[cells])) / math.factorial(len(self.lower))
 
-    def split(self, tiles: Tiles) -> tuple[Pieces, Pieces]:
+    def split(self, tiles: Tiles) -> tuple[Fragments, Fragments]:
         least, most = tiles.bounds
         lower, upper = least - 4 * self.touching, most + 4 * self.touching
         near = self._cells_within(
@@ -61,14 +63,16 @@ class SimplexCutter(Cutter):
         )
         tile, cell = BoxTree(lower, upper).collisions(BoxTree(self._lower[near], self._upper[near]))
         cell = near[cell]
-        nudged, found = tiles.displaced(self.nudge), [Pieces.empty(0, len(self.lower))]
+        nudged, found = tiles.displaced(self.nudge), [Fragments.empty(0, len(self.lower))]
         for batch in batches(len(tile), 20):
             levels = self._barycentric(cell[batch], nudged[tile[batch]])
-            found.append(_clipped(levels, tile[batch], cell[batch]))
-        pieces = joined(found)
-        in_wall = self._sides_holding(tiles.corners[pieces.tiles], pieces.cells).any(axis=1)
+            found.append(Fragments.above(levels, tile[batch], cell[batch]))
+        fragments = joined(found)
+        in_wall = self._sides_holding(tiles.corners[fragments.tiles], fragments.cells).any(axis=1)
         at_boundary = self._exterior[cell].any(axis=1)
-        return rows(pieces, ~in_wall), self._in_walls(tiles, tile[at_boundary], cell[at_boundary])
+        return rows(fragments, ~in_wall), self._in_walls(
+            tiles, tile[at_boundary], cell[at_boundary]
+        )
 
     def _cells_within(self, lower: NDArray, upper: NDArray) -> NDArray:
         return np.flatnonzero(((self._lower <= upper) & (self._upper >= lower)).all(axis=1))
@@ -88,7 +92,7 @@ class SimplexCutter(Cutter):
         distances = levels / np.linalg.norm(self._gradients(cells), axis=2)
         return self._exterior[cells] & (distances < self.touching)
 
-    def _in_walls(self, tiles: Tiles, tile: NDArray, cell: NDArray) -> Pieces:
+    def _in_walls(self, tiles: Tiles, tile: NDArray, cell: NDArray) -> Fragments:
         """The parts of these tiles that lie in an exterior side of these cells.
 
         Tiles are projected on the side. Any way off it, they would lose a strip to each cell
@@ -101,15 +105,17 @@ class SimplexCutter(Cutter):
         heights = levels[each, side] / along_normal[each, side, None]
         levels -= along_normal[:, :, None] * heights[:, None]
         levels[each, side] = 1
-        return _clipped(levels, tile, cell)
+        return Fragments.above(levels, tile, cell)
 
     def cover(
-        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, inside: Inside
+        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, own: Tiles
     ) -> Cover:
         whole = inner_weights(self.mesh.basix_cell(), degree)
         shadows = np.zeros((len(cut), len(whole)))
-        for batch in batches(len(interface.pieces.cells), 20 * len(whole)):
-            self._add_shadows(interface.tiles, rows(interface.pieces, batch), cut, degree, shadows)
+        for batch in batches(len(interface.fragments.cells), 20 * len(whole)):
+            self._add_shadows(
+                interface.tiles, rows(interface.fragments, batch), cut, degree, shadows
+            )
         net = shadows.sum(axis=1) / whole.sum()
 
         corners = interface.tiles.corners.mT.reshape(-1, len(self.lower))
@@ -117,37 +123,32 @@ class SimplexCutter(Cutter):
         asking = np.setdiff1d(near, cut[np.abs(net) > _FAINT])
         covered = np.zeros(len(self._lower), bool)
         covered[cut] = net < 0
-        covered[asking] = inside(
-            rows(self._cells, asking).push_forward(self._lamp[1:, None])[..., 0]
-        )
+        lamps = rows(self._cells, asking).push_forward(self._lamp[1:, None])[..., 0]
+        covered[asking] = _enclosed(self.mesh.comm, own, lamps, self.upper[0])
         return Cover(shadows + covered[cut, None] * whole, covered)
 
     def _add_shadows(
-        self, tiles: Tiles, pieces: Pieces, cut: NDArray, degree: int, totals: NDArray
+        self, tiles: Tiles, fragments: Fragments, cut: NDArray, degree: int, totals: NDArray
     ) -> None:
         """Add the moments of the shadows that begin the body, less those that end it."""
         dim, lamp = len(self.lower), self._lamp
-        corners = tiles.corners[pieces.tiles] @ pieces.corners.mT
-        barycentric = self._barycentric(pieces.cells, corners)
-        to_lamp = rows(self._cells, pieces.cells).push_forward(lamp[1:, None]) - corners[:, :, :1]
-        signs = np.sign(np.einsum("pa,pa->p", to_lamp[..., 0], tiles.area[pieces.tiles]))
+        corners = tiles.corners[fragments.tiles] @ fragments.corners.mT
+        barycentric = self._barycentric(fragments.cells, corners)
+        to_lamp = (
+            rows(self._cells, fragments.cells).push_forward(lamp[1:, None]) - corners[:, :, :1]
+        )
+        signs = np.sign(np.einsum("pa,pa->p", to_lamp[..., 0], tiles.area[fragments.tiles]))
         # A ray leaves through the side whose coordinate falls fastest, relative to the lamp's.
         fallen = barycentric / lamp[:, None]
         for side in range(dim + 1):
-            polygons = Polygons.whole(np.arange(len(signs)), dim)
-            for other in set(range(dim + 1)) - {side}:
-                polygons, _ = polygons.clipped(
-                    (fallen[:, other] - fallen[:, side])[polygons.parents]
-                )
-            parts, _, polygon = polygons.simplices()
-            piece = polygons.parents[polygon]
-            rays = barycentric[piece, 1:] @ parts.mT - lamp[1:, None]
-            to_side = rays / (1 - fallen[piece, side, None] @ parts.mT)
+            levels = np.delete(fallen - fallen[:, side, None], side, axis=1)
+            found = Fragments.above(levels, np.arange(len(signs)), fragments.cells)
+            parts, fragment = found.corners, found.tiles
+            rays = barycentric[fragment, 1:] @ parts.mT - lamp[1:, None]
+            to_side = rays / (1 - fallen[fragment, side, None] @ parts.mT)
             moments = self._cone_moments(to_side, degree) - self._cone_moments(rays, degree)
-            if len(piece):
-                sum_by(
-                    np.searchsorted(cut, pieces.cells[piece]), signs[piece, None] * moments, totals
-                )
+            if len(fragment):
+                sum_by(np.searchsorted(cut, found.cells), signs[fragment, None] * moments, totals)
 
     def _cone_moments(self, rays: NDArray, degree: int) -> NDArray:
         """The moments of the simplices that rays from the lamp span."""
@@ -157,11 +158,21 @@ class SimplexCutter(Cutter):
         return np.abs(determinant(rays))[:, None] * (values @ weights)
 
 
-def _clipped(levels: NDArray, tiles: NDArray, cells: NDArray) -> Pieces:
-    """The parts of tiles in cells, from their corners' coordinates as (pair, side, corner)."""
-    pairs = np.flatnonzero((levels > 0).any(axis=2).all(axis=1))
-    polygons = Polygons.whole(tiles[pairs], levels.shape[2])
-    for side in range(levels.shape[1]):
-        polygons, kept = polygons.clipped(levels[pairs, side])
-        pairs = pairs[kept]
-    return Pieces.of(polygons, cells[pairs])
+def _enclosed(comm: MPI.Comm, tiles: Tiles, points: NDArray, end: float) -> NDArray:
+    """Whether a ray from each point along x, up to `end`, leaves the surface. Collective.
+
+    The rays must miss the tiles' edges, as those from the lamps do.
+    """
+    ends = np.column_stack([np.full(len(points), end), points[:, 1:]])
+    region = tiles.corners.mT.reshape(-1, points.shape[1])
+    sent, exchange = to_overlapping_ranks(comm, region, points, ends)
+    starts, ends = exchange.send(points[sent]), exchange.send(ends[sent])
+    ray, tile = BoxTree(starts, ends).collisions(BoxTree(*tiles.bounds))
+    offsets = tiles.corners[tile] - starts[ray, :, None]
+    # Seen along x, these are the ray's barycentric coordinates in the tile, times a common factor.
+    across, dim = offsets[:, 1:], points.shape[1]
+    minors = [(-1) ** k * np.linalg.det(np.delete(across, k, axis=2)) for k in range(dim)]
+    weights = np.sign(sum(minors))[:, None] * np.column_stack(minors)
+    hits = (weights > 0).all(axis=1) & ((weights * offsets[:, 0]).sum(axis=1) > 0)
+    leaving = np.bincount(ray, hits * np.sign(tiles.area[tile, 0]), len(starts)).astype(float)
+    return np.bincount(sent, exchange.reply(leaving), len(points)) > 0.5

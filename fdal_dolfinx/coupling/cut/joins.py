@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.boxes import BoxTree, to_overlapping_ranks
 from fdal_dolfinx.coupling.cut.background import Delivery
-from fdal_dolfinx.coupling.cut.patches import Patches, Pieces
-from fdal_dolfinx.coupling.cut.polygons import Polygons
+from fdal_dolfinx.coupling.cut.fragments import Fragments
+from fdal_dolfinx.coupling.cut.patches import Patches
 from fdal_dolfinx.coupling.cut.tiles import Tiles
-from fdal_dolfinx.coupling.facets import Facets
-from fdal_dolfinx.coupling.images import Images
+from fdal_dolfinx.coupling.surfaces import Surface
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.parallel import Exchange, global_max
@@ -39,7 +38,7 @@ class JoinedSide:
     """The facets that a rank has received for one side of its joins."""
 
     delivery: Delivery
-    facets: Images
+    surface: Surface
 
 
 @dataclass
@@ -58,12 +57,11 @@ class Joins:
     """The volume by which the cut may miss the body's, since it closes gaps and ignores rims."""
 
 
-def find_joins(comm: MPI.Comm, facets: Facets, cell: PeriodicCell) -> Joins:
+def find_joins(comm: MPI.Comm, surface: Surface, cell: PeriodicCell) -> Joins:
     """Match this rank's boundary facets with the images of those of all ranks. Collective."""
-    gap, parts = _GAP * cell.period.max(), 1 if facets.geometry.degree == 1 else _CURVED_PARTS
-    middle = facets.map(facets.in_cell(facets.shape.centre))
-    centres, normals = middle.x[..., 0], _unit(middle.area[..., 0])
-    samples = facets.positions(facets.in_cell(inner_nodes(facets.shape.cell, 2).T))
+    gap, parts = _GAP * cell.period.max(), 1 if surface.basis.degree == 1 else _CURVED_PARTS
+    centres, normals = surface.positions(surface.centre)[..., 0], surface.normals()
+    samples = surface.positions(inner_nodes(surface.basis.cell, 2).T)
     offsets = samples - centres[:, :, None]
     flat = np.abs(np.einsum("fa,faq->fq", normals, offsets)).max(axis=1) < gap
     forward = normals @ _FORWARD[: len(cell.lower)] > 0
@@ -75,8 +73,8 @@ def find_joins(comm: MPI.Comm, facets: Facets, cell: PeriodicCell) -> Joins:
     steps = cell.steps_into(centres[sources])
     along = ((centres[sources] - cell.lower) / cell.period + steps)[:, 0]
     keepers = Exchange(comm, np.clip(along * comm.size, 0, comm.size - 1).astype(np.int64))
-    front = _delivered(facets, sources, steps, cell, keepers)
-    tiles = Tiles.of(front.facets, parts)
+    front = _delivered(surface, sources, steps, cell, keepers)
+    tiles = Tiles.of(front.surface, parts)
 
     chosen, margin = np.flatnonzero(flat & ~forward), max(global_max(comm, reach[flat]), 0)
     lower, upper = (centres - reach)[chosen], (centres + reach)[chosen]
@@ -85,20 +83,20 @@ def find_joins(comm: MPI.Comm, facets: Facets, cell: PeriodicCell) -> Joins:
     sent, exchange = to_overlapping_ranks(
         comm, region, lower[boxes] + shifts, upper[boxes] + shifts
     )
-    back = _delivered(facets, chosen[boxes[sent]], steps[sent], cell, exchange)
+    back = _delivered(surface, chosen[boxes[sent]], steps[sent], cell, exchange)
 
-    pieces = _shared_pieces(tiles, Tiles.of(back.facets, parts), gap)
-    shared = np.zeros(len(facets))
-    for side, numbers in ((front, tiles.facets[pieces.tiles]), (back, pieces.cells)):
-        areas = np.bincount(numbers, pieces.areas(tiles), len(side.facets))
+    fragments = _shared_fragments(tiles, Tiles.of(back.surface, parts), gap)
+    shared = np.zeros(len(surface))
+    for side, numbers in ((front, tiles.facets[fragments.tiles]), (back, fragments.cells)):
+        areas = np.bincount(numbers, fragments.areas(tiles), len(side.surface))
         shared += side.delivery.collect(areas.astype(float))
     met = np.flatnonzero(shared > 0)
-    own, whole = Tiles.of(rows(facets, met), parts), np.zeros(len(facets))
+    own, whole = Tiles.of(rows(surface, met), parts), np.zeros(len(surface))
     np.add.at(whole, met[own.facets], np.linalg.norm(own.area, axis=1))
     joined = shared > _GRAZING * whole
-    both = front.delivery.send(joined)[tiles.facets[pieces.tiles]]
-    pieces = rows(pieces, both & back.delivery.send(joined)[pieces.cells])
-    patches = Patches(front.facets, tiles, pieces, np.full(len(pieces.tiles), np.inf))
+    both = front.delivery.send(joined)[tiles.facets[fragments.tiles]]
+    fragments = rows(fragments, both & back.delivery.send(joined)[fragments.cells])
+    patches = Patches(front.surface, tiles, fragments, np.full(len(fragments.tiles), np.inf))
     bare = joined * np.maximum(whole - shared, 0)
     widest = max(np.diff(planes).max() for planes in cell.lines.planes)
     return Joins(front, back, patches, joined, bare, gap * shared.sum() + widest * bare.sum())
@@ -109,13 +107,13 @@ def _unit(vectors: NDArray) -> NDArray:
 
 
 def _delivered(
-    facets: Facets, sources: NDArray, steps: NDArray, cell: PeriodicCell, exchange: Exchange
+    surface: Surface, sources: NDArray, steps: NDArray, cell: PeriodicCell, exchange: Exchange
 ) -> JoinedSide:
-    images = Images.moved(facets, sources, steps, cell)
-    return JoinedSide(Delivery(len(facets), sources, exchange), mapped(exchange.send, images))
+    images = surface.images(sources, steps, cell)
+    return JoinedSide(Delivery(len(surface), sources, exchange), mapped(exchange.send, images))
 
 
-def _shared_pieces(front: Tiles, back: Tiles, gap: float) -> Pieces:
+def _shared_fragments(front: Tiles, back: Tiles, gap: float) -> Fragments:
     """The parts of the front tiles that lie against back ones, whose facets are their `cells`."""
     trees = [
         BoxTree(tiles.corners.min(axis=2) - gap, tiles.corners.max(axis=2) + gap)
@@ -131,8 +129,4 @@ def _shared_pieces(front: Tiles, back: Tiles, gap: float) -> Pieces:
     edges = back.corners[theirs, :, 1:] - back.corners[theirs, :, :1]
     along = np.linalg.solve(edges.mT @ edges, edges.mT @ offsets)
     barycentric = np.concatenate([1 - along.sum(axis=1, keepdims=True), along], axis=1)
-    polygons = Polygons.whole(np.arange(len(ours)), front.corners.shape[1])
-    for levels in barycentric.transpose(1, 0, 2):
-        polygons = polygons.clipped(levels[polygons.parents])[0]
-    pairs, polygons.parents = polygons.parents, ours[polygons.parents]
-    return Pieces.of(polygons, back.facets[theirs[pairs]])
+    return Fragments.above(barycentric, ours, back.facets[theirs])

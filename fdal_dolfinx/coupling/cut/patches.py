@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.cut.polygons import Polygons
+from fdal_dolfinx.coupling.cut.fragments import Fragments
 from fdal_dolfinx.coupling.cut.tiles import Tiles
-from fdal_dolfinx.coupling.facets import Facets, Mapped
+from fdal_dolfinx.coupling.facets import Facets
+from fdal_dolfinx.coupling.surfaces import Surface
 from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.support.records import batches, mapped, rows
 
@@ -22,36 +23,8 @@ _LEAST_SHARE = 1e-9
 
 
 @dataclass
-class Pieces:
-    """Flat simplices, each in one tile and one of the background's cells."""
-
-    tiles: NDArray
-    corners: NDArray
-    """In the barycentric coordinates of the tile, as (piece, corner, coordinate)."""
-    shares: NDArray
-    """Of the tile's area."""
-    cells: NDArray
-
-    @classmethod
-    def of(cls, polygons: Polygons, cells: NDArray) -> Pieces:
-        """Split parts of tiles, which lie in these cells."""
-        corners, shares, polygon = polygons.simplices()
-        return cls(polygons.parents[polygon], corners, shares, cells[polygon])
-
-    @classmethod
-    def empty(cls, count: int, dim: int) -> Pieces:
-        """Room for so many pieces."""
-        tiles, cells = np.empty((2, count), np.int64)
-        return cls(tiles, np.empty((count, dim, dim)), np.empty(count), cells)
-
-    def areas(self, tiles: Tiles) -> NDArray:
-        """The area of each piece."""
-        return self.shares * tiles.sizes[self.tiles]
-
-
-@dataclass
 class Rule:
-    """Points of a piece, as (corner, point), and weights that add up to one."""
+    """Points of a fragment, as (corner, point), and weights that add up to one."""
 
     count: int
     barycentric: NDArray
@@ -74,96 +47,76 @@ def _with_margins(rows_of_points: NDArray) -> NDArray:
 class Points:
     """Quadrature points of some patches, as (patch, ..., point). Padding has no weight."""
 
-    def __init__(self, patches: Patches, chosen: NDArray, pieces: Pieces, rule: Rule) -> None:
+    def __init__(
+        self, patches: Patches, behind: Facets, chosen: NDArray, fragments: Fragments, rule: Rule
+    ) -> None:
         self.patches = chosen
         self.cells, self.facets = patches.cells[chosen], patches.facet_numbers[chosen]
-        self._source, self._pieces = patches, pieces
-        self._barycentric = rule.barycentric
-        self._shares = pieces.shares[:, :, None] * rule.weights
-
-    def _spread(self, at_tile_corners: NDArray) -> NDArray:
-        corners = at_tile_corners[self._pieces.tiles] @ self._pieces.corners.mT
-        by_axis = np.ascontiguousarray(corners.transpose(0, 2, 1, 3))
-        patches, dim = by_axis.shape[:2]
-        return (by_axis.reshape(-1, dim) @ self._barycentric).reshape(patches, dim, -1)
-
-    @cached_property
-    def flat(self) -> NDArray:
-        """The points on the tiles."""
-        return self._spread(self._source.tiles.corners)
-
-    @cached_property
-    def flat_area(self) -> NDArray:
-        """The tiles' outward normals times the weights."""
-        area = self._source.tiles.area[self._pieces.tiles].mT[..., None] * self._shares[:, None]
-        return area.reshape(*area.shape[:2], -1)
-
-    @cached_property
-    def reference(self) -> NDArray:
-        """The points in the reference coordinates of the body's cells."""
-        return self._spread(self._source.tiles.reference)
-
-    @cached_property
-    def true(self) -> Mapped:
+        corners = patches.tiles.reference[fragments.tiles] @ fragments.corners.mT
+        by_axis = corners.transpose(0, 2, 1, 3) @ rule.barycentric
+        self.on_facets = by_axis.reshape(*by_axis.shape[:2], -1)
+        """The points on the reference facet."""
+        behind = rows(behind, self.facets)
+        self.reference = behind.in_cell(self.on_facets)
+        """The points in the reference cell behind the facet."""
+        self.true = behind.map(self.reference)
         """The points on the facets themselves; `area` holds the weights."""
-        mapped = rows(self._source.facets, self.facets).map(self.reference)
-        weights = self._source.tiles.reference_area[self._pieces.tiles, None] * self._shares
-        mapped.area *= weights.reshape(len(weights), 1, -1)
-        return mapped
+        shares = patches.tiles.reference_area[fragments.tiles] * fragments.shares
+        self.true.area *= (shares[:, :, None] * rule.weights).reshape(len(chosen), 1, -1)
 
 
 class Patches:
-    """Pieces grouped by their cell and their facet, in the order of the cells."""
+    """Fragments grouped by their cell and their facet, in the order of the cells."""
 
     def __init__(
         self,
-        facets: Facets,
+        surface: Surface,
         tiles: Tiles,
-        pieces: Pieces,
+        fragments: Fragments,
         widths: NDArray,
         enough: int | None = None,
     ) -> None:
-        """Group pieces, which lie in cells of these widths.
+        """Group fragments, which lie in cells of these widths.
 
         On small tiles, rules of the degree `enough` replace higher ones.
         """
         self._enough = enough
         dim = tiles.corners.shape[1]
-        large = pieces.shares > _LEAST_SHARE
-        large |= pieces.areas(tiles) > _LEAST_SHARE * widths ** (dim - 1)
-        keys = pieces.cells.astype(np.int64) * max(len(facets), 1) + tiles.facets[pieces.tiles]
+        large = fragments.shares > _LEAST_SHARE
+        large |= fragments.areas(tiles) > _LEAST_SHARE * widths ** (dim - 1)
+        keys = (
+            fragments.cells.astype(np.int64) * max(len(surface), 1) + tiles.facets[fragments.tiles]
+        )
         order = np.flatnonzero(large)[np.argsort(keys[large], kind="stable")]
-        self.facets, self.tiles, self.pieces = facets, tiles, rows(pieces, order)
+        self.surface, self.tiles, self.fragments = surface, tiles, rows(fragments, order)
         self._starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         self._counts = np.diff(self._starts, append=len(order))
-        self.cells: NDArray = self.pieces.cells[self._starts]
-        self.facet_numbers: NDArray = tiles.facets[self.pieces.tiles[self._starts]]
+        self.cells: NDArray = self.fragments.cells[self._starts]
+        self.facet_numbers: NDArray = tiles.facets[self.fragments.tiles[self._starts]]
 
     def __len__(self) -> int:
         return len(self.cells)
 
-    def points(self, degree: int, work: int, among: NDArray | None = None) -> Iterator[Points]:
+    def points(self, behind: Facets, degree: int, work: int) -> Iterator[Points]:
         """Batches of points of a rule of this degree; within each the cells are in order.
 
         Args:
-            degree: The degree of the rule on each piece.
+            behind: The cells behind the surface's facets.
+            degree: The degree of the rule on each fragment.
             work: How many numbers the caller holds for each point, which limits the batch.
-            among: Which patches to visit; all by default.
         """
         rule = self._rule(degree)
         # Patches padded to a few sizes turn the sums over their points into matrix products.
         sizes = np.ceil(1.3 ** np.ceil(np.log(self._counts) / np.log(1.3))).astype(np.int64)
         sizes = np.where(self._counts <= 4, self._counts, np.maximum(sizes, self._counts))
-        if among is not None:
-            sizes[~among] = 0
-        for size in np.unique(sizes[sizes > 0]):
+        for size in np.unique(sizes):
             alike, slots = np.flatnonzero(sizes == size), np.arange(size)
             for batch in batches(len(alike), size * len(rule.weights) * work):
                 chosen = alike[batch]
                 used = slots < self._counts[chosen, None]
-                pieces = rows(self.pieces, self._starts[chosen, None] + slots * used)
-                pieces.shares *= used
-                yield Points(self, chosen, pieces, rule)
+                fragments = rows(self.fragments, self._starts[chosen, None] + slots * used)
+                fragments.shares *= used
+                yield Points(self, behind, chosen, fragments, rule)
 
     def _rule(self, degree: int, extra: int = 0) -> Rule:
         if self._enough is not None:
@@ -173,7 +126,7 @@ class Patches:
     def quadrature(
         self,
         degree: int,
-        cells: NDArray,
+        rows: NDArray,
         maps: AffineCells,
         among: NDArray | slice = slice(None),
         extra: int = 0,
@@ -181,47 +134,44 @@ class Patches:
         """The kernels' `Quadrature`.
 
         Args:
-            degree: The degree of the rule on each piece.
-            cells: Ascending cells that hold all the patches; results by cell have a row for each.
-            maps: The maps of those cells.
+            degree: The degree of the rule on each fragment.
+            rows: For each patch, its row of `maps` and of the results by cell.
+            maps: The maps of the cells that hold the patches.
             among: Which patches to visit; all by default.
             extra: By how much the degree must exceed the one that is usually enough.
         """
-        dim, facets, starts = self.tiles.corners.shape[1], self.facets, self._starts[among]
+        dim, starts = self.tiles.corners.shape[1], self._starts[among]
         return {
             "dim": dim,
             "count": len(starts),
             "starts": starts,
             "ends": starts + self._counts[among],
             "facets": self.facet_numbers[among],
-            "cells": np.searchsorted(cells, self.cells[among]),
+            "cells": rows[among],
             "tiles": self.tiles,
-            "pieces": self.pieces,
+            "fragments": self.fragments,
             "rule": mapped(_with_margins, self._rule(degree, extra)),
-            "facet_maps": {
-                "origins": facets.origins,
-                "offsets": facets.geometry.polynomials(facets.nodes),
-                "normals": facets.shape.normals[facets.sides],
-            },
             "maps": maps,
         }
 
     def bending(self) -> NDArray:
         """For each cell with patches, 1 - |mean normal|: 0 on a plane, and 1 in a narrow gap."""
-        pieces = self.pieces
-        starts = np.flatnonzero(np.diff(pieces.cells, prepend=-1))
-        vectors = self.tiles.area.take(pieces.tiles, axis=0) * pieces.shares[:, None]
+        fragments = self.fragments
+        starts = np.flatnonzero(np.diff(fragments.cells, prepend=-1))
+        vectors = self.tiles.area.take(fragments.tiles, axis=0) * fragments.shares[:, None]
         net = np.linalg.norm(np.add.reduceat(vectors, starts), axis=1)
-        return 1 - net / np.add.reduceat(pieces.areas(self.tiles), starts)
+        return 1 - net / np.add.reduceat(fragments.areas(self.tiles), starts)
 
     def totals(self) -> tuple[NDArray, NDArray]:
         """Each patch's normal times its area, and its centroid."""
-        pieces, tiles = self.pieces, self.tiles
+        fragments, tiles = self.fragments, self.tiles
         if not len(self):
             return tiles.area[:0], tiles.area[:0]
-        areas = pieces.areas(tiles)[:, None]
-        centres = np.einsum("pac,pc->pa", tiles.corners[pieces.tiles], pieces.corners.mean(axis=1))
-        vectors = tiles.area[pieces.tiles] * pieces.shares[:, None]
+        areas = fragments.areas(tiles)[:, None]
+        centres = np.einsum(
+            "pac,pc->pa", tiles.corners[fragments.tiles], fragments.corners.mean(axis=1)
+        )
+        vectors = tiles.area[fragments.tiles] * fragments.shares[:, None]
         vector, moment, area = (
             np.add.reduceat(values, self._starts) for values in (vectors, areas * centres, areas)
         )

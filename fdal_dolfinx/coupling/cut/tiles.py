@@ -1,4 +1,4 @@
-"""Flat segments or triangles that stand for the body's facets while cells are cut."""
+"""Flat segments or triangles that stand for a surface's facets while cells are cut."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.facets import Facets, ReferenceFacets
+from fdal_dolfinx.coupling.surfaces import Surface, oriented_areas
 from fdal_dolfinx.meshes.box import simplex_split, subcells
 from fdal_dolfinx.support.parallel import global_max
 
@@ -30,38 +30,28 @@ class Tiles:
     corners: NDArray
     """As (tile, axis, corner)."""
     reference: NDArray
-    """The corners in the reference coordinates of the body's cell."""
+    """The corners on the reference facet."""
     area: NDArray
     """The outward normal times the area."""
     reference_area: NDArray
     """The area on the reference facet."""
 
     @classmethod
-    def of(cls, facets: Facets, parts: int) -> Tiles:
+    def of(cls, surface: Surface, parts: int) -> Tiles:
         """Cut each edge of the facets into equal parts."""
-        pattern = _pattern(facets.shape, parts)
+        pattern = _pattern(surface, parts)
         each, dim, _ = pattern.shape
-        shape, points = facets.shape, pattern.reshape(each * dim, dim - 1).T
-        on_sides = shape.into_cell(np.arange(len(shape.origins)), points)
-        positions = np.empty((len(facets), dim, each * dim))
-        for side, table in enumerate(facets.geometry.values(on_sides)):
-            positions[facets.sides == side] = facets.nodes[facets.sides == side] @ table
-
-        def by_tile(points: NDArray) -> NDArray:
-            split = points.reshape(len(points), dim, each, dim)
-            return np.ascontiguousarray(split.transpose(0, 2, 1, 3))
-
-        corners, reference = by_tile(positions + facets.origins[:, :, None]), by_tile(on_sides)
-        # A tile faces outward as it does in the reference cell, unless its cell is mirrored.
-        facing = np.sign(np.einsum("sta,sa->st", _areas(reference), shape.normals))
-        inverses = facets.map(facets.in_cell(shape.centre)).inverse[..., 0]
-        signs = facing[facets.sides] * np.sign(np.linalg.det(inverses))[:, None]
+        positions = surface.positions(pattern.reshape(each * dim, dim - 1).T)
+        corners = np.ascontiguousarray(positions.reshape(-1, dim, each, dim).transpose(0, 2, 1, 3))
+        signs = np.outer(surface.outward, np.sign(np.linalg.det(pattern[:, 1:] - pattern[:, :1])))
+        areas = oriented_areas(corners[..., 1:] - corners[..., :1]) * signs[:, :, None]
+        whole = basix.cell.volume(surface.basis.cell)
         return cls(
-            facets=np.repeat(np.arange(len(facets)), each),
+            facets=np.repeat(np.arange(len(surface)), each),
             corners=corners.reshape(-1, dim, dim),
-            reference=reference[facets.sides].reshape(-1, dim, dim),
-            area=(_areas(corners) * signs[:, :, None]).reshape(-1, dim),
-            reference_area=np.full(len(facets) * each, basix.cell.volume(shape.cell) / each),
+            reference=np.tile(pattern.mT, (len(surface), 1, 1)),
+            area=areas.reshape(-1, dim),
+            reference_area=np.full(len(surface) * each, whole / each),
         )
 
     def __len__(self) -> int:
@@ -90,25 +80,17 @@ class Tiles:
         return self.corners + (distance * self.area / lengths[:, None])[:, :, None]
 
 
-def _areas(corners: NDArray) -> NDArray:
-    """A normal times the area of simplices given as (..., axis, corner)."""
-    first = corners[..., 1] - corners[..., 0]
-    if corners.shape[-1] == 2:
-        return first[..., ::-1] * [1, -1]
-    return np.cross(first, corners[..., 2] - corners[..., 0]) / 2
-
-
-def bulges(facets: Facets) -> NDArray:
+def bulges(surface: Surface) -> NDArray:
     """How far each facet lies from the flat tiles through its corners."""
-    pattern = _pattern(facets.shape, 1)
+    pattern = _pattern(surface, 1)
     dim = pattern.shape[1]
     # The middles of the edges, where a quadratic bulges most, and points where a cubic does.
     edges = np.eye(dim), np.roll(np.eye(dim), 1, axis=0)
     blends = np.vstack([share * edges[0] + (1 - share) * edges[1] for share in (0.5, 0.25)])
-    gaps = np.zeros(len(facets))
+    gaps = np.zeros(len(surface))
     for tile in pattern:
-        flat = facets.positions(facets.in_cell(tile.T)) @ blends.T
-        curved = facets.positions(facets.in_cell((blends @ tile).T))
+        flat = surface.positions(tile.T) @ blends.T
+        curved = surface.positions((blends @ tile).T)
         gaps = np.maximum(gaps, np.linalg.norm(curved - flat, axis=1).max(axis=1))
     return gaps
 
@@ -141,9 +123,9 @@ def degree_needed(comm: MPI.Comm, tiles: Tiles, parts: int, widths: NDArray) -> 
     return next((degree for degree, most in _LARGEST_TILES.items() if share <= most), None)
 
 
-def _pattern(shape: ReferenceFacets, parts: int) -> NDArray:
+def _pattern(surface: Surface, parts: int) -> NDArray:
     """The tiles of the reference facet, as (tile, corner, axis)."""
-    dim = shape.axes.shape[2]
-    square = shape.cell == basix.CellType.quadrilateral
+    dim = surface.basis.dim
+    square = surface.basis.cell == basix.CellType.quadrilateral
     cells = subcells(dim, not square, parts)
     return cells[:, simplex_split(dim)].reshape(-1, dim + 1, dim) if square else cells

@@ -113,8 +113,9 @@ def _solve(build: Build, background: Mesh, degree: int, elastic: bool) -> tuple[
         for assembler.case, name in enumerate(cases.names):
             solution = problem.solve(reuse_operator=True)
             assert solution.physical is not None
-            mean, finder = cases.gradients[assembler.case], assembler.geometry.finder
-            field = PeriodicField.of(solution.physical, assembler.cell, finder, mean)
+            field = PeriodicField.of(
+                solution.physical, assembler.cell, cases.gradients[assembler.case]
+            )
             solutions[name] = dataclasses.replace(solution, physical=field, side_flux={})
         tensor = assembler.energies()
     # Each solve repeats the warnings of the report; the caller gives those once.

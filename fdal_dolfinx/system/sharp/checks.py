@@ -1,18 +1,21 @@
-"""What the sharp method asks of forms and of Dirichlet conditions."""
+"""What the sharp method asks of forms, and of a domain that holes divide."""
 
 from __future__ import annotations
 
+from mpi4py import MPI
+from petsc4py import PETSc
+
 import numpy as np
-from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.coupling.overlap import place
-from fdal_dolfinx.errors import SharpMethodError
-from fdal_dolfinx.support.parallel import first_row
+from fdal_dolfinx.errors import InputError, SharpMethodError
+from fdal_dolfinx.meshes.components import connected_pieces
+from fdal_dolfinx.support.linalg import diagonal
+from fdal_dolfinx.support.parallel import first_row, global_sum
 from fdal_dolfinx.system.densities import CELLS, FACETS
 from fdal_dolfinx.system.forms import Forms
-from fdal_dolfinx.system.vectors import nodes_of, owned_points
+from fdal_dolfinx.system.modes import multiply
 
 
 def check_forms(forms: Forms) -> None:
@@ -42,16 +45,50 @@ def check_forms(forms: Forms) -> None:
         )
 
 
-def refuse_hidden_conditions(space: FunctionSpace, cut: Cut, not_given: NDArray) -> None:
-    """A Dirichlet value under the body reaches it only through the outer boundary. Collective."""
-    seen = np.concatenate([cut.cells, cut.boundary.cells])
-    hidden = np.setdiff1d(np.flatnonzero(~cut.uncut), seen)
-    given = ~not_given.reshape(-1, space.dofmap.index_map_bs).all(axis=1)
-    lost = given & nodes_of(space, hidden) & ~nodes_of(space, seen)
-    if space.mesh.comm.allreduce(int(lost.sum())):
-        point = np.asarray(first_row(space.mesh.comm, owned_points(space)[lost]))
-        raise SharpMethodError(
-            f"A Dirichlet condition holds the background at {place(point)}, inside the body, "
-            "where the sharp method has no background",
-            "Hold the boundary, or use method='dlm'.",
+def refuse_floating_pieces(
+    matrix: PETSc.Mat, free: NDArray, modes: NDArray, points: NDArray
+) -> None:
+    """Raise if the matrix falls into several pieces, of which one can move rigidly. Collective.
+
+    Args:
+        matrix: The system's matrix.
+        free: Its free unknowns.
+        modes: The rigid motions of the whole domain.
+        points: Where each unknown lies.
+    """
+    comm = matrix.getComm().tompi4py()
+    count, piece = _pieces(comm, matrix, free)
+    if count < 2:
+        return
+    responses = (multiply(matrix, modes * free[:, None]) / diagonal(matrix)[:, None])[free]
+    size = modes.shape[1]
+    products = (responses[:, :, None] * responses[:, None]).reshape(len(piece), size**2)
+    local = [np.bincount(piece, column, count) for column in (None, *products.T)]
+    sums = global_sum(comm, np.array(local, float))
+    resistances = np.linalg.eigvalsh(sums[1:].T.reshape(count, size, size))
+    floats = resistances[:, 0] < 1e-26 * sums[0] + 1e-15 * resistances[:, -1]
+    if floats.any():
+        smallest = np.flatnonzero(floats)[sums[0, floats].argmin()]
+        point = first_row(comm, points[free][piece == smallest])
+        raise InputError(
+            f"The domain falls into {count} pieces, and nothing holds the one near "
+            f"{place(np.asarray(point))}, so its field is undetermined. Make that piece part of "
+            "the hole, give the hole a small stiffness, or hold a side that the piece touches."
         )
+
+
+def _pieces(comm: MPI.Comm, matrix: PETSc.Mat, free: NDArray) -> tuple[int, NDArray]:
+    """The number of connected pieces among the free unknowns, and the piece of each."""
+    starts, columns, values = matrix.getValuesCSR()
+    first, end = matrix.getOwnershipRange()
+    rows = np.repeat(np.arange(end - first, dtype=columns.dtype), np.diff(starts))[values != 0]
+    columns = columns[values != 0]
+    foreign = (columns < first) | (columns >= end)
+    ghosts, position = np.unique(columns[foreign], return_inverse=True)
+    columns -= first
+    columns[foreign] = end - first + position
+    ranges = matrix.getOwnershipRanges()
+    owners = np.searchsorted(ranges, ghosts, side="right") - 1
+    used = np.append(free, np.ones(len(ghosts), bool))
+    count, piece = connected_pieces(comm, (rows, columns), used, owners, ghosts - ranges[owners])
+    return count, piece[: end - first][free]

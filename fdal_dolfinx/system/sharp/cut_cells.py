@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.cut.anchors import Anchors, cells_around, find_anchors
-from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes, inner_weights, physical_jets
 from fdal_dolfinx.support.records import batches, rows
 from fdal_dolfinx.system.densities import moduli
 from fdal_dolfinx.system.local_matrices import in_reference_cell, local_matrices
-from fdal_dolfinx.system.sharp.numbering import Numbering, add_vectors
-from fdal_dolfinx.system.side import Side
+from fdal_dolfinx.system.sharp.interfaces import SAFETY, InterfaceSide
+from fdal_dolfinx.system.sharp.numbering import Numbering
+from fdal_dolfinx.system.sharp.regions import Region
 from fdal_dolfinx.system.sums import MatrixSum
 
 # A sliver's field may differ from its anchor's at this share of a whole cell's energy, over the
@@ -23,34 +25,46 @@ from fdal_dolfinx.system.sums import MatrixSum
 _GHOST_PENALTY = 0.1
 # Every field keeps this share of the energy that it has in the whole cell.
 _LEAST_ENERGY = 1e-8
+# Where the interface bends this much within one cell, or crosses it twice, the cell's polynomials
+# cannot follow it. A strong penalty would lock them, so it comes down to the lesser factor. Linear
+# elements only lose accuracy by that.
+_SHARP_BEND, _SAFETY_IN_BENDS = 0.05, 1.25
 
 
 class CutCells:
-    """The outer material in the cells that the interface meets.
+    """A region's material in the cells that it fills in part.
 
     A cell with little material left is tied to a fuller neighbour by a ghost penalty. One in a
     narrow gap has no such neighbour, and is left alone. Either way its trace constant comes from
     its own eigenproblem, so Nitsche's penalty is as large as that cell needs, and no larger.
     """
 
-    def __init__(self, side: Side, cut: Cut, numbering: Numbering) -> None:
-        self._side, self._cut = side, cut
+    def __init__(self, region: Region, matrix: MatrixSum) -> None:
+        """Add the cells' matrices and the ghost penalty. Collective."""
+        assert region.cut is not None
+        self._side, self._cut = side, cut = region.material, region.cut
         cell, degree = side.mesh.basix_cell(), 2 * side.basis.degree
         self._points, self._whole = inner_nodes(cell, degree).T, inner_weights(cell, degree)
         self._nodal = inner_basis(cell, degree)
         self._jets = side.basis.jets(self._points)
         around = cells_around(side.mesh, cut)
-        nodes, laws = numbering.of_background(around), side.law.sample(around)
+        nodes, laws = region.nodes(around), side.law.sample(around)
         stiffness = moduli(laws).mean(axis=1)
         self._anchors = find_anchors(side.mesh, cut, around, nodes, stiffness, self._whole)
         count = len(cut.cells)
         self.nodes, self.laws, self.moduli = nodes[:count], laws[:count], stiffness[:count]
+        bending = cut.interface.bending() if side.basis.degree > 1 else np.zeros(count)
+        self.side = InterfaceSide(
+            region=region,
+            nodes=self.nodes,
+            laws=self.laws,
+            trace_constants=np.maximum(self._add_matrices(matrix), np.finfo(float).tiny),
+            loads=partial(side.load.sample, cut.cells),
+            safety=np.interp(bending, [0, _SHARP_BEND], [SAFETY, _SAFETY_IN_BENDS]),
+        )
 
-    def add_matrices(self, matrix: MatrixSum) -> NDArray:
-        """Add the cells' matrices and the ghost penalty, and return each cell's trace constant.
-
-        That constant bounds the squared flux on the interface by the energy in the cell.
-        """
+    def _add_matrices(self, matrix: MatrixSum) -> NDArray:
+        """Returns each cell's trace constant."""
         cut, anchors = self._cut, self._anchors
         fluxes, constants = self._flux_matrices(), np.empty(len(cut.cells))
         for batch in batches(len(cut.cells), max(fluxes[:1].size, self.laws[:1].size, 1)):
@@ -72,23 +86,23 @@ class CutCells:
             matrix.add(self.nodes[batch], own + added[:, None, None, None, None] * whole)
         return constants
 
-    def add_loads(self, vector: PETSc.Vec, load: NDArray) -> None:
-        """Add the loads whose density has these samples on the cut cells."""
-        cut = self._cut
+    def add_loads(self, numbering: Numbering, vector: PETSc.Vec) -> None:
+        """Add the current loads."""
+        cut, load = self._cut, self.side.loads()
         for batch in batches(len(cut.cells), self._jets.size) if load.any() else ():
             maps = rows(cut.maps, batch)
             weights = cut.weights[batch] * maps.scales[:, None]
             density = np.moveaxis(load[batch], 1, -1) * weights[:, None, None]
             local = np.einsum("cksq,csnq->ckn", density, physical_jets(self._jets, maps.inverse))
-            add_vectors(vector, self.nodes[batch], local)
+            numbering.add_vectors(vector, self.nodes[batch], local)
 
     def _flux_matrices(self) -> NDArray:
         """For each cell, the integrals over the interface of the products of the fluxes."""
         cut, side = self._cut, self._side
         degree = 2 * side.basis.degree + side.basis.dim - 1
-        quadrature = cut.interface.quadrature(degree, cut.cells, cut.maps)
+        quadrature = cut.interface.quadrature(degree, cut.rows, cut.maps)
         products = side.empty_matrices(len(cut.cells), *[side.basis.monomials.count] * 2)
-        library.call("flux_products", quadrature, side.material(self.laws), products)
+        library.call("flux_products", quadrature, side.for_kernel(self.laws), products)
         return side.basis.for_both(products)
 
     def _tie(

@@ -23,7 +23,7 @@ from fdal_dolfinx.support.parallel import Exchange, first_row, global_sum
 from fdal_dolfinx.support.records import batches, joined, mapped, rows
 from fdal_dolfinx.system.densities import moduli
 from fdal_dolfinx.system.sharp.geometry import Geometry
-from fdal_dolfinx.system.sharp.surface import Surface
+from fdal_dolfinx.system.sharp.surface import FacetData
 from fdal_dolfinx.system.side import Side, SidePair
 
 # Walls that open by more than the first angle form a corner, whose tip any grid blunts. Those
@@ -60,7 +60,9 @@ class _Walls:
     """The contact resistance, as a length of the outer material."""
 
 
-def check_leaks(sides: SidePair, geometry: Geometry, surface: Surface, bodies: Bodies) -> list[str]:
+def check_leaks(
+    sides: SidePair, geometry: Geometry, surface: FacetData, bodies: Bodies
+) -> list[str]:
     """Refuse a leak that ruins the field, and return a warning of any other thin body. Collective.
 
     `surface` has a row for each facet of this rank's cut.
@@ -124,7 +126,7 @@ def check_leaks(sides: SidePair, geometry: Geometry, surface: Surface, bodies: B
 
 
 def _around_vertices(
-    walls: _Walls, outer: Side, geometry: Geometry, surface: Surface, bodies: int
+    walls: _Walls, outer: Side, geometry: Geometry, surface: FacetData, bodies: int
 ) -> tuple[_Walls, NDArray]:
     """Each patch once for every vertex of its cell, and its group: one body around one vertex.
 
@@ -161,7 +163,7 @@ def _around_vertices(
     return mapped(send, seen), np.unique(send(keys[kept]), return_inverse=True)[1]
 
 
-def _walls(outer: Side, patches: Patches, surface: Surface) -> _Walls:
+def _walls(outer: Side, patches: Patches, surface: FacetData) -> _Walls:
     vectors, centres = patches.totals()
     areas = np.linalg.norm(vectors, axis=1)
     normals, facets = vectors / areas[:, None], patches.facet_numbers

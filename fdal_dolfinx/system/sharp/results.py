@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +9,16 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.basis import inner_nodes
-from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import Owner, diagonal, times
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.base import Parts, Result
-from fdal_dolfinx.system.body_forces import Force, Forces
+from fdal_dolfinx.system.body_forces import Forces
 from fdal_dolfinx.system.offset import beyond_rounding, body_resistance, find_offset, with_offset
 from fdal_dolfinx.system.reactions import Reactions
 from fdal_dolfinx.system.sharp.blocks import SharpSystem
 from fdal_dolfinx.system.sharp.geometry import Geometry
+from fdal_dolfinx.system.sharp.matrices import Assembly
 from fdal_dolfinx.system.sharp.transfers import embedding
-from fdal_dolfinx.system.sharp.walls import HeldNodes
-from fdal_dolfinx.system.side import SidePair
 from fdal_dolfinx.system.totals import body_totals
 from fdal_dolfinx.system.vectors import mass_times, nodes_of, set_owned, summed_at_nodes
 
@@ -68,24 +65,13 @@ class Loads(NamedTuple):
         )
 
 
-@dataclass
 class SharpResults:
-    """Reads the solutions of one system."""
+    """Reads the solutions of one system, for one load."""
 
-    sides: SidePair
-    geometry: Geometry
-    bodies: Bodies
-    system: SharpSystem
-    given: NDArray
-    """Which unknowns have Dirichlet values."""
-    solid: NDArray
-    """Which of the body's cells are no hole."""
-    loads: Loads
-    body_force: Force
-    """Applies A₂ without net errors."""
-    at_wall: HeldNodes | None
-    on_held_sides: NDArray
-    """Which of the background's unknowns have a Dirichlet condition, shielded ones included."""
+    def __init__(self, assembly: Assembly, loads: Loads) -> None:
+        self.geometry, self.system, self.fixed = assembly.geometry, assembly.system, assembly.fixed
+        self.outer, self.body = assembly.regions
+        self.loads, self.body_force = loads, assembly.forces.on_modes
 
     def of(self, values: Parts[NDArray], multiplier_space: fem.FunctionSpace) -> Result:
         """The fields and the totals of a solution."""
@@ -95,31 +81,39 @@ class SharpResults:
         intake = self._intake(values.body)
         inner_forces = self._inner_forces(values.body, on_body, intake)
         reactions = self._reactions(values.background, on_background, inner_forces)
-        values = with_offset(values, self.loads.offset * (self.system.free | self.given))
+        values = with_offset(values, self.loads.offset * (self.system.free | self.fixed.given))
         if self.system.singular:
             values = self._without_null_modes(values)
-        measures, body_space = self.geometry.nodal_measures, self.sides.inner.space
+        measures, body_space = self.geometry.nodal_measures, self.geometry.body_space
         return Result(
             values=Parts(
                 self._background(values),
                 values.body,
                 per_area(-on_body, self.geometry, body_space, multiplier_space),
             ),
-            totals=body_totals(self.sides.inner.space, self.bodies, measures, intake),
+            totals=body_totals(
+                self.geometry.body_space, self.geometry.particles.bodies, measures, intake
+            ),
             reactions=reactions,
             physical=physical_values(
-                values.background, ~self.geometry.in_body, values.body, body_space, self.solid
+                values.background,
+                ~self.geometry.under_body.found,
+                values.body,
+                body_space,
+                self.body.filled,
             ),
-            solid=self.solid,
+            solid=self.body.filled,
         )
 
     def _without_null_modes(self, values: Parts[NDArray]) -> Parts[NDArray]:
         """Of the solutions of a singular problem, the one orthogonal in L² to the modes."""
         rigid, combinations = self.system.modes, self.system.null_modes
         outer, inner = rigid.background @ combinations, rigid.body @ combinations
-        on_background = mass_times(self.sides.outer.space, outer, self.geometry.cut.uncut)
+        on_background = mass_times(self.geometry.space, outer, self.geometry.cut.uncut)
         on_background += self._cut_mass_times(outer)
-        weighted = np.vstack([on_background, mass_times(self.sides.inner.space, inner, self.solid)])
+        weighted = np.vstack(
+            [on_background, mass_times(self.geometry.body_space, inner, self.body.filled)]
+        )
         null, x = np.vstack([outer, inner]), np.append(values.background, values.body)
         gram = global_sum(self.system.comm, weighted.T @ null)
         amounts = np.linalg.solve(gram, global_sum(self.system.comm, weighted.T @ x))
@@ -128,8 +122,8 @@ class SharpResults:
 
     def _background(self, values: Parts[NDArray]) -> NDArray:
         """u, with the body's values at the nodes that belong to no cell outside it."""
-        known = (self.system.free | self.given)[: len(values.background)]
-        return np.where(known, values.background, self.geometry.body_values(values.body))
+        known = (self.system.free | self.fixed.given)[: len(values.background)]
+        return np.where(known, values.background, self.geometry.under_body.values(values.body))
 
     def _intake(self, u2: NDArray) -> NDArray:
         """Nodal terms that add up, on each body, to what it absorbs less its sources."""
@@ -142,22 +136,19 @@ class SharpResults:
         return np.column_stack(absorbed).ravel() - self.loads.body
 
     def _reactions(self, u: NDArray, pulls: NDArray, inner_forces: NDArray) -> Reactions:
-        """The forces on the body's held nodes go to the nodes from which they take their values."""
-        held = self.on_held_sides
-        forces = self.given[: len(u)] * (times(self.system.A, u) + pulls - self.loads.background)
-        if self.at_wall:
-            forces += times(self.at_wall.values, inner_forces, transpose=True)
-        return Reactions.of(self.sides.outer.space, held, forces[held])
+        outer_forces = times(self.system.A, u) + pulls - self.loads.background
+        held, forces = self.fixed.on_sides, self.fixed.reactions(outer_forces, inner_forces)
+        return Reactions.of(self.geometry.space, held, forces[held])
 
     def _inner_forces(self, u2: NDArray, pulls: NDArray, intake: NDArray) -> NDArray:
         """A stiff body's own forces are inexact, so its balance sets their sum."""
-        held, size = self.given[len(self.loads.background) :], self.system.block_size
+        held, size = self.fixed.given[len(self.loads.background) :], self.system.block_size
         if not self.system.comm.allreduce(int(held.sum())):
             return np.zeros(len(u2))
         forces = held * (self.body_force(u2) + pulls - self.loads.body)
         groups = self.system.modes.labels * size + np.arange(len(u2)) % size
         sums = [
-            np.bincount(groups, v, self.bodies.total * size)
+            np.bincount(groups, v, self.system.modes.bodies * size)
             for v in (intake + pulls - forces, held)
         ]
         missing, counts = global_sum(self.system.comm, np.array(sums, float))
@@ -165,7 +156,7 @@ class SharpResults:
         return held * forces
 
     def _cut_mass_times(self, columns: NDArray) -> NDArray:
-        side, cut = self.sides.outer, self.geometry.cut
+        side, cut = self.outer.material, self.geometry.cut
         table = side.basis.values(inner_nodes(side.mesh.basix_cell(), 2 * side.basis.degree).T)
         masses = (table * (cut.weights * cut.maps.scales[:, None])[:, None]) @ table.T
         function, nodes = fem.Function(side.space), side.space.dofmap.list[cut.cells]

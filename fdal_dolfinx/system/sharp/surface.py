@@ -1,8 +1,10 @@
-"""The body's material along its boundary, as the ranks of the background need it."""
+"""A meshed body's material along its boundary, and the interfaces that this boundary makes."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,17 +12,22 @@ from numpy.typing import NDArray
 from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.coupling.overlap import place
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex, owned_cell_nodes
-from fdal_dolfinx.support.parallel import first_row
-from fdal_dolfinx.support.records import batches
+from fdal_dolfinx.support.parallel import first_row, global_max, global_min
+from fdal_dolfinx.support.records import batches, rows
 from fdal_dolfinx.system.densities import Sampled, moduli
+from fdal_dolfinx.system.sharp.cut_cells import CutCells
+from fdal_dolfinx.system.sharp.geometry import Geometry
+from fdal_dolfinx.system.sharp.interfaces import Interface, InterfaceSide
 from fdal_dolfinx.system.sharp.numbering import Numbering
+from fdal_dolfinx.system.sharp.regions import Region
 from fdal_dolfinx.system.side import Side
 
 
 @dataclass
-class Surface:
+class FacetData:
     """A row for each facet of the body's boundary."""
 
     nodes: NDArray
@@ -29,10 +36,108 @@ class Surface:
     moduli: NDArray
     """The stiffness of that cell; zero in a hole."""
     trace_constants: NDArray
-    """Bounds on the squared flux through the cell's boundary facets, by its energy."""
     laws: NDArray
-    surface_laws: NDArray
     resistances: NDArray
+
+
+class BodySurface:
+    """Samples a body on its boundary facets, for the ranks that integrate over them."""
+
+    def __init__(
+        self,
+        body: Region,
+        stiffness: NDArray,
+        resistance: Sampled,
+        geometry: Geometry,
+        numbering: Numbering,
+    ) -> None:
+        """`stiffness` goes by cell. Collective."""
+        self.body, self._resistance = body, resistance
+        self._geometry, self._numbering = geometry, numbering
+        material, cells = body.material, geometry.pairs[:, 0]
+        laws = self._in_solid_cells(material.law)
+        by_facet = _trace_constants(material, geometry.facets, laws)
+        self._own = own = FacetData(
+            nodes=body.nodes(cells),
+            bodies=geometry.facet_bodies,
+            moduli=stiffness[cells],
+            trace_constants=np.bincount(cells, by_facet, len(stiffness))[cells].astype(float),
+            laws=laws,
+            resistances=resistance.sample(cells),
+        )
+        comm = numbering.comm
+        if not (
+            global_min(comm, own.resistances) >= 0 and global_max(comm, own.resistances) < np.inf
+        ):
+            raise InputError("contact_resistance must be zero or positive, and finite.")
+        received = geometry.cut.interface.surface
+        self.at_cut = geometry.delivery.send(own)
+        """The rows for the facets of this rank's cut."""
+        self.at_cut.nodes = numbering.images(self.at_cut.nodes, received.steps[:, None])
+        self.cut_facets = geometry.delivery.cells_behind(geometry.facets, received)
+
+    def sample_at_cut(self, density: Sampled) -> NDArray:
+        """The current values of a density on facets, for those of this rank's cut. Collective."""
+        return self._geometry.delivery.send(density.sample(self._geometry.pairs))
+
+    def against(self, cells: CutCells) -> Interface:
+        """The interface with the region whose cells the body cuts."""
+        cut = self._geometry.cut
+        return Interface(
+            patches=cut.interface,
+            front=self._side(self.at_cut, self.cut_facets, self._geometry.delivery.send),
+            back=cells.side,
+            back_rows=cut.rows,
+            back_maps=cut.maps,
+            resistance=self._resistance.polynomials(self.at_cut.resistances),
+        )
+
+    def joins(self) -> list[Interface]:
+        """The interface where the body's facets lie against each other, if any do. Collective."""
+        geometry, joins = self._geometry, self._geometry.joins
+        if joins is None:
+            return []
+        homes = geometry.particles.homes[geometry.facet_nodes]
+        ours, theirs = (s.surface.steps - s.delivery.send(homes) for s in (joins.front, joins.back))
+        # Only the steps across a join count, so that a whole particle's terms have no rise at all.
+        patches = joins.patches
+        steps = theirs[patches.cells] - ours[patches.facet_numbers]
+        met, back_rows = np.unique(
+            np.column_stack([patches.cells, steps]), axis=0, return_inverse=True
+        )
+
+        def to_back(data: Any) -> Any:
+            return rows(joins.back.delivery.send(data), met[:, 0])
+
+        front, back = joins.front.delivery.send(self._own), to_back(self._own)
+        back.nodes = self._numbering.images(back.nodes, met[:, None, 1:])
+        front_facets, back_facets = (
+            s.delivery.cells_behind(geometry.facets, s.surface) for s in (joins.front, joins.back)
+        )
+        back_facets = rows(back_facets, met[:, 0])
+        interface = Interface(
+            patches=patches,
+            front=self._side(front, front_facets, joins.front.delivery.send),
+            back=self._side(back, back_facets, to_back),
+            back_rows=back_rows,
+            back_maps=_tangent_maps(back_facets),
+            resistance=self._resistance.polynomials(np.zeros_like(front.resistances)),
+        )
+        return [interface]
+
+    def _side(
+        self, data: FacetData, facets: Facets, deliver: Callable[[NDArray], NDArray]
+    ) -> InterfaceSide:
+        def loads() -> NDArray:
+            return deliver(self._in_solid_cells(self.body.material.load))
+
+        return InterfaceSide(self.body, data.nodes, data.laws, data.trace_constants, loads, facets)
+
+    def _in_solid_cells(self, density: Sampled) -> NDArray:
+        cells = self._geometry.pairs[:, 0]
+        samples = density.sample(cells)
+        samples[~self.body.filled[cells]] = 0
+        return samples
 
 
 def cell_moduli(side: Side, floor: float) -> NDArray:
@@ -58,29 +163,12 @@ def cell_moduli(side: Side, floor: float) -> NDArray:
     return np.where(hole, 0, mean)
 
 
-def body_surface(
-    side: Side,
-    pairs: NDArray,
-    facets: Facets,
-    numbering: Numbering,
-    labels: NDArray,
-    stiffness: NDArray,
-    resistance: Sampled,
-) -> Surface:
-    """Sample the body on its boundary facets; `labels` go by node, and `stiffness` by cell."""
-    cells = pairs[:, 0]
-    laws = side.law.sample(cells)
-    laws[stiffness[cells] == 0] = 0
-    by_facet = _trace_constants(side, facets, laws)
-    return Surface(
-        nodes=numbering.of_body(cells),
-        bodies=labels[side.space.dofmap.list[cells, 0]],
-        moduli=stiffness[cells],
-        trace_constants=np.bincount(cells, by_facet, len(stiffness))[cells].astype(float),
-        laws=laws,
-        surface_laws=side.surface_law.sample(pairs),
-        resistances=resistance.sample(cells),
-    )
+def _tangent_maps(facets: Facets) -> AffineCells:
+    """The affine maps that touch those of the facets' cells at the facets' centres."""
+    centres = facets.in_cell(facets.shape.centre)
+    mapped = facets.map(centres)
+    jacobians = np.linalg.inv(mapped.inverse[..., 0])
+    return AffineCells((mapped.x - jacobians @ centres)[..., 0], jacobians, mapped.inverse[..., 0])
 
 
 def _trace_constants(side: Side, facets: Facets, laws: NDArray) -> NDArray:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+from functools import cached_property
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -13,9 +16,12 @@ from fdal_dolfinx.coupling.matrices import point_rows, to_petsc
 from fdal_dolfinx.coupling.points import interpolation_matrix
 from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.grid import Grid
-from fdal_dolfinx.support.linalg import Owner, rescale, stacked
+from fdal_dolfinx.support.linalg import Owner, entrywise, rescale, stacked, times
+from fdal_dolfinx.system.forms import Forms
 from fdal_dolfinx.system.hierarchy import prolongations
-from fdal_dolfinx.system.vectors import owned_points
+from fdal_dolfinx.system.modes import Frame
+from fdal_dolfinx.system.sharp.numbering import Numbering
+from fdal_dolfinx.system.vectors import owned_points, owned_size
 
 
 def linear_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
@@ -42,32 +48,60 @@ def embedding(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> PETSc.Mat:
     return to_petsc(rows, fine, coarse)
 
 
-def grid_transfers(
-    space: fem.FunctionSpace,
-    body_space: fem.FunctionSpace,
-    grid: Grid,
-    not_given: NDArray,
-    free: NDArray,
-    A: PETSc.Mat,
-) -> list[PETSc.Mat]:
-    """Prolongations from ever coarser grids. The first also reaches the body's nodes.
+@dataclass(eq=False)
+class Transfers:
+    """Makes the prolongations of one system when a solver asks, and keeps them."""
 
-    Args:
-        space: The background's space.
-        body_space: The body's.
-        grid: The background's box.
-        not_given: The background's unknowns that have no Dirichlet condition, covered or not.
-        free: The system's free unknowns.
-        A: The background's stiffness.
-    """
-    by_node = not_given.reshape(-1, space.dofmap.index_map_bs)
-    transfers = prolongations(space.mesh.comm, grid, owned_points(space), by_node, A)
-    if transfers:
+    forms: Forms
+    numbering: Numbering
+    grid: Grid | None
+    frame: Frame
+    A: PETSc.Mat
+    given: NDArray
+    free: NDArray
+    _own: Owner = field(default_factory=Owner)
+
+    def from_grids(self) -> list[PETSc.Mat]:
+        """Prolongations from ever coarser grids. The first also reaches the body's nodes."""
+        return self._from_grids
+
+    @cached_property
+    def _from_grids(self) -> list[PETSc.Mat]:
+        assert self.grid is not None
+        space, size = self.forms.space, self.numbering.size
+        # The coarse grids know the Dirichlet conditions, but not which nodes the body covers.
+        unheld = ~self.given[: owned_size(space)].reshape(-1, size)
+        transfers = prolongations(space.mesh.comm, self.grid, owned_points(space), unheld, self.A)
+        if transfers:
+            with Owner() as own:
+                to_body = own(
+                    interpolation_matrix(self.forms.body_space, Locator(space, self.grid))
+                )
+                transfers[0] = stacked([[own(transfers[0])], [own(to_body.matMult(transfers[0]))]])
+            transfers[0].setBlockSizes(size, size)
+            rescale(transfers[0], self.free, 1.0)
+        return list(map(self._own, transfers))
+
+    def from_linear(self) -> tuple[PETSc.Mat, NDArray]:
+        """The prolongation from linear elements, and the rigid motions in those."""
+        space, body_space, size = self.forms.space, self.forms.body_space, self.numbering.size
+        # On a curved body linear elements cannot turn rigidly.
+        keep = size > 1 and body_space.mesh.geometry.cmaps[0].degree > 1
+        outer, inner = linear_space(space), body_space if keep else self.forms.multiplier_space
         with Owner() as own:
-            on_body = own(
-                own(interpolation_matrix(body_space, Locator(space, grid))).matMult(transfers[0])
-            )
-            transfers[0] = stacked([[own(transfers[0])], [on_body]])
-        transfers[0].setBlockSizes(by_node.shape[1], by_node.shape[1])
-        rescale(transfers[0], free, 1.0)
-    return transfers
+            to_outer = own(embedding(outer, space))
+            if (sharing := self.numbering.sharing(outer)) is not None:
+                to_outer = own(to_outer.matMult(own(sharing)))
+            blocks = [[to_outer, None], [None, own(embedding(inner, body_space))]]
+            transfer = self._own(stacked(blocks))
+        transfer.setBlockSizes(size, size)
+        # A linear function that reaches a given or missing unknown at its own vertex is dropped.
+        with Owner() as own:
+            peaks = own(entrywise(lambda values: 1.0 * (values > 0.999), transfer))
+            rescale(transfer, self.free, times(peaks, self.free, transpose=True) > 0)
+        points = np.vstack([owned_points(outer), owned_points(inner)])
+        return transfer, self.frame.modes(points, size)
+
+    def destroy(self) -> None:
+        """Free the matrices."""
+        self._own.destroy()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,17 +19,14 @@ class PeriodicField(Field):
     """Takes each point to where the meshes are, and adds the mean gradient's rise on the way."""
 
     cell: PeriodicCell
-    finder: ImageFinder
     mean: NDArray
     """The mean gradient, as (component, axis)."""
 
     @classmethod
-    def of(
-        cls, field: Field, cell: PeriodicCell, finder: ImageFinder, mean: NDArray
-    ) -> PeriodicField:
+    def of(cls, field: Field, cell: PeriodicCell, mean: NDArray) -> PeriodicField:
         """Extend a field that knows only the body's own mesh."""
         own = {item.name: getattr(field, item.name) for item in fields(field)}
-        return cls(**own, cell=cell, finder=finder, mean=mean)
+        return cls(**own, cell=cell, mean=mean)
 
     def values(self, points: NDArray, rims: bool = True) -> Located:
         shifts = self._shifts(points)
@@ -47,9 +45,13 @@ class PeriodicField(Field):
     def _responses(self, points: NDArray, respond: Callable, rims: bool) -> Located:
         return super()._responses(points + self._shifts(points), respond, rims)
 
+    @cached_property
+    def _images(self) -> ImageFinder:
+        return ImageFinder(self.u2.function_space.mesh, self.cell)
+
     def _shifts(self, points: NDArray) -> NDArray:
         with self.snapshot.restored():
-            return self.finder.steps_to_mesh(points) * self.cell.period
+            return self._images.steps_to_mesh(points) * self.cell.period
 
     def _moved_back(self, found: Located, shifts: NDArray) -> Located:
         return found._replace(values=found.values - shifts @ self.mean.T)

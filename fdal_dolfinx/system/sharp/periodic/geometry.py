@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TypeVar
+import dataclasses
+
+from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx.fem import FunctionSpace
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
-from fdal_dolfinx.coupling.cut.background import Cut, cut_background
+from fdal_dolfinx.coupling.cut.background import cut_background
 from fdal_dolfinx.coupling.cut.cutter import Cutter
-from fdal_dolfinx.coupling.cut.in_periodic_boxes import PeriodicCutter
-from fdal_dolfinx.coupling.cut.joins import find_joins
-from fdal_dolfinx.coupling.images import ImageFinder, Images, images_in_cell
+from fdal_dolfinx.coupling.cut.joins import Joins, find_joins
+from fdal_dolfinx.coupling.facets import Facets, exterior_facets
+from fdal_dolfinx.coupling.images import ImageFinder, images_in_cell
 from fdal_dolfinx.coupling.overlap import place, refuse_periodic_overlap
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.parallel import bounds, first_row, global_sum
-from fdal_dolfinx.support.records import rows
-from fdal_dolfinx.system.sharp.geometry import Geometry
-from fdal_dolfinx.system.sharp.periodic.particles import find_particles
-from fdal_dolfinx.system.vectors import nodes_of, owned_points
-
-_R = TypeVar("_R")
+from fdal_dolfinx.system.sharp.geometry import Geometry, Particles, UnderBody, mesh_ratio
+from fdal_dolfinx.system.vectors import nodal_measures, nodes_of, owned_points
 
 # A body that is longer than so many cells has another unit of length.
 _MOST_PERIODS = 8
@@ -33,84 +32,112 @@ _MOST_PERIODS = 8
 _NOTICEABLY_BARE, _TOO_BARE = 0.005, 0.05
 
 
-class PeriodicGeometry(Geometry):
-    """The body's mesh stays whole; the background is cut along its images."""
-
-    def __init__(
-        self, space: FunctionSpace, body_space: FunctionSpace, parts: Bodies, cell: PeriodicCell
-    ) -> None:
-        self.cell: PeriodicCell = cell
-        lower, upper = bounds(space.mesh.comm, points_of(body_space.mesh))
-        if (upper - lower > _MOST_PERIODS * cell.period).any():
-            raise InputError(
-                f"The body spans {place(lower)} to {place(upper)}, over {_MOST_PERIODS} times the "
-                f"cell from {place(cell.lower)} to {place(cell.upper)}. Check that both use the "
-                "same unit of length, or move the particles into the cell."
-            )
-        super().__init__(space, body_space, parts, PeriodicCutter(space.mesh, cell))
-        self.finder = ImageFinder(body_space.mesh, cell)
-
-    def deliver(self, data: _R) -> _R:
-        return super().deliver(rows(data, self._sources))
-
-    def _cut_along_facets(self, cutter: Cutter, degree: int) -> tuple[Cut, NDArray]:
-        space, parts, cell = self._body_space, self._bodies, self.cell
-        nodes = space.dofmap.list[self.pairs[:, 0], 0]
-        self.joins = joins = find_joins(space.mesh.comm, self.facets, cell)
-        refuse_periodic_overlap(space, parts, self.pairs, joins.joined, cell)
-        self.particles = find_particles(space, parts, parts.labels[nodes], joins, cell)
-        self._bodies = self.particles.bodies
-        self.warnings = self._check_bare_ends(self._bodies.labels[nodes])
-
-        self._sources, steps = images_in_cell(self.facets, cell)
-        images = Images.moved(self.facets, self._sources, steps, cell)
-        images.steps = steps - self.particles.homes[nodes[self._sources]]
-        images.joined = joins.joined[self._sources]
-        volume = self.nodal_measures.sum()
-        cut = cut_background(
-            cutter, images, degree, lambda x: np.zeros(len(x), bool), volume, joins.leeway
+def place_in_cell(
+    cell: PeriodicCell,
+    space: FunctionSpace,
+    body_space: FunctionSpace,
+    parts: Bodies,
+    cutter: Cutter,
+) -> Geometry:
+    """The body's mesh stays whole; the background is cut along its images. Collective."""
+    body, comm = body_space.mesh, space.mesh.comm
+    lower, upper = bounds(comm, points_of(body))
+    if (upper - lower > _MOST_PERIODS * cell.period).any():
+        raise InputError(
+            f"The body spans {place(lower)} to {place(upper)}, over {_MOST_PERIODS} times the "
+            f"cell from {place(cell.lower)} to {place(cell.upper)}. Check that both use the "
+            "same unit of length, or move the particles into the cell."
         )
-        return cut, self.pairs[self._sources, 0]
+    pairs, measures = exterior_facets(body), nodal_measures(body_space)
+    facets, nodes = Facets.of(body, pairs), body_space.dofmap.list[pairs[:, 0], 0]
+    surface = facets.surface()
+    joins = find_joins(comm, surface, cell)
+    refuse_periodic_overlap(body_space, parts, pairs, joins.joined, cell)
+    particles = _find_particles(body_space, parts, parts.labels[nodes], joins, cell)
+    count, labels = particles.bodies
+    warnings = _check_bare_ends(comm, facets, joins, labels[nodes], count)
 
-    @cached_property
-    def facet_rule(self) -> tuple[NDArray, NDArray]:
-        reference, weights = self._rule_on_all_facets()
-        return reference, weights * ~self.joins.joined[:, None]
+    surface.joined, surface.steps = joins.joined, -particles.homes[nodes]
+    sources, steps = images_in_cell(surface, cell)
+    images, degree = surface.images(sources, steps, cell), space.ufl_element().embedded_superdegree
+    cut = cut_background(cutter, images, 2 * degree, measures.sum(), joins.leeway)
 
-    @cached_property
-    def _near_body(self) -> NDArray:
-        """Only the nodes that have no field of their own; the others are slow to look up."""
-        active = np.append(np.flatnonzero(self.cut.uncut), self.cut.cells)
-        return np.flatnonzero(~nodes_of(self._space, active))
+    # Only the nodes that have no field of their own are looked up, since that is slow.
+    covered = ~nodes_of(space, np.append(np.flatnonzero(cut.uncut), cut.cells))
+    shifts = np.zeros((len(covered), len(cell.period)))
+    shifts[covered] = ImageFinder(body, cell).steps_to_mesh(owned_points(space)[covered])
+    delivery = cut.delivery
+    return Geometry(
+        space=space,
+        body_space=body_space,
+        pairs=pairs,
+        facets=facets,
+        nodal_measures=measures,
+        particles=particles,
+        cut=cut,
+        delivery=dataclasses.replace(delivery, count=len(pairs), facets=sources[delivery.facets]),
+        in_boundary=np.zeros(len(pairs), bool),
+        under_body=UnderBody(space, body_space, covered, shifts * cell.period),
+        mesh_ratio=mesh_ratio(space.mesh, body, pairs[sources, 0], cut.widths),
+        joins=joins if comm.allreduce(len(joins.patches)) else None,
+        cell=cell,
+        warnings=warnings,
+    )
 
-    @cached_property
-    def steps_to_mesh(self) -> NDArray:
-        """For the background's owned, covered nodes, the steps to its mesh. Collective."""
-        points, near = owned_points(self._space), self._near_body
-        steps = np.zeros(points.shape, np.int64)
-        steps[near] = self.finder.steps_to_mesh(points[near])
-        return steps
 
-    def _points_in_mesh(self) -> NDArray:
-        return owned_points(self._space) + self.steps_to_mesh * self.cell.period
+def _find_particles(
+    space: FunctionSpace, parts: Bodies, of_facets: NDArray, joins: Joins, cell: PeriodicCell
+) -> Particles:
+    """Follow the joins from part to part; `of_facets` is the part of each facet. Collective."""
+    comm, front, back, patches = space.mesh.comm, joins.front, joins.back, joins.patches
+    links = np.column_stack(
+        [
+            front.delivery.send(of_facets)[patches.facet_numbers],
+            back.delivery.send(of_facets)[patches.cells],
+            back.surface.steps[patches.cells] - front.surface.steps[patches.facet_numbers],
+        ]
+    )
+    links = np.unique(np.vstack(comm.allgather(np.unique(links, axis=0))), axis=0)
+    start, end = np.append(links[:, 0], links[:, 1]), np.append(links[:, 1], links[:, 0])
+    steps = np.vstack([links[:, 2:], -links[:, 2:]])
+    graph = sp.coo_array((np.ones(len(start)), (start, end)), shape=(parts.total,) * 2)
+    count, particle = connected_components(graph, directed=False)
 
-    def _check_bare_ends(self, particle: NDArray) -> list[str]:
-        """Two meshes of one outline differ a little; outlines that differ more are a mistake."""
-        comm, count = self._space.mesh.comm, self._bodies.total
-        areas = self._rule_on_all_facets()[1].sum(axis=1)
-        sums = [np.bincount(particle, values, count) for values in (self.joins.bare, areas)]
-        bare, surface = global_sum(comm, np.array(sums, float))
-        worst = int((bare / surface).argmax())
-        share = bare[worst] / surface[worst]
-        if share <= _NOTICEABLY_BARE:
-            return []
-        centres = self.facets.positions(self.facets.in_cell(self.facets.shape.centre))[..., 0]
-        point = first_row(comm, centres[(particle == worst) & (self.joins.bare > 1e-3 * areas)])
-        text = (
-            f"Faces of the body lie against each other near {place(np.asarray(point))}, but their "
-            f"outlines differ, which would insulate {share:.1%} of that particle's surface. Check "
-            "that the geometry repeats with the box, or mesh those faces more finely."
-        )
-        if share > _TOO_BARE:
-            raise InputError(text)
-        return [text.replace("would insulate", "insulates")]
+    points = owned_points(space)
+    sums = [np.bincount(parts.labels[: len(points)], w, parts.total) for w in (None, *points.T)]
+    totals = global_sum(comm, np.array(sums, float))
+    homes = cell.steps_into((totals[1:] / totals[0]).T)
+    placed = np.zeros(parts.total, bool)
+    placed[np.unique(particle, return_index=True)[1]] = True
+    while (onward := placed[start] & ~placed[end]).any():
+        homes[end[onward]] = homes[start[onward]] + steps[onward]
+        placed[end[onward]] = True
+
+    spanning = np.zeros(count, bool)
+    spanning[particle[start[(homes[end] - homes[start] != steps).any(axis=1)]]] = True
+    labels = particle.astype(np.int64)[parts.labels]
+    return Particles(Bodies(int(count), labels), homes[parts.labels], spanning)
+
+
+def _check_bare_ends(
+    comm: MPI.Comm, facets: Facets, joins: Joins, particle: NDArray, count: int
+) -> list[str]:
+    """Two meshes of one outline differ a little; outlines that differ more are a mistake."""
+    areas = facets.rule()[1].sum(axis=1)
+    sums = [np.bincount(particle, values, count) for values in (joins.bare, areas)]
+    bare, surface = global_sum(comm, np.array(sums, float))
+    worst = int((bare / surface).argmax())
+    share = bare[worst] / surface[worst]
+    if share <= _NOTICEABLY_BARE:
+        return []
+    centres = facets.positions(facets.in_cell(facets.shape.centre))[..., 0]
+    point = first_row(comm, centres[(particle == worst) & (joins.bare > 1e-3 * areas)])
+    insulate = "would insulate" if share > _TOO_BARE else "insulates"
+    text = (
+        f"Faces of the body lie against each other near {place(np.asarray(point))}, but their "
+        f"outlines differ, which {insulate} {share:.1%} of that particle's surface. Check that the "
+        "geometry repeats with the box, or mesh those faces more finely."
+    )
+    if share > _TOO_BARE:
+        raise InputError(text)
+    return [text]
