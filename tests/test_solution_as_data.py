@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.system.history import remember
+from fdal_dolfinx.system.history import inner_field, remember
 from support import box, solve
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
@@ -87,6 +87,7 @@ def test_two_step_scheme_in_own_forms_with_targets(comm):
 
 def test_any_earlier_step_of_a_thin_body_behind_a_resistance(comm):
     """The body holds no node of the background, so u shows nothing of its field."""
+    warnings.filterwarnings("ignore", ".*only about .* thick")
     meshes = box(comm, 8), fdal.box_mesh(comm, [-0.4, 0.05], [0.45, 0.15], [4, 1])
     old, old2 = (fem.Function(fem.functionspace(mesh, ("P", 1))) for mesh in meshes)
     power = fem.Constant(meshes[1], 0.0)
@@ -140,6 +141,18 @@ def test_thermal_stress_from_u_and_from_the_solution(comm):
         stress = solve(problem).stress_at(POINTS)
         assert stress[:, 1, 1] == pytest.approx(-2 * shear * profile(X), abs=1e-5)
         assert stress[:, 0, 0] == pytest.approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize("element", [("DG", 0), ("DG", 1), ("P", 1, (2,))])
+def test_discontinuous_and_vector_interpolants_are_found(comm, element):
+    meshes = slab(comm)
+    u, other = solve(conduction(meshes)).u, fem.Function(fem.functionspace(meshes[0], element))
+    if other.ufl_shape:
+        other.x.array[:] = np.repeat(u.x.array, 2)
+    else:
+        other.interpolate(u)
+    values = inner_field(other).in_body(POINTS[2:5]).values
+    assert np.abs(values - profile(X[2:5])[:, None]).max() < 1e-8
 
 
 def test_smooth_functions_keep_their_meaning_and_draw_no_warning(comm):

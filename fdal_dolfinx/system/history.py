@@ -29,7 +29,8 @@ from fdal_dolfinx.support.parallel import global_max, global_sum
 from fdal_dolfinx.support.snapshot import Snapshot
 from fdal_dolfinx.system.field import Field, Located
 
-_SUMS = 256
+# A sketch has so many sums, whose random weights repeat after a prime number of values.
+_SUMS, _PERIOD = 256, 8191
 # The latest solutions of a series stay as they are; of the others, only the leading modes do.
 _LATEST, _MODES = 8, 32
 # A series lasts while one of its solutions does, or while it is among this many last used.
@@ -42,7 +43,7 @@ class Series:
     """Solutions with the same meshes in the same places, a column for each component of each."""
 
     def __init__(self, field: Field, layout: tuple) -> None:
-        self.layout, self.space, self.solid = layout, field.u2.function_space, np.copy(field.solid)
+        self.layout, self.space, self.solid = layout, field.u2.function_space, np.array(field.solid)
         self.position = Snapshot([self.space.mesh.geometry.x])
         self.fields: weakref.WeakSet[Field] = weakref.WeakSet()
         self.sketches = np.empty((3, _SUMS, 0))
@@ -194,8 +195,8 @@ def _put_first(history: list[Series], series: Series) -> None:
 
 def _layout(mesh: Mesh) -> tuple[bytes, ...]:
     """The same for meshes whose cells have the same places, numbers and ranks."""
-    digest = hashlib.sha1(mesh.geometry.x.tobytes(), usedforsecurity=False)
-    digest.update(owned_cell_nodes(mesh).tobytes())
+    digest = hashlib.sha1(mesh.geometry.x.ravel().data, usedforsecurity=False)
+    digest.update(owned_cell_nodes(mesh).ravel().data)
     return tuple(mesh.comm.allgather(digest.digest()))
 
 
@@ -229,12 +230,10 @@ def _mean(comm: MPI.Comm, samples: NDArray) -> NDArray:
 
 def _sketch(comm: MPI.Comm, samples: NDArray) -> NDArray:
     """Sums of the rows of all ranks, with random weights that are the same at every call."""
-    weights = np.random.default_rng(comm.rank).uniform(-1, 1, len(samples))
-    groups = np.arange(len(samples)) % _SUMS
-    sums = [np.bincount(groups, weights * column, _SUMS) for column in samples.T]
-    return (
-        global_sum(comm, np.column_stack(sums).astype(float)) / comm.allreduce(len(samples)) ** 0.5
-    )
+    weights = np.resize(np.random.default_rng(comm.rank).uniform(-1, 1, _PERIOD), len(samples))
+    terms = np.pad(samples.T * weights, [(0, 0), (0, -len(samples) % _SUMS)])
+    sums = terms.reshape(len(terms), terms.shape[1] // _SUMS, _SUMS).sum(axis=1).T
+    return global_sum(comm, sums) / np.sqrt(comm.allreduce(len(samples)))
 
 
 def _count_distinct(comm: MPI.Comm, samples: NDArray) -> int:
