@@ -142,6 +142,17 @@ def insulated_box_keeps_its_heat(page, printed):
     assert integral(page.previous * ufl.dx) == pytest.approx(supplied, rel=1e-5)
 
 
+@after("own-problem.md", "past.x.array")
+def two_step_scheme_keeps_the_chips_heat(page, printed):
+    heat, before = 0.0, 0.0
+    for _ in range(5):
+        heat, before = (2 * heat - 0.5 * before + 0.01 * 100 * area(page.chip)) / 1.5, heat
+    solution = page.solution
+    points = np.random.default_rng(0).uniform(-1, 1, (200_000, 2))
+    stored = 4 * solution.at(points).mean() + 4 * integral(solution.u2 * ufl.dx)
+    assert stored == pytest.approx(heat, rel=0.01)
+
+
 @after("paper.md", "al_spectrum")
 def least_eigenvalue(page, printed):
     """Apart from ones, the eigenvalues are those of γ B A_γ⁻¹ Bᵀ against W = M²."""

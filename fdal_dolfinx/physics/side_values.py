@@ -16,6 +16,7 @@ from ufl.classes import Expr
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.physics.callables import Tracer, sample
 from fdal_dolfinx.physics.uniform import current_numbers, is_sequence, is_uniform
+from fdal_dolfinx.solution import Solution
 from fdal_dolfinx.support.parallel import fail_together
 from fdal_dolfinx.system.copies import Copies
 from fdal_dolfinx.system.expressions import compile_at
@@ -55,6 +56,7 @@ class SideValues:
             return np.tile(numbers, (len(points), 1))
         if isinstance(value, Mapping) or is_sequence(value):
             raise refusal
+        value = value.u if isinstance(value, Solution) else value
         if isinstance(value, Expr):
             values = self._from_expression(value, component)
         else:
