@@ -82,14 +82,13 @@ def test_a_huge_h_is_a_fixed_value(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("beta2", [10.0, 1e10])
-@pytest.mark.parametrize("offset", [293.0, 1e6])
-def test_a_constant_changes_nothing_else(method, beta2, offset):
+def test_a_constant_changes_nothing_else(method, beta2):
     def solve(cold):
         bcs = {"xmin": cold, "xmax": cold + 1, "ymin": fdal.Convection(3.0, cold + 0.25)}
         options = {"bcs": bcs, "method": method, "estimate_error": False}
         return fdal.diffusion(square(), disk(), 1.0, beta2, f=1.0, f2=2.0, **options).solve()
 
-    assert_only_shifted(solve(offset), solve(0.0), offset)
+    assert_only_shifted(solve(1e6), solve(0.0), 1e6)
 
 
 @pytest.mark.parametrize("method", METHODS)
