@@ -113,3 +113,21 @@ def test_a_heated_bar_between_a_wall_and_a_roller_on_a_hole(comm):
 def test_only_a_hole_takes_a_fixed_value(comm, method):
     with pytest.raises(fdal.InputError, match="Make that part a hole"):
         fdal.diffusion(box(comm, 4), bore(comm, 0), 1, 5, bcs={"body": 1}, method=method)
+
+
+@pytest.mark.parametrize("beta2", [1e-6, 1, 1e4])
+@pytest.mark.parametrize("h", [3, 1e9])
+def test_a_load_on_the_body_acts_behind_its_contact_resistance(comm, beta2, h):
+    """A disk at one value, in a ring that conducts: the resistances are in series."""
+    radius, resistance = 0.4, 0.2
+    body = fdal.disk_mesh(comm, [0, 0], radius, 2, order=2)
+    rim = 1 + 1 / (h * radius) + resistance / radius
+
+    def outside(x):
+        return rim + np.log(np.hypot(x[0], x[1]) / radius)
+
+    bcs = {"all": outside, "body": fdal.Convection(h, 1)}
+    options = {"method": "sharp", "degree": 2, "contact_resistance": resistance}
+    solution = solve(fdal.diffusion(box(comm, 12), body, 1, beta2, bcs=bcs, **options))
+    expected = [1 + 1 / (h * radius), outside([0.5, 0.1])]
+    assert solution.at([[0.1, 0], [0.5, 0.1]]) == pytest.approx(expected, rel=2e-3)

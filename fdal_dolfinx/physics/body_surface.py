@@ -38,7 +38,7 @@ class BodySurfaces:
             if not self._body.comm.allreduce(int(mask.sum())):
                 raise InputError(
                     f"The surface {name} matches no facet: other parts of the body enclose it, and "
-                    "a condition acts only where the body meets the background. Name a part there."
+                    "a condition acts only on the body's outer surface. Name a part there."
                 )
         return NamedFacets(self._body, pairs[chosen], {n: on[chosen] for n, on in masks.items()})
 
@@ -57,7 +57,7 @@ class BodySurfaces:
         if self._body.comm.allreduce(int(marks.array.reshape(-1, 2).all(axis=1).sum())):
             raise InputError(
                 f"A hole in {name} borders on a solid part of the body, and a condition acts only "
-                "where the body meets the background. Make that solid part of the background, as a "
+                "on the body's outer surface. Make that solid part of the background, as a "
                 "material by tag, or give the condition on the solid part alone."
             )
 

@@ -81,6 +81,8 @@ class Interface:
     """Exact for cut cells, and a first guess for cells behind facets."""
     resistance: Polynomials
     """By the front's row."""
+    back_alone: NDArray | bool = False
+    """The patches on which the mean flux must be the back's."""
 
     @property
     def is_within_region(self) -> bool:
@@ -116,7 +118,7 @@ class Interface:
         front, back = self.trace_constants
         back = np.maximum(back, np.finfo(float).tiny)
         length = np.hypot(front, back)
-        one_sided = (back / length) ** 2 < _LEAST_SHARE
+        one_sided = ((back / length) ** 2 < _LEAST_SHARE) | self.back_alone
         front_share = np.where(one_sided, 0, (back / length) ** 2)
         back_share = np.where(one_sided, 1, (front / length) ** 2)
         safety = np.broadcast_to(self.back.safety, len(self.back.nodes))[self.back_rows]

@@ -56,13 +56,9 @@ class RobinTerms:
             points = at.points
             inside = body.load.at(front_loads[points.facets], points.reference)
             outside = back.region.material.load.at(back_loads[at.cells], at.in_cells)
-            inside, outside = (
-                (g[:, :, 1:] * at.normals[:, None]).sum(2) for g in (inside, outside)
-            )
-            shift = at.slip[:, None] * (at.back_share * outside + at.front_share * inside)
+            given_jump = ((outside - inside)[:, :, 1:] * at.normals[:, None]).sum(axis=2)
             supply = body.surface_load.at(supplies[points.facets], points.on_facets)[:, :, 0]
-            supply = supply - np.einsum("pklq,plq->pkq", at.transfer, shift)
-            local = at.work(supply, at.tests) + at.work(outside - inside, at.values - at.tests)
+            local = at.work(supply, at.tests) + at.work(given_jump, at.values - at.tests)
             numbering.add_vectors(vector, at.nodes, local)
 
     def _traces(self) -> Iterator[_Traces]:
@@ -101,21 +97,11 @@ class _Traces:
         inside = normal_fluxes(inner_law, inner_jets, self.normals)
         self.flux_jumps = np.concatenate([outside, -inside], axis=3)
 
-        # The value on the surface is the body's own, moved toward the outer one by the body's share
-        # of the gap that no contact resistance accounts for. So it is that of the stiffer side.
-        front_share, back_share, penalty = (v[patches, None] for v in interface.weighting)
-        self.front_share, self.back_share = front_share[:, None], back_share[:, None]
-        monomials, coefficients = interface.resistance
-        resistance = (coefficients[points.facets, None] @ monomials.values(points.reference))[:, 0]
-        resistance = np.maximum(resistance, 0)
-        blend = front_share / (1 + penalty * resistance)
-        self.slip = blend * resistance
-        """By how much that value falls with the mean flux."""
-        shares = [share[:, None, None, None] for share in (back_share, front_share)]
-        mean_fluxes = np.concatenate([shares[0] * outside, shares[1] * inside], axis=3)
-        self.values = -self.slip[:, None, None, None] * mean_fluxes
-        own = blend[:, None] * outer_jets[:, 0], (1 - blend[:, None]) * inner_jets[:, 0]
-        np.einsum("pccjq->pcjq", self.values)[...] += np.concatenate(own, axis=1)[:, None]
+        # The value on the surface is the stiffer side's: each has the other's share of the flux.
+        front_share, back_share, _ = (values[patches, None, None] for values in interface.weighting)
+        values = np.hstack([front_share * outer_jets[:, 0], back_share * inner_jets[:, 0]])
+        self.values = np.zeros_like(self.flux_jumps)
+        np.einsum("pccjq->pcjq", self.values)[...] = values[:, None]
         self.tests = self._tests(_SAFETY * np.add(*interface.trace_constants)[patches, None, None])
 
     def _tests(self, penalty: NDArray) -> NDArray:

@@ -82,7 +82,10 @@ class BodySurface:
 
     def against(self, cells: CutCells) -> Interface:
         """The interface with the region whose cells the body cuts."""
-        cut = self._geometry.cut
+        cut, material = self._geometry.cut, self.body.material
+        # A load on a solid's surface acts behind its resistance, so the outer flux sets the jump.
+        is_loaded = bool(material.surface_law or material.surface_load)
+        behind = is_loaded & self.at_cut.resistances.any(axis=1) & (self.at_cut.moduli > 0)
         return Interface(
             patches=cut.interface,
             front=self._side(self.at_cut, self.cut_facets, self._geometry.delivery.send),
@@ -90,6 +93,7 @@ class BodySurface:
             back_rows=cut.rows,
             back_maps=cut.maps,
             resistance=self._resistance.polynomials(self.at_cut.resistances),
+            back_alone=behind[cut.interface.facet_numbers],
         )
 
     def joins(self) -> list[Interface]:
