@@ -52,3 +52,8 @@ def summed_over_ranks(index_map: IndexMap, indices: NDArray, rows: NDArray) -> N
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return totals.copy()
+
+
+def marked_on_any_rank(index_map: IndexMap, indices: NDArray) -> NDArray:
+    """Which owned and ghost indices are among those that some rank gives. Collective."""
+    return summed_over_ranks(index_map, indices, np.ones(1))[:, 0] > 0

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import basix
 import numpy as np
-from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.facets import exterior_facets
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.borders import marked_on_any_rank
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.physics.names import with_parents
 from fdal_dolfinx.system.boundary import NamedFacets
@@ -46,15 +47,11 @@ class BodySurfaces:
         """Raise if a hole among the named cells borders on a solid cell. Collective."""
         topology, dim = self._body.topology, self._body.topology.dim
         topology.create_connectivity(dim, dim - 1)
-        of_cells = topology.connectivity(dim, dim - 1)
-        marks = la.vector(topology.index_map(dim - 1), 2)
-        for column, cells in enumerate((solid, self._cells(name) & ~solid)):
-            facets = of_cells.array[: of_cells.offsets[len(cells)]]
-            marks.array[
-                2 * facets[cells.repeat(np.diff(of_cells.offsets)[: len(cells)])] + column
-            ] = 1
-        marks.scatter_reverse(la.InsertMode.add)
-        if self._body.comm.allreduce(int(marks.array.reshape(-1, 2).all(axis=1).sum())):
+        sides = topology.connectivity(dim, dim - 1).array
+        sides = sides.reshape(-1, len(basix.topology(self._body.basix_cell())[dim - 1]))
+        on_solid = marked_on_any_rank(topology.index_map(dim - 1), sides[: len(solid)][solid])
+        of_holes = sides[: len(solid)][self._cells(name) & ~solid]
+        if self._body.comm.allreduce(int(on_solid[of_holes].sum())):
             raise InputError(
                 f"A hole in {name} borders on a solid part of the body, and a condition acts only "
                 "on the body's outer surface. Make that solid part of the background, as a "

@@ -8,7 +8,6 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
-import dolfinx
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.facets import exterior_facets
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.borders import marked_on_any_rank
 from fdal_dolfinx.meshes.cells import owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.facet_groups import groups_of
 from fdal_dolfinx.meshes.grid import find_grid
@@ -45,11 +45,8 @@ class NamedFacets:
 
     def nodes_on(self, space: fem.FunctionSpace, patches: NDArray) -> NDArray:
         """The owned and ghost nodes on the patches that a mask chooses. Collective."""
-        marks = dolfinx.la.vector(space.dofmap.index_map)
-        marks.array[self.nodes(space)[patches[self.patch_of]]] = 1
-        marks.scatter_reverse(dolfinx.la.InsertMode.add)
-        marks.scatter_forward()
-        return np.flatnonzero(marks.array)
+        nodes = self.nodes(space)[patches[self.patch_of]]
+        return np.flatnonzero(marked_on_any_rank(space.dofmap.index_map, nodes))
 
     def partition(self, first: Sequence[str]) -> dict[str, NDArray]:
         """Masks that hold each patch once; `first` are the names with the first claim, in order.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.facets import Facets
 from fdal_dolfinx.meshes.basis import basis_of, inner_nodes, inner_weights
+from fdal_dolfinx.meshes.borders import marked_on_any_rank, summed_over_ranks
 from fdal_dolfinx.support.parallel import global_sum
 from fdal_dolfinx.system.boundary import NamedFacets
 
@@ -93,8 +94,8 @@ class _Sharing:
         self._nodes, self._vector = boundary.nodes(space), la.vector(space.dofmap.index_map)
         self._weights = _basis_integrals(space, boundary.pairs)
         self._areas = self._weights.sum(axis=1, keepdims=True)
-        self._around(self._areas)
-        self.interior = self._vector.array[: space.dofmap.index_map.size_local] == 0
+        index_map = space.dofmap.index_map
+        self.interior = ~marked_on_any_rank(index_map, self._nodes)[: index_map.size_local]
         """Which owned nodes lie on no facet."""
 
     def by_patch(self, held: NDArray, forces: NDArray) -> NDArray:
@@ -131,12 +132,9 @@ class _Sharing:
 
     def _around(self, values: NDArray) -> NDArray:
         """For each node of each facet, the sum of the values that all facets have at that node."""
-        sums = self._vector
-        sums.array[:] = 0
-        np.add.at(sums.array, self._nodes, np.broadcast_to(values, self._nodes.shape).astype(float))
-        sums.scatter_reverse(la.InsertMode.add)
-        sums.scatter_forward()
-        return sums.array[self._nodes]
+        return summed_over_ranks(self._vector.index_map, self._nodes, values[..., None])[
+            self._nodes, 0
+        ]
 
     def _sum_by_patch(self, values: NDArray) -> NDArray:
         local = np.bincount(self._boundary.patch_of, values.sum(axis=1), self._boundary.count)

@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.borders import marked_on_any_rank, summed_over_ranks
 from fdal_dolfinx.meshes.cells import dof_points, is_simplex
 from fdal_dolfinx.system.regions import NarrowedForm
 
@@ -43,19 +44,14 @@ def assemble_vector(space: fem.FunctionSpace, form: fem.Form | None) -> NDArray:
 
 def summed_at_nodes(space: fem.FunctionSpace, nodes: NDArray, values: NDArray) -> NDArray:
     """Add up a row of values for each entry of `nodes`, over all ranks, at the owned nodes."""
-    index_map, width = space.dofmap.index_map, values.shape[-1]
-    vector = la.vector(index_map, width)
-    sums = vector.array.reshape(-1, width)
-    for column, added in zip(sums.T, values.reshape(-1, width).T, strict=True):
-        column[:] = np.bincount(nodes.ravel(), added, len(sums))
-    vector.scatter_reverse(la.InsertMode.add)
-    return sums[: index_map.size_local].copy()
+    index_map = space.dofmap.index_map
+    return summed_over_ranks(index_map, nodes, values)[: index_map.size_local]
 
 
 def nodes_of(space: fem.FunctionSpace, cells: NDArray) -> NDArray:
     """Which owned nodes belong to one of these cells, or to those of another rank."""
-    nodes = space.dofmap.list[cells]
-    return summed_at_nodes(space, nodes, np.ones((*nodes.shape, 1)))[:, 0] > 0
+    index_map = space.dofmap.index_map
+    return marked_on_any_rank(index_map, space.dofmap.list[cells])[: index_map.size_local]
 
 
 def nodal_measures(space: fem.FunctionSpace) -> NDArray:

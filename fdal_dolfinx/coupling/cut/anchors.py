@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.boxes import to_overlapping_ranks
 from fdal_dolfinx.coupling.cut.background import Cut
 from fdal_dolfinx.meshes.affine import AffineCells
+from fdal_dolfinx.meshes.borders import marked_on_any_rank
 from fdal_dolfinx.meshes.cells import owned_cell_nodes, points_of
 from fdal_dolfinx.support.records import joined, mapped, rows
 
@@ -51,11 +51,8 @@ class Anchors:
 def cells_around(mesh: Mesh, cut: Cut) -> NDArray:
     """The cut cells, then the uncut ones that share a vertex with one of any rank. Collective."""
     vertices = owned_cell_nodes(mesh)
-    marked = la.vector(mesh.geometry.index_map())
-    marked.array[vertices[cut.cells]] = 1
-    marked.scatter_reverse(la.InsertMode.add)
-    marked.scatter_forward()
-    touching = (marked.array > 0)[vertices].any(axis=1)
+    marked = marked_on_any_rank(mesh.geometry.index_map(), vertices[cut.cells])
+    touching = marked[vertices].any(axis=1)
     return np.concatenate([cut.cells, np.flatnonzero(touching & cut.uncut)])
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
+from fdal_dolfinx.meshes.borders import summed_over_ranks
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import geometry_element, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.periodic import PeriodicCell
@@ -74,11 +75,6 @@ def _means_at_nodes(
     space: fem.FunctionSpace, nodes: NDArray, weights: NDArray, values: NDArray
 ) -> NDArray:
     """The weighted means over all ranks' cells of values given by cell and node, in that shape."""
-    width = values.shape[2] + 1
-    vector = la.vector(space.dofmap.index_map, width)
-    sums = vector.array.reshape(-1, width)
-    for column, added in zip(sums.T, (1.0, *np.moveaxis(values, 2, 0)), strict=True):
-        column[:] = np.bincount(nodes.ravel(), (weights * added).ravel(), len(sums))
-    vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
+    weighted = weights[:, :, None] * np.insert(values, 0, 1, axis=2)
+    sums = summed_over_ranks(space.dofmap.index_map, nodes, weighted)
     return (sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1))[nodes]

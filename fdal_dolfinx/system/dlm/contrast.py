@@ -11,12 +11,13 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.coupling.locate import Locator
 from fdal_dolfinx.coupling.points import to_owners
 from fdal_dolfinx.coupling.search import least_of_each
+from fdal_dolfinx.meshes.borders import marked_on_any_rank, summed_over_ranks
 from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import times
@@ -62,18 +63,16 @@ def material_jumps(
 def _material_at(space: fem.FunctionSpace, diagonal: NDArray, nodes: NDArray) -> NDArray:
     """The diagonal over the Laplacian's at some owned nodes. Collective."""
     maps, element = CellMaps(space.mesh), space.element.basix_element
-    wanted, laplacian = (la.vector(space.dofmap.index_map) for _ in range(2))
-    wanted.array[nodes] = 1
-    wanted.scatter_forward()
+    wanted = marked_on_any_rank(space.dofmap.index_map, nodes)
     dofs = space.dofmap.list[: len(maps.nodes)]
-    cells = np.unique(np.flatnonzero((wanted.array > 0)[dofs]) // dofs.shape[1])
+    cells = np.unique(np.flatnonzero(wanted[dofs]) // dofs.shape[1])
 
     degree = 2 * element.embedded_superdegree
     points, weights = basix.make_quadrature(space.mesh.basix_cell(), degree)
     jacobians = maps.push_forward(cells, points)[1]
     slopes = element.tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0) @ np.linalg.inv(jacobians)
     volumes = np.abs(determinant(jacobians)) * weights
-    np.add.at(laplacian.array, dofs[cells], np.einsum("cq,cqni,cqni->cn", volumes, slopes, slopes))
-    laplacian.scatter_reverse(la.InsertMode.add)
+    local = np.einsum("cq,cqni,cqni->cn", volumes, slopes, slopes)
+    laplacian = summed_over_ranks(space.dofmap.index_map, dofs[cells], local[..., None])
     entries = diagonal.reshape(-1, space.dofmap.index_map_bs)[nodes]
-    return entries.mean(axis=1) / laplacian.array[nodes]
+    return entries.mean(axis=1) / laplacian[nodes, 0]
