@@ -36,7 +36,7 @@ class BoxCutter(Cutter):
         return self._sizes(np.array(slabs)).min(axis=1)
 
     def volumes(self, cells: NDArray) -> NDArray:
-        return math.prod(self._sizes(self._lines.boxes[:, cells]).T)
+        return self._sizes(self._lines.boxes[:, cells]).prod(axis=1)
 
     def split(self, tiles: Tiles) -> tuple[Fragments, Fragments]:
         least, most = tiles.bounds
