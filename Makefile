@@ -4,8 +4,9 @@ RANKS ?= 2
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST = $(ONE_THREAD) .ci/with-env test python -m pytest -q
 # The tests whose outcome most depends on whether the AMG is BoomerAMG or GAMG.
-AMG_TESTS = $(patsubst %,tests/test_%.py,auto effective environment paper_preconditioners \
-	problem sharp_accuracy)
+AMG_TESTS = tests/test_problem.py tests/support/test_environment.py tests/studies/test_effective.py \
+	tests/methods/dlm/test_auto.py tests/methods/dlm/test_paper_preconditioners.py \
+	tests/methods/sharp/test_sharp_accuracy.py
 
 .PHONY: setup demo test test-hypre test-amg lint
 .NOTPARALLEL:

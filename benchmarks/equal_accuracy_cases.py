@@ -17,10 +17,10 @@ from dolfinx import fem
 from peers_fitted import fitted_mesh, solve_fitted
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.coupling.points import evaluate
+from fdal_dolfinx.geometry.points import evaluate
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-import exact
+from helpers import exact
 
 comm = MPI.COMM_SELF
 BALL, ELASTIC = exact.Inclusion(3, 1e4), exact.SwollenBall(3, 1e4)

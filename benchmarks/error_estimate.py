@@ -16,11 +16,10 @@ from mpi4py import MPI
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
-from exact import ElasticInclusion, Inclusion, SwollenBall
-from known_answers import corner, end_of_held_side, heated, inclusion
-
 from fdal_dolfinx.cli.console import say
-from fdal_dolfinx.physics.accuracy import estimate
+from fdal_dolfinx.studies.accuracy import estimate
+from helpers.exact import ElasticInclusion, Inclusion, SwollenBall
+from helpers.known_answers import corner, end_of_held_side, heated, inclusion
 
 # A name, the problem, and a tolerance or None.
 PROBLEMS = [

@@ -50,7 +50,7 @@ def solve_poisson(background):
     import ufl
     from dolfinx import fem
 
-    from fdal_dolfinx.physics.boundary import side_conditions
+    from fdal_dolfinx.physics.conditions.fixed import side_conditions
 
     space = fem.functionspace(background, ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)

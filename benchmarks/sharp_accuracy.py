@@ -2,7 +2,7 @@
 
     [mpirun -n 2] python benchmarks/sharp_accuracy.py [PART ...]
 
-The exit status is 1 if a target is missed. The problems are those of tests/exact.py.
+The exit status is 1 if a target is missed. The problems are those of tests/helpers/exact.py.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-import exact
+from helpers import exact
 
 comm = MPI.COMM_WORLD
 # The errors are known here, so no second solve need estimate them.

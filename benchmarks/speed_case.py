@@ -14,13 +14,13 @@ from dolfinx import fem
 from robustness_cases import box, turned
 
 import fdal_dolfinx as fdal
+from fdal_dolfinx.assembly.grid_transfers import prolongations
+from fdal_dolfinx.assembly.stiffness import assemble_symmetric, constrain
+from fdal_dolfinx.assembly.vectors import assemble_vector, owned_size
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.paper import cases
-from fdal_dolfinx.physics.boundary import side_conditions
-from fdal_dolfinx.system.hierarchy import prolongations
-from fdal_dolfinx.system.stiffness import assemble_symmetric, constrain
-from fdal_dolfinx.system.vectors import assemble_vector, owned_size
+from fdal_dolfinx.physics.conditions.fixed import side_conditions
 
 comm = MPI.COMM_WORLD
 

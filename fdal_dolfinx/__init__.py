@@ -1,11 +1,16 @@
 """Elliptic interface problems on unfitted meshes, with FEniCSx and PETSc."""
 
+import sys
 from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fdal_dolfinx.errors import FdalError, InputError, SolverError
 from fdal_dolfinx.support.environment import require as _require
+from fdal_dolfinx.support.released_paths import ReleasedPaths as _ReleasedPaths
+
+# First, since an old checkout leaves folders of bytecode behind, which would pass for packages.
+sys.meta_path.insert(0, _ReleasedPaths())
 
 # The wheel of DOLFINx needs MPI loaded first, and the user's next line may import DOLFINx.
 # If this fails, the first use of the library says why.
@@ -13,47 +18,47 @@ with suppress(ImportError, RuntimeError):
     import_module("mpi4py.MPI")
 
 if TYPE_CHECKING:
-    from fdal_dolfinx.coupling.assemble import assemble_coupling as assemble_coupling
     from fdal_dolfinx.meshes.box import box_mesh as box_mesh
-    from fdal_dolfinx.meshes.particles import read_particles as read_particles
-    from fdal_dolfinx.meshes.reading import Part as Part
-    from fdal_dolfinx.meshes.reading import read_mesh as read_mesh
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
     from fdal_dolfinx.meshes.round import disk_mesh as disk_mesh
+    from fdal_dolfinx.methods.dlm.coupling.matrix import assemble_coupling as assemble_coupling
     from fdal_dolfinx.output.paraview import write_fields as write_fields
     from fdal_dolfinx.output.picture import plot as plot
     from fdal_dolfinx.output.report import summary as summary
     from fdal_dolfinx.output.report import write_report as write_report
+    from fdal_dolfinx.physics.conditions.loads import Convection as Convection
+    from fdal_dolfinx.physics.conditions.loads import Flux as Flux
+    from fdal_dolfinx.physics.conditions.loads import Traction as Traction
     from fdal_dolfinx.physics.diffusion import diffusion as diffusion
-    from fdal_dolfinx.physics.effective import effective_conductivity as effective_conductivity
-    from fdal_dolfinx.physics.effective import effective_stiffness as effective_stiffness
     from fdal_dolfinx.physics.elasticity import elasticity as elasticity
-    from fdal_dolfinx.physics.surface_loads import Convection as Convection
-    from fdal_dolfinx.physics.surface_loads import Flux as Flux
-    from fdal_dolfinx.physics.surface_loads import Traction as Traction
     from fdal_dolfinx.problem import InterfaceProblem as InterfaceProblem
-    from fdal_dolfinx.solution import Solution as Solution
+    from fdal_dolfinx.reading import Part as Part
+    from fdal_dolfinx.reading import read_mesh as read_mesh
+    from fdal_dolfinx.reading.particles import read_particles as read_particles
+    from fdal_dolfinx.results.solution import Solution as Solution
+    from fdal_dolfinx.studies.effective import effective_conductivity as effective_conductivity
+    from fdal_dolfinx.studies.effective import effective_stiffness as effective_stiffness
 
 # The names that need DOLFINx, and their modules. They load on first use, so that `fdal --help`
 # and the advice on installing work without it.
 _MODULES = {
-    "Convection": "physics.surface_loads",
-    "Flux": "physics.surface_loads",
+    "Convection": "physics.conditions.loads",
+    "Flux": "physics.conditions.loads",
     "InterfaceProblem": "problem",
-    "Part": "meshes.reading",
-    "Solution": "solution",
-    "Traction": "physics.surface_loads",
-    "assemble_coupling": "coupling.assemble",
+    "Part": "reading",
+    "Solution": "results.solution",
+    "Traction": "physics.conditions.loads",
+    "assemble_coupling": "methods.dlm.coupling.matrix",
     "ball_mesh": "meshes.round",
     "box_mesh": "meshes.box",
     "diffusion": "physics.diffusion",
     "disk_mesh": "meshes.round",
-    "effective_conductivity": "physics.effective",
-    "effective_stiffness": "physics.effective",
+    "effective_conductivity": "studies.effective",
+    "effective_stiffness": "studies.effective",
     "elasticity": "physics.elasticity",
     "plot": "output.picture",
-    "read_mesh": "meshes.reading",
-    "read_particles": "meshes.particles",
+    "read_mesh": "reading",
+    "read_particles": "reading.particles",
     "summary": "output.report",
     "write_fields": "output.paraview",
     "write_report": "output.report",

@@ -15,34 +15,35 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from fdal_dolfinx.assembly.singular_loads import check_balance
+from fdal_dolfinx.assembly.system import Parts, System
+from fdal_dolfinx.assembly.vectors import set_owned
+from fdal_dolfinx.data.copies import Copies
+from fdal_dolfinx.data.history import remember
+from fdal_dolfinx.data.misread import misreadings
 from fdal_dolfinx.errors import InputError, SolverError
+from fdal_dolfinx.forms.given import Forms
+from fdal_dolfinx.geometry.boundary import Boundary
 from fdal_dolfinx.meshes.clock import seconds_to_make
-from fdal_dolfinx.solution import Report, Solution, unknown_accuracy
+from fdal_dolfinx.methods.base import Assembler, Result
+from fdal_dolfinx.methods.dlm.assembler import SaddleAssembler
+from fdal_dolfinx.methods.registry import METHODS, check_method, is_published
+from fdal_dolfinx.methods.seams import background_warnings
+from fdal_dolfinx.methods.sharp.assembler import SharpAssembler
+from fdal_dolfinx.methods.sharp.own_forms import make_whole
+from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
+from fdal_dolfinx.methods.sharp.transfers import linear_space
+from fdal_dolfinx.results.averages import Averages
+from fdal_dolfinx.results.field import Description, Field
+from fdal_dolfinx.results.reactions import Reactions, SideFlux, side_totals
+from fdal_dolfinx.results.solution import Report, Solution, unknown_accuracy
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
-from fdal_dolfinx.solvers.registry import METHODS, check_method, is_published
 from fdal_dolfinx.support.lifetime import Belongings, free_when_dropped
 from fdal_dolfinx.support.linalg import Owner, weakly
 from fdal_dolfinx.support.machine import one_thread_per_rank
 from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.parallel import global_max
 from fdal_dolfinx.support.timing import Stopwatch
-from fdal_dolfinx.system.averages import Averages
-from fdal_dolfinx.system.balance import check_balance
-from fdal_dolfinx.system.base import Assembler, Parts, Result, System
-from fdal_dolfinx.system.boundary import Boundary
-from fdal_dolfinx.system.copies import Copies
-from fdal_dolfinx.system.dlm.assembler import SaddleAssembler
-from fdal_dolfinx.system.field import Description, Field
-from fdal_dolfinx.system.forms import Forms
-from fdal_dolfinx.system.history import remember
-from fdal_dolfinx.system.misread import misreadings
-from fdal_dolfinx.system.reactions import Reactions, SideFlux, side_totals
-from fdal_dolfinx.system.seams import background_warnings
-from fdal_dolfinx.system.sharp.assembler import SharpAssembler
-from fdal_dolfinx.system.sharp.periodic.assembler import PeriodicAssembler
-from fdal_dolfinx.system.sharp.transfers import linear_space
-from fdal_dolfinx.system.sharp.whole_forms import make_whole
-from fdal_dolfinx.system.vectors import set_owned
 
 Progress = Callable[[str], None]
 _NEEDS_MODEL = (
@@ -287,7 +288,7 @@ class InterfaceProblem:
 
     def _physical(self, fields: Parts[fem.Function], result: Result) -> Field:
         forms = self._forms
-        data = result.solid, lambda: forms.sides, forms.snapshot(), self._description
+        data = result.solid, lambda: forms.materials, forms.snapshot(), self._description
         physical = Field(fields.background, fields.body, *data)
         if self._method == "sharp":
             remember(physical)

@@ -4,7 +4,7 @@ import faulthandler
 
 import pytest
 
-from support import run_python
+from helpers.common import run_python
 
 
 @pytest.mark.parametrize(

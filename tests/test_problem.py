@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
-from support import box, distance, integral, solve
+from helpers.common import box, distance, integral, solve
 
 pytestmark = pytest.mark.parallel
 

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
-from support import ROOT, box, distance, solve
+from helpers.common import ROOT, box, distance, solve
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
 

@@ -9,7 +9,7 @@ from fdal_dolfinx.cli.arguments import counted
 from fdal_dolfinx.cli.solve_arguments import Condition
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.surface_loads import Convection, Flux, Traction
+from fdal_dolfinx.physics.conditions.loads import Convection, Flux, Traction
 
 
 def conditions_by_side(

@@ -12,7 +12,7 @@ from fdal_dolfinx.cli.arguments import Parser, add_shared_arguments, number, who
 from fdal_dolfinx.cli.console import say
 
 if TYPE_CHECKING:
-    from fdal_dolfinx.solution import Solution
+    from fdal_dolfinx.results.solution import Solution
 
 __all__ = ["finish", "parse_args", "say"]
 

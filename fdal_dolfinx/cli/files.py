@@ -11,11 +11,11 @@ from dolfinx.mesh import Mesh
 from fdal_dolfinx.cli.arguments import counted
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
-from fdal_dolfinx.meshes.reading import CellTags, Part, read_mesh
-from fdal_dolfinx.meshes.reading.formats.cad import is_cad
-from fdal_dolfinx.meshes.reading.parts import names_of
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.names import spelled_as_in
+from fdal_dolfinx.physics.values.names import spelled_as_in
+from fdal_dolfinx.reading import CellTags, Part, read_mesh
+from fdal_dolfinx.reading.formats.cad import is_cad
+from fdal_dolfinx.reading.parts import names_of
 from fdal_dolfinx.support.parallel import bounds
 
 

@@ -14,9 +14,9 @@ from fdal_dolfinx.cli.arguments import COMMA_ADVICE, counted
 from fdal_dolfinx.cli.conditions import conditions_by_side
 from fdal_dolfinx.cli.solve_arguments import Condition
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.reading import CellTags
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.names import spelled_as_in, with_parents
+from fdal_dolfinx.physics.values.names import spelled_as_in, with_parents
+from fdal_dolfinx.reading import CellTags
 
 _FAMILIES = (("beta",), ("E", "nu"), ("mu", "lmbda"))
 _DEFAULTS = {"beta": [1.0], "E": [1.0], "nu": [0.3]}

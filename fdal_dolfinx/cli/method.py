@@ -11,12 +11,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fdal_dolfinx.coupling.facets import exterior_facets
-from fdal_dolfinx.coupling.overlap import find_contact
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.geometry.facets import exterior_facets
+from fdal_dolfinx.geometry.overlap import find_contact
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex
 from fdal_dolfinx.meshes.components import label_bodies
-from fdal_dolfinx.solvers.registry import METHODS
+from fdal_dolfinx.methods.registry import METHODS
 from fdal_dolfinx.support.parallel import global_max, global_min
 
 TITLES = {"sharp": "the sharp method", "dlm": "FD-DLM"}

@@ -21,7 +21,7 @@ from fdal_dolfinx.output.paraview import check_fields_folder, write_fields
 from fdal_dolfinx.output.picture import check_deformation, check_picture, plot
 from fdal_dolfinx.output.quantities import quantity_named
 from fdal_dolfinx.output.report import summary, write_report
-from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.support.parallel import bounds, fail_together
 
 

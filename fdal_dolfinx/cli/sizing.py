@@ -16,16 +16,16 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE
 from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
-from fdal_dolfinx.coupling.facets import Facets, exterior_facets
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.geometry.facets import Facets, exterior_facets
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
-from fdal_dolfinx.meshes.particle_table import ParticleTable
-from fdal_dolfinx.meshes.particles import refinements_for
 from fdal_dolfinx.meshes.round import cells_of_unit_ball, is_beyond_precision
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.effective.phases import body_weights
+from fdal_dolfinx.reading.particle_table import ParticleTable
+from fdal_dolfinx.reading.particles import refinements_for
 from fdal_dolfinx.solvers.memory import peak_bytes
+from fdal_dolfinx.studies.effective.phases import body_weights
 from fdal_dolfinx.support.machine import require_memory
 from fdal_dolfinx.support.parallel import bounds, global_sum
 

@@ -28,8 +28,8 @@ from fdal_dolfinx.cli.sizing import (
     choose_box,
     mesh_box,
 )
-from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError, SharpMethodError
+from fdal_dolfinx.geometry.points import evaluate
 from fdal_dolfinx.meshes.refine import halved
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion

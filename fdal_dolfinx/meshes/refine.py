@@ -17,7 +17,7 @@ from fdal_dolfinx.meshes.box import subcells
 from fdal_dolfinx.meshes.cells import geometry_element, is_simplex, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.clock import timed
 from fdal_dolfinx.meshes.facet_groups import FacetGroup, attach_groups, groups_of
-from fdal_dolfinx.meshes.reading import CellTags
+from fdal_dolfinx.reading import CellTags
 from fdal_dolfinx.support.parallel import Exchange
 
 

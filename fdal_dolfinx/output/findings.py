@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fdal_dolfinx.solution import Solution, known_peak_stress
-from fdal_dolfinx.system.averages import Values
+from fdal_dolfinx.results.averages import Values
+from fdal_dolfinx.results.solution import Solution, known_peak_stress
 
 _LISTED_BODIES = 6
 NOISE = 1e-9

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.search import least_of_each
+from fdal_dolfinx.geometry.search import least_of_each
 from fdal_dolfinx.output.lattice import Piece
-from fdal_dolfinx.system.field import Field
+from fdal_dolfinx.results.field import Field
 
 _BISECTIONS = 12
 

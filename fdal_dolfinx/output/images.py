@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
 from fdal_dolfinx.output.section import Plane, outline
-from fdal_dolfinx.system.sharp.periodic.field import PeriodicField
 
 
 def image_outlines(field: PeriodicField, plane: Plane | None) -> NDArray:

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.locate import tabulate
+from fdal_dolfinx.geometry.locate import tabulate
 from fdal_dolfinx.meshes.box import subcells
 from fdal_dolfinx.meshes.cells import (
     determinant,

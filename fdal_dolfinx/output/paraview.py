@@ -16,7 +16,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.output.files import StrPath, check_folder, replace_file, writing
 from fdal_dolfinx.output.lattice import Piece
 from fdal_dolfinx.output.pieces import pieces_of
-from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.support.parallel import fail_together
 
 _MESHES = ("background", "body")

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
+from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
 from fdal_dolfinx.output.drawing import Drawing
 from fdal_dolfinx.output.files import StrPath, check_file, replace_file
 from fdal_dolfinx.output.images import image_outlines
 from fdal_dolfinx.output.quantities import Quantity, fluxes_at, quantity_named, values_at
 from fdal_dolfinx.output.section import Plane, cutting_plane, outline
-from fdal_dolfinx.solution import Solution, as_solved, with_materials
+from fdal_dolfinx.results.field import Description
+from fdal_dolfinx.results.solution import Solution, as_solved, with_materials
 from fdal_dolfinx.support.parallel import bounds, fail_together, global_max
-from fdal_dolfinx.system.field import Description
-from fdal_dolfinx.system.sharp.periodic.field import PeriodicField
 
 _FORMATS = (".png", ".pdf", ".svg")
 _SAMPLES = 385

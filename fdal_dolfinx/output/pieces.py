@@ -9,8 +9,8 @@ from fdal_dolfinx.meshes.borders import NO_TAG, tag_of_each_cell
 from fdal_dolfinx.output.holes import physical_piece
 from fdal_dolfinx.output.lattice import Piece, straight_piece
 from fdal_dolfinx.output.quantities import fluxes_at, has_fluxes, named_arrays
-from fdal_dolfinx.solution import Solution, as_solved, sharp_field
-from fdal_dolfinx.system.field import Field
+from fdal_dolfinx.results.field import Field
+from fdal_dolfinx.results.solution import Solution, as_solved, sharp_field
 
 
 def pieces_of(solution: Solution) -> dict[str, Piece]:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.points import evaluate
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.solution import Solution, sharp_field
-from fdal_dolfinx.system.field import Field
-from fdal_dolfinx.system.stress import von_mises
+from fdal_dolfinx.geometry.points import evaluate
+from fdal_dolfinx.results.field import Field
+from fdal_dolfinx.results.solution import Solution, sharp_field
+from fdal_dolfinx.results.stress import von_mises
 
 _TENSOR_ORDER = ("xx", "yy", "zz", "xy", "yz", "xz")
 """The order in which ParaView reads a symmetric tensor."""
@@ -59,7 +59,7 @@ def has_fluxes(field: Field) -> bool:
     if field.u.ufl_shape in ((), (field.u.function_space.mesh.geometry.dim,)):
         # FD-DLM takes forms of any kind, and UFL refuses those in many ways, on every rank.
         with suppress(Exception):
-            return bool(field.sides())
+            return bool(field.materials())
     return False
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from fdal_dolfinx.output.files import StrPath, write_json
 from fdal_dolfinx.output.findings import finding_keys, finding_rows, numbers_text
-from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.results.solution import Solution
 
 __all__ = ["numbers_text", "summary", "write_report"]
 

@@ -24,7 +24,7 @@ from fdal_dolfinx.paper.polar_disk import polar_disk_mesh
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity as elastic_problem
 from fdal_dolfinx.problem import InterfaceProblem
-from fdal_dolfinx.solution import Solution, with_materials
+from fdal_dolfinx.results.solution import Solution, with_materials
 
 _SOLVER: dict[str, Any] = {"preconditioner": "mal", "quadrature_degree": 3}
 _DIFFUSION: dict[str, Any] = {**_SOLVER, "beta": 1.0, "f": 1.0, "f2": 2.0}

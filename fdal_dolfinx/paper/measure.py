@@ -9,12 +9,12 @@ from typing import Any
 from mpi4py import MPI
 
 from fdal_dolfinx.errors import SolverError
+from fdal_dolfinx.methods.dlm.published import spectra
+from fdal_dolfinx.methods.dlm.system import SaddleSystem
 from fdal_dolfinx.paper import cases
 from fdal_dolfinx.paper.settings import OF_THE_TABLES, UNRECORDED, Setting
 from fdal_dolfinx.problem import InterfaceProblem
-from fdal_dolfinx.solution import Solution
-from fdal_dolfinx.solvers import spectra
-from fdal_dolfinx.system.dlm.blocks import SaddleSystem
+from fdal_dolfinx.results.solution import Solution
 
 Result = dict[str, Any]
 """Plain JSON data. Its `status` is "ok", "unconverged", "inaccurate" or "failed"."""

@@ -7,8 +7,6 @@ from typing import Unpack
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
-from fdal_dolfinx.physics.accuracy.control import with_error_control
-from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.model import (
     Discretisation,
     Expression,
@@ -16,7 +14,9 @@ from fdal_dolfinx.physics.model import (
     Model,
 )
 from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
+from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
+from fdal_dolfinx.studies.accuracy.control import with_error_control
 
 
 @with_error_control

@@ -9,8 +9,6 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.physics.accuracy.control import with_error_control
-from fdal_dolfinx.physics.coefficients import Value
 from fdal_dolfinx.physics.locking import LockingCheck
 from fdal_dolfinx.physics.model import (
     Discretisation,
@@ -20,8 +18,10 @@ from fdal_dolfinx.physics.model import (
     Sides,
 )
 from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
+from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
-from fdal_dolfinx.solution import Solution
+from fdal_dolfinx.results.solution import Solution
+from fdal_dolfinx.studies.accuracy.control import with_error_control
 
 
 class _ElasticProblem(ModelProblem):

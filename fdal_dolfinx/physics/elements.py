@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from fdal_dolfinx.assembly.system import Parts
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import is_simplex
-from fdal_dolfinx.system.base import Parts
 
 
 def spaces_for(

@@ -14,16 +14,16 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from fdal_dolfinx.coupling.checks import check_mesh, check_spaces
+from fdal_dolfinx.assembly.system import Parts
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.forms.spaces import check_mesh, check_spaces
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
-from fdal_dolfinx.physics.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.elements import sharp_spaces, spaces_for
-from fdal_dolfinx.physics.uniform import is_sequence, is_uniform
+from fdal_dolfinx.physics.values.coefficients import Coefficients, Value
+from fdal_dolfinx.physics.values.uniform import is_sequence, is_uniform
+from fdal_dolfinx.results.field import Description
 from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.support.timing import Stopwatch
-from fdal_dolfinx.system.base import Parts
-from fdal_dolfinx.system.field import Description
 
 Expression: TypeAlias = ufl.core.expr.Expr
 

@@ -13,21 +13,22 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
+from fdal_dolfinx.assembly.offset import with_offset
+from fdal_dolfinx.assembly.system import Parts
+from fdal_dolfinx.assembly.vectors import assemble_vector, set_owned
+from fdal_dolfinx.data.copies import Copies
+from fdal_dolfinx.forms.given import Changes
+from fdal_dolfinx.geometry.boundary import Boundary
 from fdal_dolfinx.meshes.cells import is_simplex
-from fdal_dolfinx.physics.coefficients import Value
-from fdal_dolfinx.physics.conditions import NamedConditions
+from fdal_dolfinx.methods.base import Assembler
+from fdal_dolfinx.methods.sharp.assembler import SharpAssembler
+from fdal_dolfinx.physics.conditions.named import NamedConditions
+from fdal_dolfinx.physics.conditions.sources import total_source
 from fdal_dolfinx.physics.model import Expression, Integrands, Model, Sides
-from fdal_dolfinx.physics.sources import total_source
+from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
+from fdal_dolfinx.results.reactions import Reactions, SideFlux
 from fdal_dolfinx.support.linalg import Owner
-from fdal_dolfinx.system.base import Assembler, Parts
-from fdal_dolfinx.system.boundary import Boundary
-from fdal_dolfinx.system.copies import Copies
-from fdal_dolfinx.system.forms import Changes
-from fdal_dolfinx.system.offset import with_offset
-from fdal_dolfinx.system.reactions import Reactions, SideFlux
-from fdal_dolfinx.system.sharp.assembler import SharpAssembler
-from fdal_dolfinx.system.vectors import assemble_vector, set_owned
 
 Conditions = Sequence[fem.DirichletBC] | Mapping[Any, Any] | None
 

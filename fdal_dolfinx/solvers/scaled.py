@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from fdal_dolfinx.assembly.system import System
 from fdal_dolfinx.support.linalg import BlockVector, Owner, shell_matrix, times, weakly
 from fdal_dolfinx.support.parallel import global_sum, orthonormalised
-from fdal_dolfinx.system.base import System
 
 SystemT = TypeVar("SystemT", bound=System)
 

@@ -1,1 +1,4 @@
-"""MPI exchanges, PETSc helpers and options, timing, the machine. Knows no mesh or form."""
+"""What all layers use, and what knows no mesh or form.
+
+Exchanges between ranks, PETSc's objects and options, timing, and the machine's limits.
+"""

@@ -1,1 +1,1 @@
-"""Multigrid for any symmetric, positive matrix."""
+"""Multigrid for any symmetric, positive matrix: algebraic, or on given prolongations."""

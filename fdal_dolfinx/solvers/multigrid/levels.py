@@ -8,12 +8,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from fdal_dolfinx.assembly.system import System
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.solvers.factor import MUMPS
 from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
 from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.options import Options
-from fdal_dolfinx.system.base import System
 
 SMALL_JUMP = 30.0
 """Up to this contrast, in either direction, materials hardly hinder geometric multigrid."""

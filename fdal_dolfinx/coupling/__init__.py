@@ -1,1 +1,0 @@
-"""Quadrature points, their background cells, and the matrix C. Knows no physics."""

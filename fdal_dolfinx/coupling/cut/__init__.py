@@ -1,1 +1,0 @@
-"""Cuts the background along the body's boundary, for the sharp method."""

@@ -1,0 +1,86 @@
+"""`mal` and `mal-ideal`: the paper's modified augmented Lagrangian preconditioner."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from numpy.typing import NDArray
+
+from fdal_dolfinx.methods.dlm.published.augmented import INNER_CG, AugmentedSolver
+from fdal_dolfinx.methods.dlm.published.cycles import background_cycle, body_cycle
+from fdal_dolfinx.methods.dlm.published.triangular import Split, set_up_triangular
+from fdal_dolfinx.methods.dlm.published.weight import Weight
+from fdal_dolfinx.solvers.multigrid.amg import amg_kind, multigrid_name
+from fdal_dolfinx.support import linalg
+
+
+class _Equation(NamedTuple):
+    """The background's or the body's, with the diagonal block plain + γ couplingᵀ W⁻¹ coupling."""
+
+    name: str
+    plain: PETSc.Mat
+    coupling: PETSc.Mat
+    gamma: float
+    weight: Weight
+    modes: NDArray
+
+    def augmented(self, right: PETSc.Mat, plus: PETSc.Mat | None = None) -> PETSc.Mat:
+        return self.weight.augmented(self.coupling, self.gamma, right, plus)
+
+
+class Modified(AugmentedSolver):
+    """Drops the (2, 1) block of the augmented matrix, which a small γ₂ makes harmless."""
+
+    name, ideal = "mal", False
+    more_weights = ("mixed",)
+
+    def set_up(self) -> None:
+        system, scaling, modes = self.system, self.scaled.scaling, self.system.modes
+        gamma1 = self.options.positive("fdal_gamma1", 10)
+        gamma2 = self.options.positive("fdal_gamma2", 1e-2)
+        self.gammas = gamma1, gamma2
+        self.set_up_weight()
+        C, C2 = system.C, self.minus_C2
+        first = _Equation("background", system.A, C, gamma1, self.weight, modes.background)
+        second = _Equation("body", system.A2, C2, gamma2, self.body_weight, modes.body)
+        if self.ideal:
+            background = self._exact_split(first, scaling.background)
+            body = self._exact_split(second, scaling.body)
+        else:
+            kind = amg_kind(self.options)
+            background = self._inexact_split(first, background_cycle(kind, system))
+            body = self._inexact_split(second, body_cycle(kind, system))
+        blocks = [
+            [background.matrix, first.augmented(C2), self.own(linalg.transposed(C))],
+            [second.augmented(C), body.matrix, self.own(linalg.transposed(C2))],
+            [C, C2, None],
+        ]
+        solvers = set_up_triangular(self, blocks, [background, body, self.multiplier_split()])
+        if not self.ideal:
+            self.count_cycles(solvers[0])
+            self.multigrid = multigrid_name(solvers[0].getPC())
+
+    def _exact_split(self, equation: _Equation, scale: NDArray) -> Split:
+        name, plain, coupling, gamma, weight, _ = equation
+        block = equation.augmented(coupling, plain)
+        return self.exact_block(name, block, plain, coupling, gamma, weight, scale)
+
+    def _inexact_split(self, equation: _Equation, cycle: dict[str, object]) -> Split:
+        """CG with an AMG cycle."""
+        sparse = self.for_amg(equation.plain, equation.gamma, equation.coupling, equation.modes)
+        is_sparse = equation.weight is self.diagonal_weight
+        if is_sparse:
+            # Products are bound by memory traffic, which storing one triangle halves.
+            block = self.own(sparse.convert("sbaij", PETSc.Mat()))
+        else:
+            block = equation.augmented(equation.coupling, equation.plain)
+        defaults = INNER_CG | cycle | {"pc_use_amat": is_sparse}
+        return Split(equation.name, block, defaults, lambda ksp: ksp.setOperators(block, sparse))
+
+
+class IdealModified(Modified):
+    """The same with exact solves, and by default W = M²."""
+
+    name, ideal = "mal-ideal", True

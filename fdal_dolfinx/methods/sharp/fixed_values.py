@@ -1,0 +1,172 @@
+"""Dirichlet conditions. A body that lies in the outer boundary takes them over there."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import FunctionSpace
+from numpy.typing import NDArray
+
+from fdal_dolfinx.assembly.vectors import (
+    free_unknowns,
+    nodes_of,
+    owned_points,
+    owned_size,
+    set_owned,
+    summed_at_nodes,
+)
+from fdal_dolfinx.errors import SharpMethodError
+from fdal_dolfinx.forms.given import Forms
+from fdal_dolfinx.forms.material import Material
+from fdal_dolfinx.geometry.cut.background import Cut
+from fdal_dolfinx.geometry.facets import reference_facets
+from fdal_dolfinx.geometry.locate import Locator
+from fdal_dolfinx.geometry.overlap import place
+from fdal_dolfinx.geometry.point_matrices import in_rows, point_rows, to_petsc
+from fdal_dolfinx.meshes.basis import inner_weights
+from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes, points_of
+from fdal_dolfinx.meshes.grid import find_grid
+from fdal_dolfinx.methods.sharp.geometry import Geometry
+from fdal_dolfinx.support.linalg import Owner, entrywise, rescale, times
+from fdal_dolfinx.support.parallel import first_row
+from fdal_dolfinx.support.records import rows
+
+# A node whose value the background's free unknowns affect by less than this is held.
+_HELD = 2e-3
+# A side of which less than this share is exposed counts as covered.
+_LEAST_EXPOSED = 1e-4
+
+
+class FixedValues:
+    """Which unknowns have given values, and where they get them from."""
+
+    def __init__(self, forms: Forms, geometry: Geometry, touching: float) -> None:
+        """`touching` is the distance within which a node lies in the boundary. Collective."""
+        free, cut = free_unknowns(forms.space, forms.bcs), geometry.cut
+        _refuse_hidden_conditions(forms.space, cut, free)
+        self.on_sides = ~free
+        """The background's unknowns that have a Dirichlet condition, shielded ones too."""
+        outer, inner = self.on_sides, np.zeros(owned_size(forms.body_space), bool)
+        self._to_body: PETSc.Mat | None = None
+        pairs = geometry.pairs[geometry.in_boundary]
+        if forms.comm.allreduce(len(pairs)):
+            inner, self._to_body = _held_nodes(*forms.materials, pairs, free, touching)
+            outer = outer & ~_shielded_unknowns(forms.space, cut, free)
+        self.given = np.append(outer, inner)
+        """The unknowns of both meshes that the system holds."""
+
+    @property
+    def holds_body(self) -> bool:
+        """Whether the body may have given values."""
+        return self._to_body is not None
+
+    def on_both_meshes(self, outer: NDArray) -> NDArray:
+        """The background's Dirichlet values, and those that the body takes from them."""
+        count = len(self.given) - len(outer)
+        inner = times(self._to_body, outer) if self.holds_body else np.zeros(count)
+        return np.append(outer * self.given[: len(outer)], inner)
+
+    def reactions(self, outer: NDArray, inner: NDArray) -> NDArray:
+        """The forces on held nodes; the body's go to the nodes that they take their values from."""
+        forces = self.given[: len(outer)] * outer
+        return forces + times(self._to_body, inner, transpose=True) if self.holds_body else forces
+
+    def destroy(self) -> None:
+        """Free the matrix."""
+        if self._to_body is not None:
+            self._to_body.destroy()
+
+
+def _refuse_hidden_conditions(space: FunctionSpace, cut: Cut, not_given: NDArray) -> None:
+    """A Dirichlet value under the body reaches it only through the outer boundary."""
+    seen = np.concatenate([cut.cells, cut.boundary.cells])
+    hidden = np.setdiff1d(np.flatnonzero(~cut.uncut), seen)
+    given = ~not_given.reshape(-1, space.dofmap.index_map_bs).all(axis=1)
+    lost = given & nodes_of(space, hidden) & ~nodes_of(space, seen)
+    if space.mesh.comm.allreduce(int(lost.sum())):
+        point = np.asarray(first_row(space.mesh.comm, owned_points(space)[lost]))
+        raise SharpMethodError(
+            f"A Dirichlet condition holds the background at {place(point)}, inside the body, "
+            "where the sharp method has no background",
+            "Hold the boundary, or use method='dlm'.",
+        )
+
+
+def _held_nodes(
+    outer: Material,
+    inner: Material,
+    pairs: NDArray,
+    free: NDArray,
+    touching: float,
+) -> tuple[NDArray, PETSc.Mat]:
+    """The unknowns on these facets where the background is held, and the matrix of their values."""
+    space, dim = inner.space, inner.basis.dim
+    closures = np.array(space.element.basix_element.entity_closure_dofs[dim - 1])
+    nodes = np.take_along_axis(space.dofmap.list[pairs[:, 0]], closures[pairs[:, 1]], axis=1)
+    # A node may lie outside by a rounding error; a step toward its cell's centre brings it in.
+    points = dof_points(space)
+    centres = points_of(inner.mesh)[owned_cell_nodes(inner.mesh)[pairs[:, 0]]].mean(axis=1)
+    steps = centres[:, None] - points[nodes]
+    steps /= np.linalg.norm(steps, axis=2, keepdims=True)
+    sums = summed_at_nodes(space, nodes, np.insert(steps, 0, 1, axis=2))
+    owned, counts, inward = len(sums), sums[:, :1], sums[:, 1:]
+    chosen = np.flatnonzero(counts)
+
+    # Two such steps, extrapolated back, give the value at the node itself.
+    locator, step = Locator(outer.space, find_grid(outer.mesh)), 8 * touching * inward[chosen]
+    near, far = (locator.sample(points[chosen] + k * step / counts[chosen]) for k in (1, 2))
+    exact = locator.sample(points[chosen])
+    lost = exact.missing[:, None]
+    found = point_rows(
+        np.hstack([exact.nodes, near.nodes, far.nodes]),
+        np.hstack([exact.values, 2 * lost * near.values, -1 * lost * far.values]),
+        outer.space.dofmap.index_map.size_global,
+    )
+    matrix = in_rows(found, chosen, owned)
+    matrix.eliminate_zeros()
+    values = to_petsc(matrix, space, outer.space)
+    with Owner() as scratch:
+        loose = times(scratch(entrywise(np.abs, values)), free.astype(float))
+    total = times(values, (~free).astype(float))
+    held = (loose < _HELD) & (total > 0.5)
+    rescale(values, held / np.where(held, total, 1), 1.0)
+    return held, values
+
+
+def _shielded_unknowns(space: FunctionSpace, cut: Cut, not_given: NDArray) -> NDArray:
+    """The given unknowns of cut cells whose held sides all lie under the body. Collective.
+
+    Behind a layer thinner than a cell, they only extend the outer field. Held, they would pass
+    the wall's value straight through the layer.
+    """
+    size, dim = space.dofmap.index_map_bs, space.mesh.geometry.dim
+    given = fem.Function(space)
+    set_owned(given, ~not_given)
+    closures = np.array(space.element.basix_element.entity_closure_dofs[dim - 1])
+    nodes = space.dofmap.list[cut.cells][:, closures]
+    held = given.x.array.reshape(-1, size)[nodes].all(axis=2, keepdims=True)
+    covered = _covered_shares(space, cut)[:, :, None, None] > 1 - _LEAST_EXPOSED
+    under_body, exposed = (
+        summed_at_nodes(space, nodes, np.broadcast_to(held & chosen, (*nodes.shape, size))) > 0
+        for chosen in (covered, ~covered)
+    )
+    outside = nodes_of(space, np.flatnonzero(cut.uncut))
+    return (under_body & ~exposed & ~outside[:, None]).ravel()
+
+
+def _covered_shares(space: FunctionSpace, cut: Cut) -> NDArray:
+    """For each side of each cut cell, the share in which the body lies against the wall."""
+    shape = reference_facets(space.mesh.basix_cell())
+    vectors, _ = cut.boundary.totals()
+    in_cut_cell = np.isin(cut.boundary.cells, cut.cells)
+    among_cut = np.searchsorted(cut.cells, cut.boundary.cells[in_cut_cell])
+    maps = rows(cut.maps, among_cut)
+    # By Nanson's formula, these are the patches' normals and areas on the reference cell.
+    vectors = np.einsum("par,pa->pr", maps.jacobian, vectors[in_cut_cell]) / maps.scales[:, None]
+    lengths = np.linalg.norm(shape.normals, axis=1)
+    sides = (vectors @ shape.normals.T / lengths).argmax(axis=1)
+    areas = np.zeros((len(cut.cells), len(lengths)))
+    np.add.at(areas, (among_cut, sides), np.linalg.norm(vectors, axis=1))
+    return areas / (lengths * inner_weights(shape.cell, 0).sum())

@@ -1,0 +1,293 @@
+"""Assembles the sharp method's matrices from its regions and interfaces, and keeps what holds."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.fem import FunctionSpace
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fdal_dolfinx.assembly import modes
+from fdal_dolfinx.assembly.body_forces import BodyForces, Forces, stiff_cores, unresisted_by_body
+from fdal_dolfinx.assembly.vectors import nodes_of, owned_points
+from fdal_dolfinx.forms.densities import CELLS, Sampled, anisotropies, moduli
+from fdal_dolfinx.forms.given import Changes, Forms
+from fdal_dolfinx.forms.spaces import check_spaces
+from fdal_dolfinx.forms.subdomains import NarrowedForm, Subdomain, cell_integrals
+from fdal_dolfinx.geometry.cut.background import cutter_for
+from fdal_dolfinx.geometry.cut.cutter import Cutter
+from fdal_dolfinx.meshes.components import Bodies, label_bodies
+from fdal_dolfinx.meshes.grid import find_grid
+from fdal_dolfinx.methods.sharp.checks import check_forms, refuse_floating_pieces
+from fdal_dolfinx.methods.sharp.fixed_values import FixedValues
+from fdal_dolfinx.methods.sharp.geometry import Geometry, place_in_background
+from fdal_dolfinx.methods.sharp.joins import JoinStiffness
+from fdal_dolfinx.methods.sharp.merged_matrix import whole_matrix
+from fdal_dolfinx.methods.sharp.numbering import Block, Numbering
+from fdal_dolfinx.methods.sharp.regions import Region
+from fdal_dolfinx.methods.sharp.system import SharpSystem
+from fdal_dolfinx.methods.sharp.terms.assembled import Terms
+from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface, cell_moduli
+from fdal_dolfinx.methods.sharp.thin_features import check_leaks
+from fdal_dolfinx.methods.sharp.transfers import Transfers
+from fdal_dolfinx.support.linalg import Owner, added, diagonal, times
+from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
+from fdal_dolfinx.support.timing import Stopwatch
+
+
+class Placement(NamedTuple):
+    """How a body is put into a background; by default, within its boundary."""
+
+    cutter: Callable[[Mesh], Cutter] = cutter_for
+    geometry: Callable[[FunctionSpace, FunctionSpace, Bodies, Cutter], Geometry] = (
+        place_in_background
+    )
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """A system, with all that its loads and its results need."""
+
+    system: SharpSystem
+    geometry: Geometry
+    regions: list[Region]
+    """The outer material, then the body."""
+    terms: Terms
+    blocks: list[Block]
+    """Those that the numbering has made; with the body's own matrix they add up to the system."""
+    fixed: FixedValues
+    forces: Forces
+    """Apply A₂ without the errors of a huge jump."""
+
+
+class _OuterMaterial(NamedTuple):
+    least: float
+    most: float
+    anisotropy: float
+
+
+class SharpMatrices:
+    """Owns the matrices of one problem, and assembles them again only where it has changed."""
+
+    def __init__(
+        self,
+        forms: Forms,
+        stopwatch: Stopwatch,
+        numbering: Numbering,
+        placement: Placement,
+        summed: bool = False,
+    ) -> None:
+        """Check the forms; assembly waits.
+
+        Args:
+            forms: The forms, with the body's whole material.
+            stopwatch: Takes the time of the coupling.
+            numbering: Of the background's space and the body's.
+            placement: Finds where they meet.
+            summed: Whether the body's material is a sum, in which a hole cancels only to rounding.
+        """
+        check_forms(forms)
+        self._forms, self._stopwatch, self._comm = forms, stopwatch, forms.comm
+        self._numbering, self._placement, self._cancellation = numbering, placement, 1e-14 * summed
+        terms = [] if forms.resistance is None else [(Subdomain.everywhere(), forms.resistance)]
+        self.resistance = Sampled(forms.body_space.mesh, terms, (), CELLS, 2)
+        # The body's integrals over its surface involve both sides, so they are among the `Terms`.
+        integrals = (forms.a, forms.L), (cell_integrals(forms.a2), cell_integrals(forms.L2))
+        self._outer, self._body = (
+            Region(material, NarrowedForm(a), NarrowedForm(L), numbers, filled=np.empty(0, bool))
+            for material, (a, L), numbers in zip(
+                forms.materials, integrals, numbering.numbers, strict=True
+            )
+        )
+        self._parts = label_bodies(forms.body_space)
+        self._body_forces = BodyForces(cell_integrals(forms.a2), self._parts)
+        self._own_cut, self._own_A, self._own_A2, self._own = (Owner() for _ in range(4))
+
+    def assemble(self, changes: Changes) -> Assembly:
+        """The system, with all that depends on these changes assembled again. Collective."""
+        self._own.destroy()
+        moved = changes.background_mesh or changes.body_mesh
+        if moved:
+            with self._stopwatch.phase("coupling"):
+                self._place(changes.background_mesh)
+        if moved or changes.a:
+            self._assemble_outer()
+        if changes.body_mesh or changes.a2 or (changes.a and self._cancellation):
+            self._assemble_body()
+        regions, geometry = [self._outer, self._body], self._geometry
+        with self._stopwatch.phase("coupling"):
+            surface = BodySurface(
+                self._body, self._moduli, self.resistance, geometry, self._numbering
+            )
+            warnings = check_leaks(
+                self._forms.materials, geometry, surface.at_cut, geometry.particles.bodies
+            )
+            terms = self._own(Terms(regions, surface, self._numbering))
+        system, forces = self._combine(terms, surface)
+        system.warnings = warnings + geometry.warnings
+        blocks = [self._A, terms.between, *([terms.within] if terms.within else [])]
+        return Assembly(system, geometry, regions, terms, blocks, self._fixed, forces)
+
+    def destroy(self) -> None:
+        """Free the matrices."""
+        for owner in (self._own, self._own_A2, self._own_A, self._own_cut):
+            owner.destroy()
+
+    def _place(self, background_moved: bool) -> None:
+        forms, own = self._forms, self._own_cut
+        own.destroy()
+        check_spaces(forms.body_space, forms.space)
+        if background_moved:
+            self._cutter = self._placement.cutter(forms.space.mesh)
+            self._grid = find_grid(forms.space.mesh)
+        self._geometry = own(
+            self._placement.geometry(forms.space, forms.body_space, self._parts, self._cutter)
+        )
+        self._fixed = own(FixedValues(forms, self._geometry, self._cutter.touching))
+
+    def _assemble_outer(self) -> None:
+        self._own_A.destroy()
+        cut, comm = self._geometry.cut, self._comm
+        self._outer = dataclasses.replace(self._outer, filled=cut.uncut, cut=cut)
+        self._A = self._own_A(self._numbering.on_background(self._outer.matrix("a", self._grid)))
+        # The outer material is known in all cells, even if the body leaves none uncut.
+        some = np.arange(len(cut.uncut))[:: max(len(cut.uncut) // 2000, 1)]
+        laws = self._outer.material.law.sample(np.union1d(some, cut.cells))
+        self._outer_material = _OuterMaterial(
+            least=global_min(comm, moduli(laws)),
+            most=global_max(comm, moduli(laws)),
+            anisotropy=global_max(comm, anisotropies(laws)),
+        )
+
+    def _assemble_body(self) -> None:
+        self._own_A2.destroy()
+        floor = self._cancellation * self._outer_material.most
+        self._moduli = cell_moduli(self._body.material, floor)
+        self._body = dataclasses.replace(self._body, filled=self._moduli > 0)
+        self._A2 = self._own_A2(self._body.matrix("a2"))
+
+    def _combine(self, terms: Terms, surface: BodySurface) -> tuple[SharpSystem, Forces]:
+        forms, comm, geometry, given = self._forms, self._comm, self._geometry, self._fixed.given
+        A, interface, size = self._A.matrix, terms.between.matrix, self._numbering.size
+        unit = _typical_entry(A, interface, self._A2)
+        A2, forces = self._body_stiffness(terms, unit)
+        matrix, free, band = whole_matrix(A, A2, interface, given, unit)
+        self._own(matrix)
+
+        points, bodies = owned_points(forms.space), geometry.particles.bodies
+        on_body = slice(A.getLocalSize()[0], None)
+        labels = np.repeat(bodies.labels[: len(geometry.body_points)], size)
+        together, has_cores = stiff_cores(A2, labels, bodies.total, unit)
+        frame = modes.Frame.around(comm, points)
+        rigid = modes.rigid_modes(
+            forms.body_space,
+            bodies,
+            frame,
+            on_background=frame.modes(points, size),
+            force=lambda mode: free[on_body] * forces.on_modes(mode),
+            free=free[on_body] & together,
+            points=geometry.body_points,
+        )
+        softest, stiffest = global_min(comm, self._moduli), global_max(comm, self._moduli)
+        if softest == 0:
+            places = np.repeat(np.vstack([points, owned_points(forms.body_space)]), size, axis=0)
+            refuse_floating_pieces(matrix, free, np.vstack([rigid.background, rigid.body]), places)
+
+        held = global_sum(comm, np.bincount(labels, given[on_body], bodies.total).astype(float)) > 0
+        grid = None if geometry.cell else self._grid
+        transfers = self._own(Transfers(forms, self._numbering, grid, frame, A, given, free))
+        outer = self._outer_material
+        system = SharpSystem(
+            A=A,
+            A2=A2,
+            interface=interface,
+            matrix=matrix,
+            free=free,
+            band=band,
+            # A stiff fibre is pulled by its own image as hard as by a held side.
+            at_wall=(held | geometry.particles.spanning)[labels],
+            unit=unit,
+            jumps=(softest / outer.most, stiffest / outer.least),
+            has_resistance=forms.resistance is not None,
+            has_cores=has_cores,
+            anisotropy=outer.anisotropy,
+            outer_contrast=outer.most / outer.least,
+            comm=comm,
+            dimension=forms.space.mesh.geometry.dim,
+            modes=rigid,
+            body_force=lambda values: free[on_body] * forces.on_deformations(values),
+            null_modes=self._null_modes(interface, rigid, forces, free, unit),
+            mesh_ratio=geometry.mesh_ratio,
+            prolongations=transfers.from_grids if grid else None,
+            to_linear=transfers.from_linear if self._outer.material.basis.degree > 1 else None,
+            around_bodies=partial(_around_bodies, geometry, self._numbering, surface.at_cut.bodies),
+            periodic=geometry.cell is not None,
+        )
+        return system, forces
+
+    def _body_stiffness(self, terms: Terms, unit: float) -> tuple[PETSc.Mat, Forces]:
+        """A₂ with the joins between the body's parts, and the ways to apply it."""
+        own = self._body_forces.choose(self._A2, np.array([unit]))
+        if terms.within is None:
+            return self._A2, own
+        joins = self._own(JoinStiffness(terms.within, self._geometry, diagonal(self._A2) != 0))
+        return self._own(added(self._A2, joins.matrix)), own._replace(
+            on_modes=lambda values: own.on_modes(values) + joins.force(values),
+            on_deformations=lambda values: own.on_deformations(values) + joins.force(values),
+        )
+
+    def _null_modes(
+        self,
+        interface: PETSc.Mat,
+        rigid: modes.RigidModes,
+        forces: Forces,
+        free: NDArray,
+        unit: float,
+    ) -> NDArray:
+        """The modes that vanish where values are given, and that no term resists."""
+        A, everywhere = self._A.matrix, np.vstack([rigid.background, rigid.body])
+        responses = modes.multiply(interface, everywhere)
+        responses[: len(rigid.background)] += modes.multiply(A, rigid.background)
+        entries = np.abs(diagonal(interface)) + unit
+        entries[: len(rigid.background)] += diagonal(A)
+        responses *= (free / entries)[:, None]
+        material = np.append(diagonal(A), diagonal(self._A2)) + diagonal(interface) != 0
+        held = self._fixed.given & material
+        responses[held] = everywhere[held]
+        loose = modes.null_combinations(self._comm, everywhere, responses)
+        return unresisted_by_body(loose, rigid.body, self._A2, forces.on_modes, unit)
+
+
+def _typical_entry(*matrices: PETSc.Mat) -> float:
+    """The mean diagonal entry of the first of some matrices that has any."""
+    for matrix in matrices:
+        entries, comm = diagonal(matrix), matrix.getComm().tompi4py()
+        # A huge transfer coefficient on a side must not count.
+        conducting = entries * (times(matrix, np.ones(len(entries))) <= entries / 10)
+        entries = conducting if global_max(comm, conducting) > 0 else entries
+        total, count = global_sum(comm, np.array([entries.sum(), (entries != 0).sum()]))
+        if count:
+            return float(total / count)
+    return 1.0
+
+
+def _around_bodies(
+    geometry: Geometry, numbering: Numbering, facet_bodies: NDArray, chosen: NDArray
+) -> NDArray:
+    """From a mask of the bodies, their unknowns and those of the cells that they cut."""
+    patches, size = geometry.cut.interface, numbering.size
+    cells = np.unique(patches.cells[chosen[facet_bodies[patches.facet_numbers]]])
+    outer = np.repeat(nodes_of(geometry.space, cells), size)
+    if (sharing := numbering.sharing(geometry.space)) is not None:
+        with Owner() as own:
+            outer = times(own(sharing), outer, transpose=True) > 0
+    labels = geometry.particles.bodies.labels[: len(geometry.body_points)]
+    return np.append(outer, np.repeat(chosen[labels], size))

@@ -1,0 +1,66 @@
+"""Regions: the part of the domain that each material fills."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fdal_dolfinx.assembly.local_matrices import assemble_by_products, is_slow_in_dolfinx
+from fdal_dolfinx.assembly.stiffness import assemble_symmetric, checked_symmetric
+from fdal_dolfinx.assembly.uniform_cells import assemble_uniform, has_uniform_cells
+from fdal_dolfinx.assembly.vectors import assemble_vector
+from fdal_dolfinx.forms.material import Material
+from fdal_dolfinx.forms.subdomains import NarrowedForm
+from fdal_dolfinx.geometry.cut.background import Cut
+from fdal_dolfinx.meshes.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A material on the cells of one mesh that it fills, wholly or in part.
+
+    The outer material is a region of the background. A meshed body is one with no cut cells.
+    """
+
+    material: Material
+    a: NarrowedForm
+    L: NarrowedForm
+    numbers: NDArray
+    """The system's number of each owned and ghost node of the material's space."""
+    filled: NDArray
+    """Which owned cells the material fills wholly."""
+    cut: Cut | None = None
+    """The cells that it fills in part, with a rule for each; `CutCells` assembles those."""
+
+    def nodes(self, cells: NDArray) -> NDArray:
+        """The system's numbers of the nodes of some cells."""
+        return self.numbers[self.material.space.dofmap.list[cells]]
+
+    @cached_property
+    def active(self) -> NDArray:
+        """Which owned cells hold any of the material."""
+        active = self.filled.copy()
+        if self.cut is not None:
+            active[self.cut.cells] = True
+        return active
+
+    def matrix(self, name: str, grid: Grid | None = None) -> PETSc.Mat:
+        """The form on the filled cells, and on the active cells' sides in the boundary."""
+        if has_uniform_cells(self.a.form, grid):
+            return checked_symmetric(assemble_uniform(self.a.form, self.filled), name)
+        if is_slow_in_dolfinx(self.a.form, self.material):
+            return checked_symmetric(assemble_by_products(self.material, self.filled), name)
+        return assemble_symmetric(self.a.on(self.filled, self.active), name)
+
+    def load(self) -> NDArray:
+        """The current load on the same cells and sides."""
+        return assemble_vector(self.material.space, self._load)
+
+    @cached_property
+    def _load(self) -> fem.Form | None:
+        return self.L.on(self.filled, self.active)

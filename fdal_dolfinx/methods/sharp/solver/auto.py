@@ -1,0 +1,92 @@
+"""`auto` and `direct` for the sharp method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fdal_dolfinx.methods.sharp.solver.band import Band, factor_definite, fills_volume
+from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp
+from fdal_dolfinx.solvers.base import Context
+from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
+from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
+from fdal_dolfinx.solvers.multigrid.levels import SMALL_JUMP, choose_multigrid
+from fdal_dolfinx.support.linalg import BlockVector, Owner, selection, submatrix
+
+# Coarse grids leave the errors between their cells and those of a finer body to the smoother.
+_FINEST_BODY = {2: 0.45, 3: 0.3}
+# Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
+_FEW_HOLES = 64
+# One in so many packed particles seldom meets another of its group.
+_GROUPS = 8
+# Up to this size, factoring takes about half the time of the iteration.
+_FEW_UNKNOWNS = 12_000
+
+
+class Auto(ScaledSolver[ScaledSharp]):
+    """Takes geometric multigrid where it should work, and falls back on AMG."""
+
+    def attempts(self) -> list[Attempt]:
+        multigrid, why = choose_multigrid(self.scaled.system, self.options, self._objection())
+        if self.scaled.system.periodic and requested_multigrid(self.options) == "auto":
+            why = "the cell is periodic"
+        attempts = [Attempt("band", multigrid, why)]
+        if self._is_cheap_to_factor():
+            attempts.insert(0, Attempt("direct", None, "the system is small"))
+        amg = amg_kind(self.options)
+        if multigrid != amg and requested_multigrid(self.options) == "auto":
+            attempts.append(Attempt("band", amg, f"went on with {amg}"))
+        return attempts
+
+    def build(self, attempt: Attempt, own: Owner) -> Method:
+        if attempt.name == "direct":
+            return WholeFactor(self.context, own, small=True)
+        return Band(self.context, str(attempt.multigrid), own, self._groups())
+
+    def _is_cheap_to_factor(self) -> bool:
+        """With degree 2 in 3D, the band is so much of a small system that the rest comes free."""
+        system = self.scaled.system
+        if system.dimension < 3 or not system.to_linear:
+            return False
+        tuned = requested_multigrid(self.options) != "auto" or self.options.has(("cycle_", "band_"))
+        return system.comm.allreduce(int(system.free.sum())) <= _FEW_UNKNOWNS and not tuned
+
+    def _groups(self) -> int:
+        system = self.scaled.system
+        return min(_GROUPS, system.modes.bodies) if fills_volume(system, system.band) else 1
+
+    def _objection(self) -> str | None:
+        """What speaks against geometric multigrid."""
+        system = self.scaled.system
+        softest, stiffest = system.jumps
+        if system.outer_contrast > SMALL_JUMP:
+            return "the background's material varies strongly"
+        if system.modes.bodies > 1 and stiffest > SMALL_JUMP:
+            return f"coarse grids would merge the {system.modes.bodies} stiff bodies"
+        if system.modes.bodies > _FEW_HOLES and softest < 1 / SMALL_JUMP:
+            return f"coarse grids would bridge the {system.modes.bodies} holes or soft bodies"
+        if system.has_cores:
+            return "a body's material varies strongly"
+        if system.has_resistance:
+            return "coarse grids know no contact resistance"
+        if stiffest > 0 and system.mesh_ratio < _FINEST_BODY[system.dimension]:
+            return f"the body is finer than the background (mesh ratio {system.mesh_ratio:.2f})"
+        return None
+
+
+class WholeFactor:
+    """The factors of the whole system, as a preconditioner."""
+
+    cycle = None
+
+    def __init__(self, context: Context[ScaledSharp], own: Owner, small: bool = False) -> None:
+        system, remedy = context.scaled.system, "Use the preconditioner 'auto'."
+        self._free, self._unit = np.flatnonzero(system.free), system.unit
+        with Owner() as scratch:
+            chosen = scratch(selection(system.matrix, system.free))
+            matrix = scratch(submatrix(system.matrix, chosen, chosen))
+            self._factor = own(factor_definite(matrix, context.options, "direct_", remedy, small))
+        self.solvers = [self._factor.ksp]
+
+    def apply(self, residual: BlockVector, correction: BlockVector) -> None:
+        correction.array[:] = 0
+        correction.array[self._free] = self._factor.solve(residual.array[self._free] / self._unit)

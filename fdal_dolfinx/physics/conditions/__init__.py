@@ -1,0 +1,4 @@
+"""Turns {side: condition} into Dirichlet conditions and integrals on surfaces.
+
+`named` sorts them, and `loads` has the classes that users write.
+"""

@@ -1,0 +1,304 @@
+"""Sorts {side: condition} into fixed values, and terms on the surfaces of the two meshes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.forms.densities import FACETS, Sampled
+from fdal_dolfinx.forms.subdomains import Subdomain
+from fdal_dolfinx.geometry.boundary import Boundary, NamedFacets
+from fdal_dolfinx.physics.conditions.body_surface import BodySurfaces
+from fdal_dolfinx.physics.conditions.fixed import CHANGED_SIDES, SideConditions, side_named
+from fdal_dolfinx.physics.conditions.loads import Convection, Flux, SurfaceLoad, Traction
+from fdal_dolfinx.physics.conditions.side_values import held_components
+from fdal_dolfinx.physics.conditions.surface_terms import Inflow, SurfaceTerms
+from fdal_dolfinx.physics.values.coefficients import Coefficients
+from fdal_dolfinx.physics.values.names import spelled_as_in
+from fdal_dolfinx.physics.values.uniform import is_sequence
+from fdal_dolfinx.results.reactions import Reactions, SideFlux, side_totals
+from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
+
+if TYPE_CHECKING:
+    from fdal_dolfinx.physics.model import Model
+
+# The sharp method takes a transfer of any size on a hole's wall, and its limit is a fixed value.
+# This one is infinite to rounding, in any units.
+_HOLDING_TRANSFER = 1e100
+# The share of the largest flux that rounding may cost.
+_FLUX_ACCURACY = 1e-6
+
+
+class NamedConditions:
+    """The conditions of {side: condition}, which follow their values.
+
+    A condition is a fixed value, a surface load, or a list of loads with at most one fixed value.
+    A later side replaces the loads of earlier ones, and a later load also their fixed values.
+    """
+
+    def __init__(self, model: Model, boundary: Boundary, given: Mapping[Any, Any]) -> None:
+        """Collective."""
+        self._model, self._boundary, self._given = model, boundary, given
+        self._kinds = self._current_kinds()
+        self._surfaces = BodySurfaces(model.spaces.body.mesh, model.tags)
+        self._on_body = {side: name for side in given if (name := self._body_name(side))}
+        self._on_background = {
+            side: side_named(boundary, side, self._surfaces.tags_named)
+            for side in given
+            if side not in self._on_body
+        }
+        for side in given:
+            self._check_kinds(side)
+
+        self._refuse_replaced(boundary, self._on_background)
+
+        self._fixed = self._fixed_values()
+        space = model.spaces.background
+        nodes = {side: boundary.nodes_on(space, self._held_patches(side)) for side in self._fixed}
+        self._dirichlet = SideConditions(space, self._fixed, nodes)
+        self.bcs = self._dirichlet.bcs
+        self.background = self._terms(space, model.on_background, boundary, self._on_background)
+        self.body: SurfaceTerms | None = None
+        if self._on_body:
+            self._body_facets = self._surfaces.facets(self._on_body.values())
+            self._refuse_replaced(self._body_facets, self._on_body)
+            arguments = model.on_body, self._body_facets, self._on_body
+            self.body = self._terms(model.spaces.body, *arguments)
+            model.follow(self._check_body_surfaces)
+        model.follow(self._refresh)
+
+    def side_flux(
+        self,
+        reactions: Reactions,
+        nodal_loads: Callable[[], NDArray],
+        solution: NDArray,
+        reactions_if_held: Callable[[NDArray], Reactions],
+    ) -> SideFlux:
+        """All that enters, by side. Collective.
+
+        Args:
+            reactions: Those of the fixed values.
+            nodal_loads: As in `SurfaceTerms.totals`.
+            solution: The same.
+            reactions_if_held: All reactions, if these nodes were held at their solved values too.
+        """
+        space = self._model.spaces.background
+        loads, rounding = self.background.totals(nodal_loads, solution)
+        held = global_sum(space.mesh.comm, np.abs(reactions.forces).sum())
+        # With a huge h, rounding swamps h (ambient - u). The flux is then that of a fixed value.
+        lost = rounding.max(axis=1) > _FLUX_ACCURACY * max(np.abs(loads).max(), held)
+        if lost.any():
+            with self.background.left_out(lost):
+                reactions = reactions_if_held(self._boundary.nodes_on(space, lost))
+            loads[lost] = 0
+        first = [name for name in reversed(self._on_background.values()) if name != "all"]
+        totals = side_totals(space, self._boundary, reactions, loads, first)
+        if self.body:
+            loads = self.body.totals(nodal_loads, solution).inflow.reshape(-1, *space.value_shape)
+            totals.add(self._body_facets, loads, list(reversed(self._on_body.values())))
+        return totals
+
+    def _body_name(self, side: Any) -> str | None:
+        """The surface of the body that a key names, unless it names a side of the background."""
+        sides, surfaces = self._boundary.patches, self._surfaces.tags_named
+        name = spelled_as_in({*sides, *surfaces}, side)
+        if name not in surfaces or (name in sides and not _loads(self._given[side])):
+            return None
+        if name in sides:
+            raise InputError(
+                f"{name} names both a side of the background and a part of the body. Rename one, "
+                "or give the group's number, or 'body.' and the part's tag."
+            )
+        return str(name)
+
+    def _check_kinds(self, side: Any) -> None:
+        loads, fixed = _loads(self._given[side]), _values(self._given[side])
+        vector = bool(self._model.spaces.background.value_shape)
+        if any(isinstance(load, Traction) != vector for load in loads):
+            raise InputError(
+                f"The condition on {side} does not fit the problem: diffusion takes a flux or "
+                "convection, and elasticity a traction."
+            )
+        partly_free = all(is_sequence(v) and any(entry is None for entry in v) for v in fixed)
+        if len(fixed) > 1 or (loads and not (partly_free and (vector or not fixed))):
+            raise InputError(
+                f"The side {side} has both a fixed value and a load, which would do nothing. Drop "
+                "one, or leave the loaded components free."
+            )
+
+    def _refuse_replaced(self, facets: NamedFacets, names: Mapping[Any, str]) -> None:
+        """A condition that one later side replaces wholly is most likely in the wrong order."""
+        for side, later in combinations(names, 2):
+            covered = facets.patches[names[later]][facets.patches[names[side]]].all()
+            if covered and (_loads(self._given[side]) or _loads(self._given[later])):
+                raise InputError(
+                    f"The condition on {later} replaces that on {side}, since the later one holds. "
+                    "Give the wider side first, or both conditions under one name."
+                )
+
+    def _current_kinds(self) -> list[tuple[Any, list[tuple], int]]:
+        kinds = [
+            (side, [_kind(load) for load in _loads(condition)], len(_values(condition)))
+            for side, condition in self._given.items()
+        ]
+        # Among fixed values alone, the order may change.
+        return kinds if any(loads for _, loads, _ in kinds) else sorted(kinds, key=repr)
+
+    def _require_same_kinds(self) -> None:
+        if not self._boundary.mesh.comm.allreduce(self._current_kinds() == self._kinds, MPI.LAND):
+            raise InputError(CHANGED_SIDES)
+
+    def _fixed_values(self) -> dict[Any, Any]:
+        """Those on the background's sides."""
+        sides = [side for side in self._given if side not in self._on_body]
+        return {side: value for side in sides for value in _values(self._given[side])}
+
+    def _refresh(self) -> None:
+        self._require_same_kinds()
+        self._boundary.require_unmoved(self._on_background.values())
+        self._fixed.clear()
+        self._fixed.update(self._fixed_values())
+        self._dirichlet.refresh()
+
+    def _check_body_surfaces(self) -> None:
+        solid, facets = self._model.solid_cells(), self._body_facets
+        last = _last_sides(facets, self._on_body)
+        for side, name in self._on_body.items():
+            self._surfaces.refuse_inner_walls(name, solid)
+            patches = [patch for patch, holder in last.items() if holder == side]
+            behind = facets.pairs[np.isin(facets.patch_of, patches), 0]
+            is_solid = facets.mesh.comm.allreduce(bool(solid[behind].any()), MPI.LOR)
+            if is_solid and _values(self._given[side]):
+                raise InputError(
+                    f"The surface {side} has material behind it, and only the wall of a hole takes "
+                    "a fixed value. Make that part a hole (method='sharp' and a material of 0), "
+                    "which gives the same field outside it."
+                )
+
+    def _held_patches(self, side: Any) -> NDArray:
+        """A side's patches, less those that a later side loads."""
+        sides, patches = list(self._on_background), self._boundary.patches
+        held = patches[self._on_background[side]].copy()
+        for later in sides[sides.index(side) + 1 :]:
+            if _loads(self._given[later]):
+                held &= ~patches[self._on_background[later]]
+        return held
+
+    def _terms(
+        self,
+        space: fem.FunctionSpace,
+        data: Coefficients,
+        facets: NamedFacets,
+        names: Mapping[Any, str],
+    ) -> SurfaceTerms:
+        last = _last_sides(facets, names)
+        inflows = {
+            side: self._inflow(
+                side, space, data, facets.pairs[facets.patches[name][facets.patch_of]]
+            )
+            for side, name in names.items()
+            if _loads(self._given[side]) or side in self._on_body
+        }
+        by_patch = {patch: inflows[side] for patch, side in sorted(last.items()) if side in inflows}
+        return SurfaceTerms(space, facets, by_patch)
+
+    def _inflow(
+        self, side: Any, space: fem.FunctionSpace, data: Coefficients, pairs: NDArray
+    ) -> Inflow:
+        """The sum of a side's loads, and on the body of its fixed value."""
+
+        def following(index: int, attribute: str, name: str, shape: tuple = ()) -> Any:
+            def read() -> Any:
+                self._require_same_kinds()
+                return getattr(_loads(self._given[side])[index], attribute)
+
+            degree = space.ufl_element().embedded_superdegree
+            return data.following(read, f"{name} on {side}", [shape], degree)
+
+        supplies, transfers = [], []
+        for index, load in enumerate(_loads(self._given[side])):
+            if isinstance(load, Convection):
+                h = following(index, "h", "Convection's h")
+                values = Sampled(space.mesh, [(Subdomain.everywhere(), h)], (), FACETS, 1)
+                self._model.follow(partial(_check_transfer, space.mesh.comm, values, pairs, side))
+                transfers.append(h)
+                supplies.append(h * following(index, "ambient", "The ambient value"))
+            elif isinstance(load, Flux):
+                supplies.append(following(index, "value", "The flux"))
+            else:
+                if load.value is not None or load.pressure is None:
+                    shape = tuple(space.value_shape)
+                    supplies.append(following(index, "value", "The traction", shape))
+                if load.pressure is not None:
+                    inward = ufl.FacetNormal(space.mesh) * (1 if side in self._on_body else -1)
+                    supplies.append(following(index, "pressure", "The pressure") * inward)
+        if side in self._on_body and _values(self._given[side]):
+            holding = self._holding(side, space, data)
+            supplies.append(holding.supply)
+            transfers.append(holding.transfer)
+        transfer = sum(transfers[1:], transfers[0]) if transfers else None
+        return Inflow(sum(supplies[1:], supplies[0]), transfer)
+
+    def _holding(self, side: Any, space: fem.FunctionSpace, data: Coefficients) -> Inflow:
+        """The inflow that holds a hole's wall at a fixed value."""
+        shape, size = tuple(space.value_shape), space.dofmap.index_map_bs
+        held = held_components(_values(self._given[side])[0], size)
+
+        def read() -> Any:
+            self._require_same_kinds()
+            value = _values(self._given[side])[0]
+            if not space.mesh.comm.allreduce(held_components(value, size) == held, MPI.LAND):
+                raise InputError(CHANGED_SIDES)
+            entries = value if is_sequence(value) else [value]
+            entries = [0.0 if entry is None else entry for entry in entries]
+            return entries[0] if len(entries) == 1 else entries
+
+        degree = space.ufl_element().embedded_superdegree
+        value = data.following(read, f"The value on {side}", [shape, ()], degree)
+        if value.ufl_shape != shape:
+            value = ufl.as_vector([value] * size)
+        entries = np.diag(_HOLDING_TRANSFER * np.isin(range(size), held))
+        transfer = fem.Constant(space.mesh, entries.reshape(shape * 2))
+        return Inflow(transfer * value, transfer)
+
+
+def _last_sides(facets: NamedFacets, names: Mapping[Any, str]) -> dict[int, Any]:
+    """For each patch that has a condition, the side whose condition holds there."""
+    return {
+        int(patch): side
+        for side, name in names.items()
+        for patch in np.flatnonzero(facets.patches[name])
+    }
+
+
+def _check_transfer(comm: MPI.Comm, h: Sampled, pairs: NDArray, side: Any) -> None:
+    values = np.nan_to_num(h.sample(pairs), nan=-1.0, posinf=np.inf)
+    if global_min(comm, values) < 0 or global_max(comm, values) == np.inf:
+        raise InputError(f"Convection's h on {side} must be zero or positive, and finite.")
+
+
+def _kind(load: SurfaceLoad) -> tuple:
+    return type(load), [value is None for value in vars(load).values()]
+
+
+def _entries(condition: Any) -> list[Any]:
+    several = is_sequence(condition) and any(isinstance(e, SurfaceLoad) for e in condition)
+    return list(condition) if several else [condition]
+
+
+def _loads(condition: Any) -> list[SurfaceLoad]:
+    return [entry for entry in _entries(condition) if isinstance(entry, SurfaceLoad)]
+
+
+def _values(condition: Any) -> list[Any]:
+    return [entry for entry in _entries(condition) if not isinstance(entry, SurfaceLoad)]

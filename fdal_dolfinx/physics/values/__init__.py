@@ -1,0 +1,1 @@
+"""Turns numbers, callables, expressions and dicts by tag into UFL, and follows their changes."""

@@ -1,0 +1,56 @@
+"""Relates a dict by cell tag to the cells of a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.physics.values.names import spelled_as_in, with_parents
+
+
+def check_tags(mesh: Mesh, tags: MeshTags | None) -> None:
+    """Raise `InputError` unless the tags belong to this mesh."""
+    if tags is not None and not isinstance(tags, MeshTags):
+        raise InputError(f"tags must be DOLFINx's MeshTags, not a {type(tags).__name__}.")
+    if tags is not None and tags.topology is not mesh.topology._cpp_object:
+        raise InputError(
+            "The tags belong to another mesh. Pass the body's own cell tags as tags=, and the "
+            "background's as background_tags=."
+        )
+
+
+def fill_by_tag(
+    field: fem.Function, tags: MeshTags, keys: Collection[Any], rows: NDArray, name: str
+) -> None:
+    """Give each cell of a DG0 function the row of the key that names its tag. Collective."""
+    comm, names = field.function_space.mesh.comm, getattr(tags, "names", {})
+    present = set().union(*comm.allgather(np.unique(tags.values).tolist()))
+    named = with_parents(names)
+    meant = [named.get(spelled_as_in(named, key), [key]) for key in keys]
+    # A key for one tag holds against that for its whole part.
+    widest_first = sorted(range(len(meant)), key=lambda row: -len(meant[row]))
+    row_of = {tag: row for row in widest_first for tag in meant[row]}
+    if row_of.keys() != present or len(set(map(tuple, meant))) != len(meant):
+        labels = {tag: f"{tag} ({label})" for label, tag in names.items()}
+        listed = ", ".join(labels.get(tag, str(tag)) for tag in sorted(present))
+        raise InputError(
+            f"{name} needs one value, all of one shape, for each tag: {listed}. "
+            f"It has values for {', '.join(map(str, keys))}."
+        )
+    numbers = sorted(row_of)
+    by_cell = field.x.array.reshape(-1, field.function_space.dofmap.index_map_bs)
+    by_cell[:] = np.nan
+    cells = field.function_space.dofmap.list[tags.indices, 0]
+    chosen = np.array([row_of[tag] for tag in numbers], int)[np.searchsorted(numbers, tags.values)]
+    by_cell[cells] = rows.reshape(len(rows), by_cell.shape[1])[chosen]
+    field.x.scatter_forward()
+    if comm.allreduce(bool(np.isnan(by_cell).any()), MPI.LOR):
+        raise InputError(f"{name} is given by tag, but some cells have none. Tag every cell.")

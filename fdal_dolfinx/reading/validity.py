@@ -1,0 +1,85 @@
+"""Orients cells, and refuses those that are degenerate, tangled or folded over a neighbour."""
+
+from __future__ import annotations
+
+import basix
+import basix.ufl
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.reading import cells
+from fdal_dolfinx.reading.contents import Block, distinct_rows
+
+# A cell is degenerate if it is thinner than this fraction of its length.
+_THIN = 1e-12
+_JACOBIANS_PER_BATCH = 50_000
+
+
+def orient(points: NDArray, block: Block) -> None:
+    """Mirror, in place, the node order of the cells whose Jacobian is negative.
+
+    Raises:
+        InputError: If a cell's Jacobian vanishes or changes sign at the sample points.
+    """
+    reference = block.shape.reference_nodes(block.nodes.shape[1])
+    gradients = _gradients(block, reference)
+    step = _JACOBIANS_PER_BATCH // gradients.shape[1]
+    batches = np.split(block.nodes, range(step, len(block.nodes), step))
+    lowest, highest, singular = np.hstack([_signs(points[b], gradients) for b in batches])
+    _refuse(points, block, lowest * highest < 0, "tangled (the Jacobian changes sign)")
+    _refuse(points, block, singular > 0, "degenerate (the Jacobian vanishes)")
+
+    mirror = cells.match(reference[:, [1, 0, 2][: block.dim]], reference)
+    block.nodes[lowest < 0] = block.nodes[lowest < 0][:, mirror]
+
+
+def check_no_overlap(points: NDArray, block: Block) -> None:
+    """Refuse oriented cells that lie on the same side of a common facet."""
+    facets = block.nodes[:, block.shape.facets].reshape(-1, len(block.shape.facets[0]))
+    if block.dim == 3:
+        # Start each face at its lowest corner, keeping the way it turns.
+        turn = facets.argmin(axis=1)[:, None] + np.arange(facets.shape[1])
+        facets = np.take_along_axis(facets, turn % facets.shape[1], axis=1)
+    _, labels = distinct_rows(facets)
+    repeated = (np.bincount(labels) > 1)[labels].reshape(len(block.nodes), -1)
+    _refuse(points, block, repeated.any(axis=1), "tangled (folded over a neighbour)")
+
+
+def _gradients(block: Block, reference: NDArray) -> NDArray:
+    """The basis gradients at the sample points, indexed by direction, point and node."""
+    element = basix.ufl.element("Lagrange", block.shape.name, block.degree).basix_element
+    if block.degree == 2:
+        samples = basix.create_lattice(element.cell_type, 6, basix.LatticeType.equispaced, True)
+    elif block.shape is cells.HEXAHEDRON:
+        samples = block.shape.reference_nodes(27)
+    else:
+        # The determinant is constant on a simplex, and linear on a quadrilateral.
+        samples = reference if block.shape.squares else reference[:1]
+    return element.tabulate(1, samples)[1:, :, :, 0][..., cells.match(reference, element.points)]
+
+
+def _signs(x: NDArray, gradients: NDArray) -> NDArray:
+    """For each cell, the Jacobian's least and greatest sign, and whether it is ever zero."""
+    local = x - x[:, :1]
+    size = np.abs(local).max(axis=(1, 2))
+    size[size == 0] = 1
+    noise = _THIN + 4 * np.spacing(np.abs(x).max(axis=(1, 2))) / size
+    # Indexed by reference direction, sample point, cell and coordinate.
+    rows = np.tensordot(gradients, local / size[:, None, None], axes=(2, 1))
+    if len(rows) == 2:
+        cofactors = np.stack([rows[1, ..., ::-1] * [1, -1], rows[0]])
+    else:
+        cofactors = np.cross(rows[[1, 2, 0]], rows[[2, 0, 1]])
+    determinants = np.einsum("pcd,pcd->pc", rows[0], cofactors[0])
+    # The determinant over the cofactors' norm is about the cell's thickness.
+    norms = np.sqrt(np.einsum("kpcd,kpcd->pc", cofactors, cofactors))
+    signs = np.sign(determinants) * (np.abs(determinants) > noise * np.maximum(norms, noise))
+    return np.array([signs.min(axis=0), signs.max(axis=0), (signs == 0).any(axis=0)])
+
+
+def _refuse(points: NDArray, block: Block, faulty: NDArray, fault: str) -> None:
+    if faulty.any():
+        centre = ", ".join(f"{x:.8g}" for x in points[block.corners[faulty.argmax()]].mean(axis=0))
+        count = "1 cell is" if faulty.sum() == 1 else f"{faulty.sum()} cells are"
+        raise InputError(f"{count} {fault}; repair the mesh near ({centre})")

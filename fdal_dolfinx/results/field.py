@@ -1,0 +1,211 @@
+"""The physical field of a solution at any point: the body's inside it, and none in a hole."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+from numpy.typing import NDArray
+
+from fdal_dolfinx.forms.material import Material, Materials
+from fdal_dolfinx.geometry.finder import Finder
+from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
+from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
+from fdal_dolfinx.meshes.grid import find_grid
+from fdal_dolfinx.results.stress import plane_strain_normal, with_normal_stress
+from fdal_dolfinx.support.records import batches
+from fdal_dolfinx.support.snapshot import Snapshot
+
+# A point this share of a cell inside a hole still counts as lying on its wall.
+_RIM = 1e-4
+
+
+class Located(NamedTuple):
+    """Numbers at some points, a row for each."""
+
+    values: NDArray
+    """NaN in a hole, and outside the background."""
+    in_body: NDArray
+    outside: NDArray
+
+
+class Description(NamedTuple):
+    """What is known of a problem beyond its forms."""
+
+    body_tags: MeshTags | None = None
+    background_tags: MeshTags | None = None
+    elastic: bool = False
+    """Whether u is known to be a displacement."""
+    plane_stress: bool = False
+    absorbs: bool = False
+    """Whether a reaction term takes up part of the sources."""
+
+
+class _Finders(NamedTuple):
+    background: Finder
+    body: Finder
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Evaluates a solution with the meshes and the materials as they were when it was found."""
+
+    u: fem.Function
+    u2: fem.Function
+    solid: NDArray | None
+    """Which of the body's owned cells are no hole; None if the body only adds to the background."""
+    materials: Callable[[], Materials]
+    snapshot: Snapshot
+    description: Description
+
+    def values(self, points: NDArray, rims: bool = True) -> Located:
+        """u, as (point, component); `rims` takes the time to include the walls of holes."""
+        with self.snapshot.restored():
+            jets, steps = self._physical(
+                points, partial(_jets, self.u), partial(_jets, self.u2), rims
+            )
+        back = np.insert(-steps, 0, 1, axis=1)
+        return jets._replace(values=np.einsum("pcs,ps->pc", jets.values, back))
+
+    def in_body(self, points: NDArray) -> Located:
+        """The same as `values`, but only at the points in the body, and so sooner."""
+        with self.snapshot.restored():
+            values, widths = self._on_body(points, partial(_jets, self.u2))
+        return Located(values[:, :, 0], np.isfinite(widths), np.zeros(len(points), bool))
+
+    def fluxes(self, points: NDArray, rims: bool = True) -> Located:
+        """β∇u, or the stress, as (point, component, axis)."""
+        return self._responses(points, _respond, rims)
+
+    def stresses(self, points: NDArray, rims: bool = True) -> Located:
+        """The stress as (point, 3, 3), with σzz in a plane problem too."""
+        if points.shape[1] == 3:
+            return self.fluxes(points, rims)
+        return self._responses(points, partial(_whole_stress, self.description.plane_stress), rims)
+
+    def _responses(self, points: NDArray, respond: Callable, rims: bool) -> Located:
+        """What `respond` makes of the material's response and the field's jet at each point."""
+        outer, inner = self.materials()
+        with self.snapshot.restored():
+            if self.solid is None:
+                return self._added_responses(points, respond)
+            on_background = partial(_in_cells, respond, outer, self.u)
+            on_body = partial(_in_cells, respond, inner, self.u2)
+            return self._physical(points, on_background, on_body, rims)[0]
+
+    @cached_property
+    def _finders(self) -> _Finders:
+        background, body = self.u.function_space.mesh, self.u2.function_space.mesh
+        return _Finders(Finder(background, find_grid(background)), Finder(body, find_grid(body)))
+
+    def _physical(
+        self, points: NDArray, outer: Callable, inner: Callable, rims: bool
+    ) -> tuple[Located, NDArray]:
+        """The answers, and how far each point was moved to get it out of a hole's wall."""
+        found, widths = self._on_either_mesh(points, outer, inner)
+        steps, dim = np.zeros_like(points), points.shape[1]
+        for direction in np.vstack([np.eye(dim), -np.eye(dim)]) if rims else ():
+            void = np.flatnonzero(found.in_body & np.isnan(found.values[:, 0, 0]))
+            if not self.u.function_space.mesh.comm.allreduce(len(void)):
+                break
+            steps[void] = _RIM * widths[void, None] * direction
+            found.values[void] = self._on_either_mesh(points[void] + steps[void], outer, inner)[
+                0
+            ].values
+        return found, steps
+
+    def _on_either_mesh(
+        self, points: NDArray, outer: Callable, inner: Callable
+    ) -> tuple[Located, NDArray]:
+        """The answers, and the size of the body's cell at each point."""
+        values, widths = self._on_body(points, inner)
+        inside = np.isfinite(widths)
+        values[~inside] = self._finders.background.ask(points[~inside], outer)
+        return Located(values, inside, ~inside & np.isnan(values[:, 0, 0])), widths
+
+    def _on_body(self, points: NDArray, answer: Callable) -> tuple[NDArray, NDArray]:
+        """The answers of the solid cells, and the size of any cell, at points; NaN elsewhere."""
+
+        def with_widths(cells: NDArray, reference: NDArray) -> NDArray:
+            answers = answer(cells, reference)
+            if self.solid is not None:
+                answers[~self.solid[cells]] = np.nan
+            widths = CellMaps(self.u2.function_space.mesh).widths(cells)
+            return np.insert(answers, answers.shape[2], widths[:, None], axis=2)
+
+        answers = self._finders.body.ask(points, with_widths)
+        return answers[:, :, :-1], answers[:, 0, -1]
+
+    def _added_responses(self, points: NDArray, respond: Callable) -> Located:
+        """In FD-DLM the outer material lies under the body too, and acts on the body's field."""
+        (outer, inner), (on_background, on_body) = self.materials(), self._finders
+        jets = self._on_either_mesh(points, partial(_jets, self.u), partial(_jets, self.u2))[0]
+        response = on_background.ask(points, partial(_response, outer))
+        response[jets.in_body] += on_body.ask(points[jets.in_body], partial(_response, inner))
+        return jets._replace(values=respond(response, jets.values))
+
+
+def _jets(function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray:
+    """A function's value and gradient at a point in each cell, as (cell, component, slot)."""
+    space, mesh = function.function_space, function.function_space.mesh
+    basis, geometry = basis_of(space.element.basix_element), basis_of(geometry_element(mesh))
+    coefficients = function.x.array.reshape(-1, space.dofmap.index_map_bs)
+    jets = np.empty((len(cells), 1 + basis.dim, coefficients.shape[1]))
+    for batch in batches(len(cells), 4 * basis.size):
+        x = points_of(mesh)[mesh.geometry.dofmaps[0][cells[batch]]]
+        own = coefficients[space.dofmap.list[cells[batch]]]
+        # Differences keep the digits of a small gradient on a large value.
+        at = reference[batch].T
+        inverse, determinant = cofactors(
+            (geometry.jets(at)[1:].transpose(2, 0, 1) @ (x - x[:, :1]))[..., None]
+        )
+        table = basis.jets(at).transpose(2, 0, 1)
+        first = own[:, :1] * basis.sums_to_one
+        local = table @ (own - first)
+        local[:, :1] += first
+        jets[batch] = physical_jets(local[..., None], inverse[..., 0] / determinant[:, :, None])[
+            ..., 0
+        ]
+    return jets.mT
+
+
+def _response(side: Material, cells: NDArray, reference: NDArray) -> NDArray:
+    """The matrix that takes a jet, and then a one, to the flux: (cell, component, axis, ...)."""
+    size, dim = side.space.dofmap.index_map_bs, side.basis.dim
+    response = np.empty((len(cells), size, dim, size * (1 + dim) + 1))
+    for batch in batches(len(cells), 30 * size**2):
+        distinct, position = np.unique(cells[batch], return_inverse=True)
+        law, load = (
+            density.at(density.sample(distinct)[position], reference[batch, :, None])[..., 0]
+            for density in (side.law, side.load)
+        )
+        response[batch, ..., :-1] = (
+            law[:, :, :, 1:].transpose(0, 1, 3, 2, 4).reshape(len(law), size, dim, -1)
+        )
+        response[batch, ..., -1] = -load[:, :, 1:]
+    return response
+
+
+def _respond(response: NDArray, jets: NDArray) -> NDArray:
+    flat = jets.reshape(len(jets), response.shape[-1] - 1)
+    return np.einsum("pcaj,pj->pca", response[..., :-1], flat) + response[..., -1]
+
+
+def _whole_stress(plane_stress: bool, response: NDArray, jets: NDArray) -> NDArray:
+    stress = _respond(response, jets)
+    if plane_stress:
+        return with_normal_stress(stress, 0.0)
+    # σxy responds to ∂uₓ/∂y, the third entry of the jet, with the shear modulus.
+    normal = plane_strain_normal(stress, response[:, 0, 1, 2], jets[:, :, 1:])
+    return with_normal_stress(stress, normal)
+
+
+def _in_cells(
+    respond: Callable, side: Material, function: fem.Function, cells: NDArray, reference: NDArray
+) -> NDArray:
+    return respond(_response(side, cells, reference), _jets(function, cells, reference))

@@ -1,1 +1,0 @@
-"""The default solver of FD-DLM's saddle point system, and `direct`."""

@@ -1,0 +1,1 @@
+"""What takes more than one solve: error estimates, tolerances and effective properties."""

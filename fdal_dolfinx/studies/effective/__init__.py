@@ -1,0 +1,89 @@
+"""The effective conductivity and stiffness of a periodic composite."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, TypedDict, Unpack
+
+from dolfinx.mesh import Mesh, MeshTags
+
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.physics.diffusion import diffusion
+from fdal_dolfinx.physics.elasticity import elasticity
+from fdal_dolfinx.physics.values.coefficients import Value
+from fdal_dolfinx.studies.effective.homogenize import homogenize
+from fdal_dolfinx.studies.effective.properties import EffectiveProperties
+
+
+class CellOptions(TypedDict, total=False):
+    """The arguments of `InterfaceProblem` that apply to a periodic cell."""
+
+    contact_resistance: Value | None
+    preconditioner: str
+    rtol: float | None
+    petsc_options: Mapping[str, Any] | None
+    petsc_options_prefix: str
+
+
+def effective_conductivity(
+    background: Mesh,
+    body: Mesh,
+    beta: Value,
+    beta2: Value,
+    degree: int = 2,
+    *,
+    tags: MeshTags | None = None,
+    estimate_error: bool = True,
+    **options: Unpack[CellOptions],
+) -> EffectiveProperties:
+    """The tensor that takes the mean gradient to the mean of β∇u, in a cell that repeats.
+
+    Args:
+        background: The cell: a box of rectangles or hexahedra, uniform or graded.
+        body: The particles. They may stick out of the cell, span it, or be cut at its faces.
+        beta: The conductivity of the matrix, in any of the forms that `diffusion` takes.
+        beta2: That of the particles, also by tag; 0 makes pores.
+        degree: The elements' degree, 1 or 2.
+        tags: The body's cell tags, for values and volume fractions by tag.
+        estimate_error: Whether to solve again on a coarser grid, for `error_estimate`.
+        **options: `contact_resistance`, and the solver's arguments of `InterfaceProblem`.
+    """
+    _check_options(options)
+    build = partial(diffusion, body=body, beta=beta, beta2=beta2, tags=tags, **options)
+    return homogenize(build, background, degree, tags, estimate_error, elastic=False)
+
+
+def effective_stiffness(
+    background: Mesh,
+    body: Mesh,
+    mu: Value,
+    lmbda: Value,
+    mu2: Value,
+    lmbda2: Value,
+    degree: int = 2,
+    *,
+    plane_stress: bool = False,
+    tags: MeshTags | None = None,
+    estimate_error: bool = True,
+    **options: Unpack[CellOptions],
+) -> EffectiveProperties:
+    """The tensor that takes the mean strain to the mean stress, in a cell that repeats.
+
+    Its order is Voigt's: xx, yy, (zz, yz, xz,) xy, with engineering shear strains. The moduli and
+    `plane_stress` are as in `elasticity`, and the rest as in `effective_conductivity`.
+    """
+    _check_options(options)
+    moduli: dict[str, Any] = {"mu": mu, "lmbda": lmbda, "mu2": mu2, "lmbda2": lmbda2}
+    build = partial(
+        elasticity, body=body, **moduli, plane_stress=plane_stress, tags=tags, **options
+    )
+    return homogenize(build, background, degree, tags, estimate_error, elastic=True)
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    if unknown := options.keys() - CellOptions.__annotations__.keys():
+        raise InputError(
+            f"A periodic cell takes no argument {min(unknown)!r}. Besides materials it takes "
+            f"degree, tags, estimate_error, {', '.join(CellOptions.__annotations__)}."
+        )

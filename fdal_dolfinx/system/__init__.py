@@ -1,1 +1,0 @@
-"""The assembled blocks and loads, with boundary conditions and null spaces."""

@@ -1,1 +1,0 @@
-"""The saddle point system of FD-DLM."""

@@ -1,1 +1,0 @@
-"""The symmetric, positive system of the sharp method."""

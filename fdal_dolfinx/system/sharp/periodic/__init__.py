@@ -1,1 +1,0 @@
-"""The sharp method on a periodic cell, under a given mean gradient."""

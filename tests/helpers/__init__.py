@@ -1,0 +1,1 @@
+"""What several tests, and some benchmarks, share: exact solutions, problems and small tools."""
