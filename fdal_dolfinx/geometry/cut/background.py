@@ -34,13 +34,13 @@ _R = TypeVar("_R")
 _CELL_SHARE = 0.05
 
 
-def cutter_for(mesh: Mesh) -> Cutter:
+def cutter_for(mesh: Mesh, periodic: bool = False) -> Cutter:
     """The cutter that suits a background. Collective."""
     order = mesh.geometry.cmaps[0].degree
     if order == 1 and is_simplex(mesh):
         return SimplexCutter(mesh)
     if lines := find_lines(mesh):
-        return BoxCutter(mesh, lines)
+        return BoxCutter(mesh, lines, periodic)
     cells = f"{mesh.topology.cell_type.name} cells"
     kind = f"curved {cells}" if order > 1 else f"{cells} that are not the boxes of a grid"
     raise SharpMethodError(
@@ -78,7 +78,7 @@ class Cut:
     delivery: Delivery
     interface: Patches
     boundary: Patches
-    """The body's facets in the background's own boundary; in a periodic cell, the joined ones."""
+    """The body's facets in the background's outer boundary."""
     cells: NDArray
     """The cells that the interface meets, in ascending order."""
     maps: AffineCells
@@ -118,17 +118,20 @@ def cut_background(
     received = delivery.send(surface)
     tiles = sent if comm.size == 1 else Tiles.of(received, max(parts, 1))
 
-    both = cutter.split(tiles)
-    if cutter.has_boundary:
-        _refuse_strays(cutter, delivery, sent, tiles, both)
-    is_joined = received.joined[tiles.facets[both[0].tiles]]
-    if is_joined.any():
-        both = rows(both[0], ~is_joined), joined([both[1], rows(both[0], is_joined)])
+    inside, in_boundary = cutter.split(tiles)
+    if not cutter.periodic:
+        _refuse_strays(cutter, delivery, sent, tiles, (inside, in_boundary))
     local_widths = delivery.send(widths)[tiles.facets]
     enough = degree_needed(comm, sent, parts, widths)
-    interface, boundary = (Patches(received, tiles, p, local_widths[p.tiles], enough) for p in both)
+
+    def patches(fragments: Fragments) -> Patches:
+        return Patches(received, tiles, fragments, local_widths[fragments.tiles], enough)
+
+    is_joined = received.joined[tiles.facets[inside.tiles]]
+    interface, boundary = patches(rows(inside, ~is_joined)), patches(in_boundary)
+    closing = patches(joined([in_boundary, rows(inside, is_joined)]))
     cells = np.unique(interface.cells)
-    cover = cutter.cover(interface, boundary, cells, degree, sent)
+    cover = cutter.cover(interface, closing, cells, degree, sent)
     uncut = ~cover.covered
     uncut[cells] = False
     weights = inner_weights(mesh.basix_cell(), degree) - cover.moments
@@ -140,6 +143,9 @@ def cut_background(
     if parts and dim == 3:
         # The shell's volume is exact in 2D. In 3D it lacks a term in the cube of each tile's gap.
         leeway += np.sum((gaps[sent.facets] / parts**2) ** 3)
+    # Tiles are nudged, their least fragments are dropped, and those near the boundary lie in it.
+    area, closed = (p.fragments.areas(tiles).sum() for p in (interface, closing))
+    leeway += area * (4 * cutter.nudge + 1e-9 * cutter.extent) + closed * cutter.touching
     _check_volume(cutter, cut, volume, leeway)
     return cut
 
@@ -187,9 +193,6 @@ def _check_volume(cutter: Cutter, cut: Cut, volume: float, leeway: float) -> Non
     comm = cutter.mesh.comm
     cells = cutter.volumes(np.flatnonzero(~cut.uncut))
     removed = cells.sum() - cut.weights.sum(axis=1) @ cut.maps.scales
-    interface, in_walls = (p.fragments.areas(p.tiles).sum() for p in (cut.interface, cut.boundary))
-    # Tiles are nudged, their least fragments are dropped, and those near a wall count as in it.
-    leeway += interface * (4 * cutter.nudge + 1e-9 * cutter.extent) + in_walls * cutter.touching
     removed, volume, leeway = global_sum(comm, np.array([removed, volume, leeway]))
     least_cell = np.nan_to_num(global_min(comm, cells), posinf=0)
     if not abs(removed - volume) <= leeway + _CELL_SHARE * least_cell:

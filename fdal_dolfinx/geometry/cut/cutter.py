@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -13,6 +13,10 @@ from fdal_dolfinx.geometry.cut.patches import Patches
 from fdal_dolfinx.geometry.cut.tiles import Tiles
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.support.parallel import bounds
+
+# By dimension, how much the flat tiles that stand for curved facets may change u. A periodic cell's
+# tensor is an energy, which feels that change only to second order.
+_TILE_ERROR, _PERIODIC_TILE_ERROR = {2: 1e-10, 3: 4e-6}, {2: 1e-10, 3: 4e-4}
 
 
 class Cover(NamedTuple):
@@ -28,13 +32,8 @@ class Cover(NamedTuple):
 class Cutter:
     """Splits tiles along the cells of a background, and measures what they enclose."""
 
-    tile_error: ClassVar[dict[int, float]] = {2: 1e-10, 3: 4e-6}
-    """By dimension, how much the flat tiles that stand for curved facets may change u."""
-    has_boundary: ClassVar[bool] = True
-    """Whether the surface must stay within the background."""
-
-    def __init__(self, mesh: Mesh, least_width: float) -> None:
-        self.mesh = mesh
+    def __init__(self, mesh: Mesh, least_width: float, periodic: bool = False) -> None:
+        self.mesh, self.periodic = mesh, periodic
         self.lower, self.upper = bounds(mesh.comm, points_of(mesh))
         self.extent = float(np.max(self.upper - self.lower))
         rounding = 64 * float(np.spacing(np.abs([self.lower, self.upper]).max()))
@@ -50,7 +49,7 @@ class Cutter:
         A distance δ changes u by δ²/(hL), for cells h and a domain L: the integrals follow the
         true facet, but the tile decides which cell a point belongs to.
         """
-        error = self.tile_error[len(self.lower)]
+        error = (_PERIODIC_TILE_ERROR if self.periodic else _TILE_ERROR)[len(self.lower)]
         return np.minimum(np.sqrt(error * widths * self.extent) / degree, 0.02 * widths)
 
     def widths(self, points: NDArray) -> NDArray:
@@ -66,10 +65,11 @@ class Cutter:
         raise NotImplementedError
 
     def cover(
-        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, own: Tiles
+        self, interface: Patches, closing: Patches, cut: NDArray, degree: int, own: Tiles
     ) -> Cover:
         """What the tiles enclose of the `cut` cells, and which others they do. Collective.
 
+        The `closing` patches lie in the boundary or are joined, and close the interface.
         The ranks' `own` tiles are the whole surface, each tile once.
         """
         raise NotImplementedError

@@ -38,7 +38,7 @@ class Neighbours:
 
 
 @dataclass
-class Anchors:
+class GhostNeighbours:
     """Pairs of a cut cell and a neighbour on which it leans."""
 
     leaning: NDArray
@@ -56,9 +56,9 @@ def cells_around(mesh: Mesh, cut: Cut) -> NDArray:
     return np.concatenate([cut.cells, np.flatnonzero(touching & cut.uncut)])
 
 
-def find_anchors(
+def find_ghost_neighbours(
     mesh: Mesh, cut: Cut, around: NDArray, nodes: NDArray, moduli: NDArray, whole: NDArray
-) -> Anchors:
+) -> GhostNeighbours:
     """Choose the fullest, nearest neighbours of a like material. Collective.
 
     Args:
@@ -93,7 +93,7 @@ def find_anchors(
     leaning, neighbours = cell[best], rows(known, other[best])
     shares = 1 / np.bincount(leaning)[leaning]
     neighbours.weights *= shares[:, None]
-    return Anchors(leaning, neighbours, shares * strengths[best])
+    return GhostNeighbours(leaning, neighbours, shares * strengths[best])
 
 
 def _with_those_of_other_ranks(mesh: Mesh, own: Neighbours, x: NDArray, count: int) -> Neighbours:

@@ -1,4 +1,4 @@
-"""Cuts a background that is a box of grid lines."""
+"""Cuts a background that is a box of grid lines, which may repeat."""
 
 from __future__ import annotations
 
@@ -18,14 +18,15 @@ from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.lines import GridLines
 from fdal_dolfinx.support.parallel import Exchange, bounds
+from fdal_dolfinx.support.records import rows
 
 
 class BoxCutter(Cutter):
     """Splits tiles slab by slab, and finds what they enclose by a running sum along x."""
 
-    def __init__(self, mesh: Mesh, lines: GridLines) -> None:
+    def __init__(self, mesh: Mesh, lines: GridLines, periodic: bool) -> None:
         self._lines, self._steps = lines, [np.diff(planes) for planes in lines.planes]
-        super().__init__(mesh, min(steps.min() for steps in self._steps))
+        super().__init__(mesh, min(steps.min() for steps in self._steps), periodic)
         self._first = lines.boxes.min(axis=1, initial=max(lines.counts), keepdims=True)
         local = lines.boxes - self._first
         self._cell_at = np.full(local.max(axis=1, initial=0) + 1, -1, np.int32)
@@ -39,6 +40,10 @@ class BoxCutter(Cutter):
         return self._sizes(self._lines.boxes[:, cells]).prod(axis=1)
 
     def split(self, tiles: Tiles) -> tuple[Fragments, Fragments]:
+        if self.periodic:
+            # What lies outside the box is dropped, since another image brings it back in.
+            fragments = self._fragments(tiles, np.arange(len(tiles)), overhang=0.0)
+            return fragments, rows(fragments, slice(0))
         least, most = tiles.bounds
         outside = np.maximum(self.lower - least, most - self.upper) > self.touching
         nearest = np.maximum(self.lower - most, least - self.upper)
@@ -64,31 +69,37 @@ class BoxCutter(Cutter):
         return Fragments.in_grid(grid, tiles.displaced(self.nudge), chosen)
 
     def cover(
-        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, own: Tiles
+        self, interface: Patches, closing: Patches, cut: NDArray, degree: int, own: Tiles
     ) -> Cover:
         """By the divergence theorem, with the antiderivative along x of each basis function.
 
-        A cell's far side carries what the patches further along its row of cells do.
+        A cell's far side carries the projections along x of the patches further along its row. In
+        a periodic cell, the row's sum starts from the body's section at the upper face. A closed
+        surface has no net projection, so that section is the sum of those of the row's patches,
+        each as often as it has been moved down along x.
         """
-        touched = np.union1d(interface.cells, boundary.cells)
-        sums = self._surface_integrals(interface, touched, degree)
-        if len(boundary):
-            sums += self._surface_integrals(boundary, touched, degree)
-        moments, projections = sums[:, :-1], sums[:, -1]
+        dim, count = len(self._steps), degree + 1
+        touched = np.union1d(interface.cells, closing.cells)
+        sums = np.zeros((len(touched), count + 1, count ** (dim - 1)))
+        moments, projections, sections = sums[:, :count], sums[:, count], np.zeros_like(sums[:, 0])
+        for patches in (interface, closing):
+            steps = patches.surface.steps[patches.facet_numbers, 0]
+            for step in np.unique(steps):
+                integrals = self._surface_integrals(patches, touched, degree, steps == step)
+                sums += integrals
+                sections -= step * integrals[:, count]
 
         boxes = self._lines.boxes
         first, last = bounds(self.mesh.comm, boxes[:, touched].T.astype(float))
-        near = np.flatnonzero(((boxes >= first[:, None]) & (boxes <= last[:, None])).all(axis=0))
-        shares = np.zeros(boxes.shape[1])
-        shares[near] = self._sums_beyond(touched, projections.sum(axis=1, keepdims=True), near)[
-            :, 0
-        ]
-        # The last cell of a row has nothing beyond it: its own patches in the wall cover it.
+        within = ((boxes >= first[:, None]) & (boxes <= last[:, None])).all(axis=0)
+        near, shares = np.flatnonzero(within | self.periodic), np.zeros(boxes.shape[1])
+        shares[near] = self._far_sides(touched, projections.sum(1), sections.sum(1), near)
+        # A cell may be covered by its own patches: those in the boundary, or a crack's two faces.
         shares[touched] += moments.sum(axis=(1, 2))
 
-        far_side = self._sums_beyond(touched, projections, cut)
+        far_sides = self._far_sides(touched, projections, sections, cut)
         in_cut = moments[np.searchsorted(touched, cut)]
-        return Cover(self._moments(in_cut, far_side, cut), shares > 0.5)
+        return Cover(self._moments(in_cut, far_sides, cut), shares > 0.5)
 
     def _moments(self, sums: NDArray, far_side: NDArray, cut: NDArray) -> NDArray:
         """The cut cells' moments, from the integrals over their patches and their far sides."""
@@ -109,7 +120,7 @@ class BoxCutter(Cutter):
         return AffineCells(starts, axes * sizes, axes / sizes)
 
     def _surface_integrals(
-        self, patches: Patches, cells: NDArray, degree: int, among: NDArray | slice = slice(None)
+        self, patches: Patches, cells: NDArray, degree: int, among: NDArray
     ) -> NDArray:
         """∫ g nₓ dS by cell; g is a basis function across x times an antiderivative along, or 1."""
         dim, count = len(self._steps), degree + 1
@@ -129,10 +140,10 @@ class BoxCutter(Cutter):
         sections = self._sizes(self._lines.boxes[:, cells])[:, 1:].prod(axis=1)
         return along_x @ moments @ across.T / sections[:, None, None]
 
-    def _sums_beyond(
-        self, cells: NDArray, values: NDArray, asking: NDArray, whole_row: bool = False
+    def _far_sides(
+        self, cells: NDArray, projections: NDArray, sections: NDArray, asking: NDArray
     ) -> NDArray:
-        """For each asking cell, the values' sum further along x, or in its row. Collective."""
+        """For each asking cell, the projections beyond it plus its row's sections. Collective."""
         comm, counts = self.mesh.comm, self._lines.counts
         length, share = counts[0], -(-math.prod(counts[1:]) // comm.size)
 
@@ -144,11 +155,14 @@ class BoxCutter(Cutter):
 
         told, keys = to_keeper_of_row(cells)
         order = np.argsort(keys)
-        sums = np.cumsum(np.pad(told.send(values)[order], [(1, 0), (0, 0)]), axis=0)
+        beyond, in_row = (
+            np.insert(np.cumsum(told.send(values)[order], axis=0), 0, 0, axis=0)
+            for values in (projections, sections)
+        )
         asked, wanted = to_keeper_of_row(asking)
-        after = np.searchsorted(keys[order], wanted // length * length if whole_row else wanted + 1)
-        row_end = np.searchsorted(keys[order], (wanted // length + 1) * length)
-        return asked.reply(sums[row_end] - sums[after])
+        row = wanted // length * length
+        start, after, end = np.searchsorted(keys[order], [row, wanted + 1, row + length])
+        return asked.reply(beyond[end] - beyond[after] + (in_row[end] - in_row[start]))
 
     def _node_order(self, cells: NDArray, degree: int) -> NDArray:
         """Where each cell's own nodes stand in the lattice along the global axes."""

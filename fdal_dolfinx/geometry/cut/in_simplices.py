@@ -68,9 +68,11 @@ class SimplexCutter(Cutter):
             levels = self._barycentric(cell[batch], nudged[tile[batch]])
             found.append(Fragments.above(levels, tile[batch], cell[batch]))
         fragments = joined(found)
-        in_wall = self._sides_holding(tiles.corners[fragments.tiles], fragments.cells).any(axis=1)
+        is_in_boundary = self._sides_holding(tiles.corners[fragments.tiles], fragments.cells).any(
+            axis=1
+        )
         at_boundary = self._exterior[cell].any(axis=1)
-        return rows(fragments, ~in_wall), self._in_walls(
+        return rows(fragments, ~is_in_boundary), self._in_boundary(
             tiles, tile[at_boundary], cell[at_boundary]
         )
 
@@ -92,11 +94,11 @@ class SimplexCutter(Cutter):
         distances = levels / np.linalg.norm(self._gradients(cells), axis=2)
         return self._exterior[cells] & (distances < self.touching)
 
-    def _in_walls(self, tiles: Tiles, tile: NDArray, cell: NDArray) -> Fragments:
+    def _in_boundary(self, tiles: Tiles, tile: NDArray, cell: NDArray) -> Fragments:
         """The parts of these tiles that lie in an exterior side of these cells.
 
         Tiles are projected on the side. Any way off it, they would lose a strip to each cell
-        that meets the wall in only a vertex or an edge.
+        that meets the boundary in only a vertex or an edge.
         """
         pair, side = np.nonzero(self._sides_holding(tiles.corners[tile], cell))
         tile, cell, each = tile[pair], cell[pair], np.arange(len(pair))
@@ -108,7 +110,7 @@ class SimplexCutter(Cutter):
         return Fragments.above(levels, tile, cell)
 
     def cover(
-        self, interface: Patches, boundary: Patches, cut: NDArray, degree: int, own: Tiles
+        self, interface: Patches, closing: Patches, cut: NDArray, degree: int, own: Tiles
     ) -> Cover:
         whole = inner_weights(self.mesh.basix_cell(), degree)
         shadows = np.zeros((len(cut), len(whole)))

@@ -139,7 +139,7 @@ def _shielded_unknowns(space: FunctionSpace, cut: Cut, not_given: NDArray) -> ND
     """The given unknowns of cut cells whose held sides all lie under the body. Collective.
 
     Behind a layer thinner than a cell, they only extend the outer field. Held, they would pass
-    the wall's value straight through the layer.
+    the side's value straight through the layer.
     """
     size, dim = space.dofmap.index_map_bs, space.mesh.geometry.dim
     given = fem.Function(space)
@@ -157,7 +157,7 @@ def _shielded_unknowns(space: FunctionSpace, cut: Cut, not_given: NDArray) -> ND
 
 
 def _covered_shares(space: FunctionSpace, cut: Cut) -> NDArray:
-    """For each side of each cut cell, the share in which the body lies against the wall."""
+    """For each side of each cut cell, the share in which the body lies against the boundary."""
     shape = reference_facets(space.mesh.basix_cell())
     vectors, _ = cut.boundary.totals()
     in_cut_cell = np.isin(cut.boundary.cells, cut.cells)

@@ -36,7 +36,7 @@ from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.methods.sharp.terms.assembled import Terms
 from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface, cell_moduli
-from fdal_dolfinx.methods.sharp.thin_features import check_leaks
+from fdal_dolfinx.methods.sharp.thin_features import check_thin_features
 from fdal_dolfinx.methods.sharp.transfers import Transfers
 from fdal_dolfinx.support.linalg import Owner, added, diagonal, times
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
@@ -127,7 +127,7 @@ class SharpMatrices:
             surface = BodySurface(
                 self._body, self._moduli, self.resistance, geometry, self._numbering
             )
-            warnings = check_leaks(
+            warnings = check_thin_features(
                 self._forms.materials, geometry, surface.at_cut, geometry.particles.bodies
             )
             terms = self._own(Terms(regions, surface, self._numbering))

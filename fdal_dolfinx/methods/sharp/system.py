@@ -28,7 +28,7 @@ class SharpSystem(System):
     free: NDArray
     """The unknowns that are neither given, nor covered by the body, nor in a hole."""
     band: NDArray
-    """The free unknowns of the cut cells, of their anchors and of the body along its boundary."""
+    """The free unknowns of the cut cells, of their ghost neighbours and of the body's surface."""
     at_wall: NDArray
     """The body's unknowns, alone, that belong to a body with a Dirichlet condition."""
     unit: float

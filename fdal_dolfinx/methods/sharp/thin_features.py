@@ -26,10 +26,10 @@ from fdal_dolfinx.methods.sharp.terms.body_surface import FacetData
 from fdal_dolfinx.support.parallel import Exchange, first_row, global_sum
 from fdal_dolfinx.support.records import batches, joined, mapped, rows
 
-# Walls that open by more than the first angle form a corner, whose tip any grid blunts. Those
+# Faces that open by more than the first angle form a corner, whose tip any grid blunts. Those
 # within the second form a sheet, and within the third a slit.
 _WEDGE, _SHEET, _SLIT = np.cos(np.radians([28, 10, 4]))
-# Walls whose mean normal is shorter than the first enclose a body; over the second, they are flat.
+# Faces whose mean normal is shorter than the first enclose a body; over the second, they are flat.
 _ENCLOSING, _FLAT = 0.1, 0.92
 # The resistance that a leak bridges, as a length of the outer material in cells.
 _NOTICEABLE, _RUINOUS = 0.5, 2.0
@@ -40,7 +40,7 @@ _LARGE_SHARE = 0.2
 
 
 @dataclass
-class _Walls:
+class _Faces:
     """Patches of the bodies' surfaces."""
 
     bodies: NDArray
@@ -60,16 +60,16 @@ class _Walls:
     """The contact resistance, as a length of the outer material."""
 
 
-def check_leaks(
-    sides: Materials, geometry: Geometry, surface: FacetData, bodies: Bodies
+def check_thin_features(
+    materials: Materials, geometry: Geometry, surface: FacetData, bodies: Bodies
 ) -> list[str]:
     """Refuse a leak that ruins the field, and return a warning of any other thin body. Collective.
 
     `surface` has a row for each facet of this rank's cut.
     """
-    comm = sides.outer.mesh.comm
-    walls = _walls(sides.outer, geometry.cut.interface, surface)
-    seen, group = _around_vertices(walls, sides.outer, geometry, surface, bodies.total)
+    comm = materials.outer.mesh.comm
+    faces = _faces(materials.outer, geometry.cut.interface, surface)
+    seen, group = _around_vertices(faces, materials.outer, geometry, surface, bodies.total)
     # The largest patch of each group meets all the others.
     facing = rows(seen, least_of_each(group, -seen.areas)[group])
     opposition = -np.einsum("pa,pa->p", seen.normals, facing.normals)
@@ -94,14 +94,14 @@ def check_leaks(
     opposition, thickness = opposition[opposed], thickness[opposed]
     findings = np.column_stack([thickness, seen.widths, seen.centres])
 
-    # Only what resists in every direction and at both walls is sure to ruin the field.
+    # Only what resists in every direction and at both faces is sure to ruin the field.
     resistivity = np.minimum(seen.resistivities, facing.resistivities)
     lengths = 2 * np.minimum(seen.contact_lengths, facing.contact_lengths)
     insulating = (resistivity > _INSULATING) | (lengths > seen.widths)
     ruinous = insulating & (thickness * resistivity + lengths > _RUINOUS * seen.widths)
-    vertices_each = owned_cell_nodes(sides.outer.mesh).shape[1]
-    surface_areas = vertices_each * _by_body(sides, walls, bodies, 1)
-    mostly = 2 * _by_body(sides, seen, bodies, ruinous) > _LARGE_SHARE * surface_areas
+    vertices_each = owned_cell_nodes(materials.outer.mesh).shape[1]
+    surface_areas = vertices_each * _by_body(materials, faces, bodies, 1)
+    mostly = 2 * _by_body(materials, seen, bodies, ruinous) > _LARGE_SHARE * surface_areas
     # A leak through a pore that is about as thick as it is long does no more than hide the pore.
     refused = ruinous & ((opposition > _SLIT) | mostly[seen.bodies])
     if comm.allreduce(int(refused.sum())):
@@ -113,7 +113,7 @@ def check_leaks(
     if not comm.allreduce(len(findings)):
         return []
 
-    resistivity = np.maximum(resistivity, _worst_resistivities(sides.inner, bodies, seen))
+    resistivity = np.maximum(resistivity, _worst_resistivities(materials.inner, bodies, seen))
     lengths = seen.contact_lengths + facing.contact_lengths
     leaking = thickness * resistivity + lengths > _NOTICEABLE * seen.widths
     if (found := first_row(comm, findings[leaking & (opposition > _SHEET)])) is not None:
@@ -126,44 +126,42 @@ def check_leaks(
 
 
 def _around_vertices(
-    walls: _Walls, outer: Material, geometry: Geometry, surface: FacetData, bodies: int
-) -> tuple[_Walls, NDArray]:
+    faces: _Faces, outer: Material, geometry: Geometry, surface: FacetData, bodies: int
+) -> tuple[_Faces, NDArray]:
     """Each patch once for every vertex of its cell, and its group: one body around one vertex.
 
     The vertices are dealt out to the ranks, and groups that cannot be thin are left out.
     """
     mesh, cut, cell = outer.mesh, geometry.cut, geometry.cell
-    cells = cut.interface.cells
-    if not cell:
-        against = _walls(outer, cut.boundary, surface)
-        against.areas[:] = 0
-        walls, cells = joined([walls, against]), np.append(cells, cut.boundary.cells)
+    against = _faces(outer, cut.boundary, surface)
+    against.areas[:] = 0
+    faces, cells = joined([faces, against]), np.append(cut.interface.cells, cut.boundary.cells)
     local = owned_cell_nodes(mesh)[cells]
     patch = np.repeat(np.arange(len(cells)), local.shape[1])
     if cell:
         vertices, steps = cell.identify(points_of(mesh)[local.ravel()])
     else:
         vertices = mesh.geometry.index_map().local_to_global(local.ravel())
-    keys, ranks = vertices * bodies + walls.bodies[patch], vertices // 2 % mesh.comm.size
+    keys, ranks = vertices * bodies + faces.bodies[patch], vertices // 2 % mesh.comm.size
 
-    # Most groups lie on one wall, and all their normals lean one way along some axis.
+    # Most groups lie on one face, and all their normals lean one way along some axis.
     exchange = Exchange(mesh.comm, ranks)
     group = np.unique(exchange.send(keys), return_inverse=True)[1]
-    ways = (np.hstack([walls.normals, -walls.normals]) > 0.3) @ 2 ** np.arange(
+    ways = (np.hstack([faces.normals, -faces.normals]) > 0.3) @ 2 ** np.arange(
         2 * mesh.geometry.dim
     )
     shared = np.full(len(group), -1)
     np.bitwise_and.at(shared, group, exchange.send(ways[patch]))
     kept = exchange.reply(shared[group]) == 0
 
-    seen = rows(walls, patch[kept])
+    seen = rows(faces, patch[kept])
     if cell:
         seen.centres -= steps[kept] * cell.period
     send = Exchange(mesh.comm, ranks[kept]).send
     return mapped(send, seen), np.unique(send(keys[kept]), return_inverse=True)[1]
 
 
-def _walls(outer: Material, patches: Patches, surface: FacetData) -> _Walls:
+def _faces(outer: Material, patches: Patches, surface: FacetData) -> _Faces:
     vectors, centres = patches.totals()
     areas = np.linalg.norm(vectors, axis=1)
     normals, facets = vectors / areas[:, None], patches.facet_numbers
@@ -177,7 +175,7 @@ def _walls(outer: Material, patches: Patches, surface: FacetData) -> _Walls:
     outside = moduli(laws)[among]
     with np.errstate(divide="ignore"):
         resistivities = np.maximum(outside / surface.moduli[facets] - 1, 0)
-    return _Walls(
+    return _Faces(
         bodies=surface.bodies[facets],
         normals=normals,
         centres=centres,
@@ -191,11 +189,11 @@ def _walls(outer: Material, patches: Patches, surface: FacetData) -> _Walls:
 
 
 def _faces_a_gap(
-    seen: _Walls, facing: _Walls, group: NDArray, behind: NDArray, in_front: NDArray
+    seen: _Faces, facing: _Faces, group: NDArray, behind: NDArray, in_front: NDArray
 ) -> NDArray:
-    """Whether the wall straight across from each group's largest patch lies in front of it.
+    """Whether the face straight across from each group's largest patch lies in front of it.
 
-    Far to the side, the curved walls of a narrow gap seem to lie behind each other.
+    Far to the side, the curved faces of a narrow gap seem to lie behind each other.
     """
     offsets = seen.centres - facing.centres
     sideways = np.einsum("pa,pa->p", offsets, offsets)
@@ -206,7 +204,7 @@ def _faces_a_gap(
     return nearest[0, group] + 1e-6 * seen.widths**2 < nearest[1, group]
 
 
-def _enclosed_thickness(seen: _Walls, group: NDArray) -> NDArray:
+def _enclosed_thickness(seen: _Faces, group: NDArray) -> NDArray:
     """The diameter of the wire or grain that each patch's group encloses; not positive if none.
 
     By the divergence theorem, so for any cross-section.
@@ -224,8 +222,8 @@ def _enclosed_thickness(seen: _Walls, group: NDArray) -> NDArray:
     return (2 * moments * enclosing / area)[group]
 
 
-def _worst_resistivities(inner: Material, bodies: Bodies, seen: _Walls) -> NDArray:
-    """Across each wall, of its body's materials in series, in their softest mode. Collective."""
+def _worst_resistivities(inner: Material, bodies: Bodies, seen: _Faces) -> NDArray:
+    """Across each face, of its body's materials in series, in their softest mode. Collective."""
     maps, comm = CellMaps(inner.mesh), inner.mesh.comm
     size, dim = inner.space.dofmap.index_map_bs, inner.basis.dim
     cells, order = np.arange(len(maps.nodes)), size * dim
@@ -254,9 +252,9 @@ def _along(laws: NDArray, normals: NDArray) -> NDArray:
     return np.einsum("pkeab,pab->pke", laws, normals[:, :, None] * normals[:, None])
 
 
-def _by_body(sides: Materials, seen: _Walls, bodies: Bodies, chosen: NDArray | int) -> NDArray:
+def _by_body(materials: Materials, seen: _Faces, bodies: Bodies, chosen: NDArray | int) -> NDArray:
     areas = np.bincount(seen.bodies, seen.areas * chosen, bodies.total)
-    return global_sum(sides.outer.mesh.comm, areas.astype(float))
+    return global_sum(materials.outer.mesh.comm, areas.astype(float))
 
 
 _SOFT = "A hole or a soft or insulated body"

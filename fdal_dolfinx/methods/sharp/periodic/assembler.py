@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly.system import Load, Parts
 from fdal_dolfinx.assembly.vectors import nodes_of, owned_points, owned_size
 from fdal_dolfinx.forms.given import Changes, Forms
-from fdal_dolfinx.geometry.cut.in_periodic_boxes import PeriodicCutter
+from fdal_dolfinx.geometry.cut.background import cutter_for
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.methods.base import Result
 from fdal_dolfinx.methods.sharp.matrices import Placement, SharpMatrices
@@ -38,7 +38,7 @@ class PeriodicAssembler:
         self.cell = cell = PeriodicCell.of(forms.space.mesh)
         self._forms, self._comm, self.case = forms, forms.comm, 0
         self._numbering = PeriodicNumbering([forms.space, forms.body_space], cell, means)
-        placement = Placement(partial(PeriodicCutter, cell=cell), partial(place_in_cell, cell))
+        placement = Placement(partial(cutter_for, periodic=True), partial(place_in_cell, cell))
         self._matrices = SharpMatrices(forms, stopwatch, self._numbering, placement)
         self.materials, self.resistance = forms.materials, self._matrices.resistance
         self._solutions = np.zeros((len(means), self._numbering.unknowns))

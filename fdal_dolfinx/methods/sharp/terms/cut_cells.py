@@ -12,7 +12,11 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.assembly.local_matrices import in_reference_cell, local_matrices
 from fdal_dolfinx.forms.densities import moduli
-from fdal_dolfinx.geometry.cut.ghost_neighbours import Anchors, cells_around, find_anchors
+from fdal_dolfinx.geometry.cut.ghost_neighbours import (
+    GhostNeighbours,
+    cells_around,
+    find_ghost_neighbours,
+)
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes, inner_weights, physical_jets
 from fdal_dolfinx.methods.sharp.numbering import Numbering
@@ -20,7 +24,7 @@ from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.terms.interfaces import SAFETY, InterfaceSide
 from fdal_dolfinx.support.records import batches, rows
 
-# A sliver's field may differ from its anchor's at this share of a whole cell's energy, over the
+# A sliver's field may differ from its neighbour's at this share of a whole cell's energy, over the
 # cube of the degree. More stiffens the gaps between particles; less raises the slivers' penalty.
 _GHOST_PENALTY = 0.1
 # Every field keeps this share of the energy that it has in the whole cell.
@@ -42,44 +46,44 @@ class CutCells:
     def __init__(self, region: Region, matrix: MatrixSum) -> None:
         """Add the cells' matrices and the ghost penalty. Collective."""
         assert region.cut is not None
-        self._side, self._cut = side, cut = region.material, region.cut
-        cell, degree = side.mesh.basix_cell(), 2 * side.basis.degree
+        self._material, self._cut = material, cut = region.material, region.cut
+        cell, degree = material.mesh.basix_cell(), 2 * material.basis.degree
         self._points, self._whole = inner_nodes(cell, degree).T, inner_weights(cell, degree)
         self._nodal = inner_basis(cell, degree)
-        self._jets = side.basis.jets(self._points)
-        around = cells_around(side.mesh, cut)
-        nodes, laws = region.nodes(around), side.law.sample(around)
+        self._jets = material.basis.jets(self._points)
+        around = cells_around(material.mesh, cut)
+        nodes, laws = region.nodes(around), material.law.sample(around)
         stiffness = moduli(laws).mean(axis=1)
-        self._anchors = find_anchors(side.mesh, cut, around, nodes, stiffness, self._whole)
+        self._ghost_pairs = find_ghost_neighbours(
+            material.mesh, cut, around, nodes, stiffness, self._whole
+        )
         count = len(cut.cells)
         self.nodes, self.laws, self.moduli = nodes[:count], laws[:count], stiffness[:count]
-        bending = cut.interface.bending() if side.basis.degree > 1 else np.zeros(count)
+        bending = cut.interface.bending() if material.basis.degree > 1 else np.zeros(count)
         self.side = InterfaceSide(
             region=region,
             nodes=self.nodes,
             laws=self.laws,
             trace_constants=np.maximum(self._add_matrices(matrix), np.finfo(float).tiny),
-            loads=partial(side.load.sample, cut.cells),
+            loads=partial(material.load.sample, cut.cells),
             safety=np.interp(bending, [0, _SHARP_BEND], [SAFETY, _SAFETY_IN_BENDS]),
         )
 
     def _add_matrices(self, matrix: MatrixSum) -> NDArray:
         """Returns each cell's trace constant."""
-        cut, anchors = self._cut, self._anchors
+        cut, pairs = self._cut, self._ghost_pairs
         fluxes, constants = self._flux_matrices(), np.empty(len(cut.cells))
         for batch in batches(len(cut.cells), max(fluxes[:1].size, self.laws[:1].size, 1)):
             jacobians, laws = cut.maps.jacobian[batch, None], self.laws[batch]
-            law = in_reference_cell(self._side.law.at(laws, self._points), jacobians)
+            law = in_reference_cell(self._material.law.at(laws, self._points), jacobians)
             own = local_matrices(law, self._jets, cut.weights[batch])
             mean = in_reference_cell(laws.mean(axis=1)[..., None], jacobians)
             whole = local_matrices(mean, self._jets, self._whole[None])
             energies = _Energies(whole, own)
-            leaning = rows(
-                anchors, slice(*np.searchsorted(anchors.leaning, [batch.start, batch.stop]))
-            )
+            leaning = rows(pairs, slice(*np.searchsorted(pairs.leaning, [batch.start, batch.stop])))
             if len(leaning.leaning):
                 chosen = leaning.leaning - batch.start
-                penalties = _GHOST_PENALTY / self._side.basis.degree**3 * leaning.strengths
+                penalties = _GHOST_PENALTY / self._material.basis.degree**3 * leaning.strengths
                 support = self._tie(matrix, leaning, mean[chosen], whole[chosen], penalties)
                 energies.add_in_series(chosen, penalties, support)
             added, constants[batch] = energies.bound(fluxes[batch])
@@ -98,38 +102,43 @@ class CutCells:
 
     def _flux_matrices(self) -> NDArray:
         """For each cell, the integrals over the interface of the products of the fluxes."""
-        cut, side = self._cut, self._side
-        degree = 2 * side.basis.degree + side.basis.dim - 1
+        cut, material = self._cut, self._material
+        degree = 2 * material.basis.degree + material.basis.dim - 1
         quadrature = cut.interface.quadrature(degree, cut.rows, cut.maps)
-        products = side.empty_matrices(len(cut.cells), *[side.basis.monomials.count] * 2)
-        library.call("flux_products", quadrature, side.for_kernel(self.laws), products)
-        return side.basis.for_both(products)
+        products = material.empty_matrices(len(cut.cells), *[material.basis.monomials.count] * 2)
+        library.call("flux_products", quadrature, material.for_kernel(self.laws), products)
+        return material.basis.for_both(products)
 
     def _tie(
-        self, matrix: MatrixSum, anchors: Anchors, laws: NDArray, whole: NDArray, penalties: NDArray
+        self,
+        matrix: MatrixSum,
+        pairs: GhostNeighbours,
+        laws: NDArray,
+        whole: NDArray,
+        penalties: NDArray,
     ) -> NDArray:
-        """Penalise the energy of the difference between each cell's polynomial and its anchor's.
+        """Penalise the energy of the difference between each cell's polynomial and its neighbour's.
 
         Returns:
-            The matrices of the energy that the cells' polynomials would have in their anchors.
+            The matrices of the energy that the cells' polynomials would have in their neighbours.
         """
         basis, maps, other = (
-            self._side.basis,
-            rows(self._cut.maps, anchors.leaning),
-            anchors.neighbours,
+            self._material.basis,
+            rows(self._cut.maps, pairs.leaning),
+            pairs.neighbours,
         )
-        points = inner_nodes(self._side.mesh.basix_cell(), basis.degree).T
+        points = inner_nodes(self._material.mesh.basix_cell(), basis.degree).T
         extended = basis.values(other.maps.pull_back(maps.push_forward(points)))
         extension = (extended @ np.linalg.pinv(basis.values(points))).mT
         identity = np.broadcast_to(np.eye(basis.size), extension.shape)
         difference = np.concatenate([identity, -extension], axis=2)[:, None, None]
         ghost = difference.mT @ (penalties[:, None, None, None, None] * whole) @ difference
-        matrix.add(np.hstack([self.nodes[anchors.leaning], other.nodes]), ghost)
+        matrix.add(np.hstack([self.nodes[pairs.leaning], other.nodes]), ghost)
 
-        # The anchor's rule, extrapolated to the cell's own points.
+        # The neighbour's rule, extrapolated to the cell's own points.
         reference = maps.pull_back(other.maps.push_forward(self._points))
-        softer = np.minimum(other.moduli / self.moduli[anchors.leaning], 1)
-        # Several cells may lean on one anchor, so each counts on half of it.
+        softer = np.minimum(other.moduli / self.moduli[pairs.leaning], 1)
+        # Several cells may lean on one neighbour, so each counts on half of it.
         shares = softer * other.maps.scales / maps.scales / 2
         weights = self._nodal.integrals(reference, shares[:, None] * other.weights)
         return local_matrices(laws, self._jets, weights)
@@ -149,10 +158,10 @@ class _Energies:
         return self._whitening[chosen] @ matrices @ self._whitening[chosen].mT
 
     def add_in_series(self, chosen: NDArray, penalties: NDArray, support: NDArray) -> None:
-        """Add the hold of anchors, which reaches a cell through the ghost penalty."""
-        anchor = self._whitened(_square(support) + self._floor[chosen], chosen)
-        springs = penalties[:, None, None] * np.eye(anchor.shape[1])
-        np.add.at(self._held, chosen, springs @ np.linalg.solve(springs + anchor, anchor))
+        """Add the hold of neighbours, which reaches a cell through the ghost penalty."""
+        neighbour = self._whitened(_square(support) + self._floor[chosen], chosen)
+        springs = penalties[:, None, None] * np.eye(neighbour.shape[1])
+        np.add.at(self._held, chosen, springs @ np.linalg.solve(springs + neighbour, neighbour))
 
     def bound(self, fluxes: NDArray) -> tuple[NDArray, NDArray]:
         """The share of the whole cell that each cell must be given, and its trace constant."""
