@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import console
 from fdal_dolfinx.cli.arguments import Parser, number, whole_number
-from fdal_dolfinx.methods.dlm.published.spectra import al_spectrum, mal_spectrum
 from fdal_dolfinx.output.files import replace_file
 from fdal_dolfinx.parallel import fail_together
+from fdal_dolfinx.solvers.spectra import al_spectrum, mal_spectrum
 
 comm = MPI.COMM_WORLD
 
