@@ -13,7 +13,6 @@ from dolfinx import fem
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.geometry.cut.in_boxes import BoxCutter
-from fdal_dolfinx.geometry.cut.in_periodic_boxes import PeriodicCutter
 from fdal_dolfinx.geometry.cut.in_simplices import SimplexCutter
 from fdal_dolfinx.methods.dlm.published.spectra import gathered
 from helpers.common import box, integral, solve
@@ -341,20 +340,20 @@ def miscounting(cover, lost):
 
 @pytest.mark.parametrize("lost", [False, True], ids=["doubled", "lost"])
 @pytest.mark.parametrize(
-    ("cutter", "dim", "cells"),
+    ("cutter", "periodic", "dim", "cells"),
     [
-        pytest.param(BoxCutter, 2, 400, marks=PARALLEL),
-        (BoxCutter, 3, 48),
-        (SimplexCutter, 2, 100),
-        pytest.param(PeriodicCutter, 2, 200, marks=PARALLEL),
+        pytest.param(BoxCutter, False, 2, 400, marks=PARALLEL),
+        (BoxCutter, False, 3, 48),
+        (SimplexCutter, False, 2, 100),
+        pytest.param(BoxCutter, True, 2, 200, marks=PARALLEL),
     ],
 )
-def test_one_miscounted_cell_stops_the_solve(comm, monkeypatch, cutter, dim, cells, lost):
+def test_one_miscounted_cell_stops_the_solve(comm, monkeypatch, cutter, periodic, dim, cells, lost):
     monkeypatch.setattr(cutter, "cover", miscounting(cutter.cover, lost))
     background = box(comm, cells, dim, cutter is SimplexCutter)
     body = (fdal.disk_mesh if dim == 2 else fdal.ball_mesh)(comm, [0.1] * dim, 0.6, 2, order=2)
     with pytest.raises(fdal.InputError, match="volumes do not add up"):
-        if cutter is PeriodicCutter:
+        if periodic:
             fdal.effective_conductivity(background, body, 1, 10)
         else:
             solve(fdal.diffusion(background, body, 1, 10, 1, method="sharp"))

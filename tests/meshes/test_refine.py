@@ -4,7 +4,6 @@ import basix
 import dolfinx
 import numpy as np
 import pytest
-from test_sharp_problem import cell_tags
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
@@ -13,6 +12,7 @@ from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
 from fdal_dolfinx.meshes.refine import halved
 from fdal_dolfinx.meshes.spheres import follow_spheres
 from helpers.common import box
+from helpers.meshes import cell_tags
 
 ROUND = [
     (2, False, 1),

@@ -2,16 +2,12 @@
 
 import numpy as np
 import pytest
-import test_read_gmsh
-from test_read_cad import write_binary, write_step
-from test_refine import measure
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
 from fdal_dolfinx.meshes.remeshing import remeshed
-
-gmsh = test_read_gmsh.gmsh
+from helpers.mesh_files import measure, write_binary, write_step
 
 
 def test_a_step_body_is_meshed_again_unless_it_was_moved(comm, gmsh, tmp_path):

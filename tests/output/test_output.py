@@ -1,13 +1,11 @@
 """Fields, pictures and reports, read back from their files."""
 
 import json
-import xml.etree.ElementTree as ET
 
 import basix.ufl
 import dolfinx
 import matplotlib
 import matplotlib.image
-import meshio
 import numpy as np
 import pytest
 import ufl
@@ -18,6 +16,7 @@ from fdal_dolfinx.output import paraview
 from fdal_dolfinx.output.files import check_file, replace_file
 from fdal_dolfinx.output.section import Plane, cutting_plane, outline
 from fdal_dolfinx.physics.elements import spaces_for
+from helpers.written_fields import read
 
 pytestmark = pytest.mark.parallel
 
@@ -33,23 +32,6 @@ def solution_of(background, body, element="Q1-Q1-Q1", shape=(), field=lambda x: 
 def boxes(comm, dim=2, simplex=False):
     background = fdal.box_mesh(comm, [-1] * dim, [1] * dim, 3, simplex=simplex)
     return background, fdal.box_mesh(comm, [0] * dim, [0.5] * dim, 2, simplex=simplex)
-
-
-def read(pvd):
-    """The pieces of each step, by time, following the links as ParaView does."""
-    steps = {}
-    for entry in ET.parse(pvd).iter("DataSet"):
-        index = pvd.parent / entry.get("file")
-        tree = ET.parse(index)
-        pieces = [meshio.read(index.parent / piece.get("Source")) for piece in tree.iter("Piece")]
-        declared = {
-            a.get("Name"): int(a.get("NumberOfComponents")) for a in tree.iter("PDataArray")
-        }
-        for piece in pieces:
-            arrays = piece.point_data | {k: v[0] for k, v in piece.cell_data.items()}
-            assert declared == {None: 3} | {k: v[0].size for k, v in arrays.items()}
-        steps[entry.get("timestep")] = pieces
-    return steps
 
 
 def signed_measures(piece):

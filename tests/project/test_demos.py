@@ -7,11 +7,8 @@ import warnings
 
 import numpy as np
 import pytest
-import test_read_gmsh
 
 from helpers.common import ROOT, run_python
-
-gmsh = test_read_gmsh.gmsh
 
 
 @pytest.fixture

@@ -1,21 +1,19 @@
 """STEP and STL files, several files at once, and the facet groups of a background."""
 
 import json
-import struct
 import warnings
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-import test_read_gmsh
 import ufl
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
 from helpers.common import ROOT, integral, solve
+from helpers.mesh_files import mesh_bar, write_binary, write_step
 
-gmsh = test_read_gmsh.gmsh
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SQUARES = [[0, 1, 3, 2], [4, 6, 7, 5], [0, 4, 5, 1], [2, 3, 7, 6], [0, 2, 6, 4], [1, 5, 7, 3]]
 
@@ -33,21 +31,6 @@ def write_ascii(path, **solids):
         for name, triangles in solids.items()
     )
     path.write_text(text)
-    return path
-
-
-def write_binary(path, *solids):
-    triangles = np.vstack(solids)
-    records = b"".join(struct.pack("<12fH", 0, 0, 0, *t.ravel(), 0) for t in triangles)
-    path.write_bytes(b"solid, but binary".ljust(80) + struct.pack("<I", len(triangles)) + records)
-    return path
-
-
-def write_step(gmsh, path, build):
-    gmsh.clear()
-    build(gmsh.model.occ)
-    gmsh.model.occ.synchronize()
-    gmsh.write(str(path))
     return path
 
 
@@ -153,7 +136,7 @@ def test_faulty_shapes_are_refused(gmsh, tmp_path):
 @pytest.mark.parametrize(("cell", "version"), [("triangle", 2.2), ("prism", 4.1), ("brick", 4.0)])
 def test_a_background_file_names_its_sides_and_materials(gmsh, tmp_path, cell, version):
     """The bar [0, 3] of two materials, with a neutral body in the second."""
-    test_read_gmsh.mesh_bar(gmsh, cell)
+    mesh_bar(gmsh, cell)
     dim = gmsh.model.getDimension()
     for name, x in (("cold", 0), ("hot", 3), ("seam", 1)):
         faces = gmsh.model.getEntitiesInBoundingBox(x - 0.1, -1, -1, x + 0.1, 2, 2, dim - 1)

@@ -4,9 +4,10 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-import test_read_mesh
 from scipy.io import netcdf_file
-from test_read_mesh import (
+
+from fdal_dolfinx.reading import read_mesh
+from helpers.mesh_files import (
     POINTS,
     TET,
     TRIANGLE,
@@ -18,10 +19,6 @@ from test_read_mesh import (
     measures,
     nodes_of,
 )
-
-from fdal_dolfinx.reading import read_mesh
-
-write = test_read_mesh.write
 
 # A row of four unit squares.
 NODES = "".join(f"{1 + i + 5 * j}, {i}., {j}.\n" for j in (0, 1) for i in range(5))

@@ -4,59 +4,13 @@ import re
 import sys
 
 import pytest
-import test_read_mesh
-from test_read_mesh import TEXTS, assert_refused, bend, measure, measures
 
 from fdal_dolfinx.reading import read_mesh
+from helpers.mesh_files import TEXTS, assert_refused, measure, measures, mesh_bar
 
-write = test_read_mesh.write
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 VERSION_1 = "$NOD\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 3 0\n$ENDNOD\n"
 VERSION_1 += "$ELM\n2\n1 2 5 1 3 1 2 3\n2 2 7 1 3 1 3 4\n$ENDELM\n"
-
-
-@pytest.fixture
-def gmsh():
-    """A running session, which reading must leave alone."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        pytest.skip(f"needs the extra fdal_dolfinx[gmsh], and OpenGL and X libraries: {error}")
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
-def mesh_bar(gmsh, cell, order=1, incomplete=False):
-    """Mesh [0, 3] × [0, 1]², with the group 5 where x < 1 and 7 elsewhere; return their sizes."""
-    geometry, dim = gmsh.model.occ, 2 if cell in ("triangle", "quad") else 3
-    geometry.addRectangle(0, 0, 0, 1, 1)
-    geometry.addRectangle(1, 0, 0, 2, 1)
-    geometry.removeAllDuplicates()
-    if dim == 3:
-        geometry.extrude([(2, 1), (2, 2)], 0, 0, 1, [1], recombine=cell != "tetrahedron")
-    geometry.synchronize()
-    for _, curve in gmsh.model.getEntities(1):
-        gmsh.model.mesh.setTransfiniteCurve(curve, 3)
-    for surface in (1, 2):
-        gmsh.model.mesh.setTransfiniteSurface(surface)
-        if cell in ("quad", "brick"):
-            gmsh.model.mesh.setRecombine(2, surface)
-    gmsh.model.addPhysicalGroup(dim, [1], 5, "core")
-    gmsh.model.addPhysicalGroup(dim, [2], 7, "steel")
-    gmsh.model.addPhysicalGroup(dim - 1, [1], 9, "side")
-    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", incomplete)
-    gmsh.model.mesh.generate(dim)
-    gmsh.model.mesh.setOrder(order)
-    if order == 1:
-        return {5: 1, 7: 2}
-    numbers, points, _ = gmsh.model.mesh.getNodes()
-    points = points.reshape(-1, 3)
-    points[:, :dim] = bend(points[:, :dim])
-    for number, point in zip(numbers, points, strict=True):
-        gmsh.model.mesh.setNode(number, point, [])
-    return {5: 5 / 4, 7: 4}
 
 
 def save(gmsh, path, **options):

@@ -6,8 +6,9 @@ import warnings
 import meshio
 import numpy as np
 import pytest
-import test_read_mesh
-from test_read_mesh import (
+
+from fdal_dolfinx.reading import read_mesh
+from helpers.mesh_files import (
     HEX,
     QUAD,
     TRIANGLE,
@@ -20,9 +21,6 @@ from test_read_mesh import (
     nodes_of,
 )
 
-from fdal_dolfinx.reading import read_mesh
-
-write = test_read_mesh.write
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 

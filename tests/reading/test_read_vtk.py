@@ -6,12 +6,10 @@ import sys
 
 import numpy as np
 import pytest
-import test_read_mesh
-from test_read_mesh import TEXTS, assert_refused, bend, boundary_facets, measure, measures
 
 from fdal_dolfinx.reading import read_mesh
+from helpers.mesh_files import TEXTS, assert_refused, bend, boundary_facets, measure, measures
 
-write = test_read_mesh.write
 EXACT = pytest.approx({5: 1, 7: 2}, rel=1e-13)
 
 

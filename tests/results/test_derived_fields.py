@@ -3,29 +3,14 @@
 import matplotlib.image
 import numpy as np
 import pytest
-from test_output import read
-from test_sharp_problem import cell_tags
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.output import picture
 from fdal_dolfinx.output.quantities import quantity_named
 from fdal_dolfinx.output.section import outline
 from helpers.common import box, solve
-
-ROLLERS = {"xmin": (0, None), "ymin": (None, 0), "ymax": (None, 0.02)}
-
-
-def layer(comm):
-    """From x = -0.25 to 0.25, on the lines of `box(comm, 8)`, so that FD-DLM is exact too."""
-    return fdal.box_mesh(comm, [-0.25, -1], [0.25, 1], [2, 8])
-
-
-def cells_of(folder):
-    """The centres and the cell data of each piece of both meshes."""
-    for mesh in ("background", "body"):
-        for piece in read(folder / f"{mesh}.pvd")[None]:
-            centres = piece.points[piece.cells[0].data].mean(axis=1)
-            yield centres, {name: blocks[0] for name, blocks in piece.cell_data.items()}
+from helpers.meshes import ROLLERS, cell_tags, layer
+from helpers.written_fields import cells_of
 
 
 @pytest.mark.parallel

@@ -4,13 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from test_derived_fields import ROLLERS, cells_of, layer
-from test_sharp_problem import cell_tags
 
 import fdal_dolfinx as fdal
 from helpers.common import box, solve
 from helpers.exact import RADIUS, ElasticInclusion
 from helpers.known_answers import inclusion
+from helpers.meshes import ROLLERS, cell_tags, layer
+from helpers.written_fields import cells_of
 
 
 @pytest.mark.parallel

@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pytest
 from dolfinx import fem
-from test_derived_fields import layer
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
@@ -14,6 +13,7 @@ from fdal_dolfinx.studies.accuracy.recipe import Recipe
 from helpers.common import ROOT, box, solve
 from helpers.exact import Inclusion
 from helpers.known_answers import corner, heated, inclusion
+from helpers.meshes import layer
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DISK = inclusion(Inclusion(2, 1e4), 12, 2)

@@ -4,7 +4,6 @@ import itertools
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
@@ -20,6 +19,7 @@ from fdal_dolfinx.geometry.search import GridSearch
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.methods.dlm.coupling.matrix import integrate
 from helpers.common import box, integral
+from helpers.meshes import second_order, warp
 
 pytestmark = [pytest.mark.parallel, pytest.mark.many_ranks]
 
@@ -44,24 +44,6 @@ def gathered(C, rows, columns):
         x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
         orders.append(np.lexsort(np.round(np.vstack(comm.allgather(x)), 9).T))
     return sp.vstack(comm.allgather(local)).toarray()[np.ix_(*orders)]
-
-
-def warp(mesh):
-    """Bend the inside of the box [-1, 1]^d."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    x += 0.12 * np.prod(1 - x**2, axis=1, keepdims=True) * np.cos(3 * x[:, ::-1])
-    return mesh
-
-
-def second_order(shape):
-    """A box with quadratic geometry."""
-    serial = fdal.box_mesh(MPI.COMM_SELF, *shape)
-    space = fem.functionspace(serial, ("Lagrange", 2))
-    dim, first = serial.geometry.dim, MPI.COMM_WORLD.rank == 0
-    cells, x = space.dofmap.list, space.tabulate_dof_coordinates()[:, :dim]
-    element = basix.ufl.element("Lagrange", serial.basix_cell(), 2, shape=(dim,))
-    kept = slice(None if first else 0)
-    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells[kept], element, x[kept])
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -6,13 +6,13 @@ import basix
 import numpy as np
 import pytest
 from dolfinx import fem
-from test_coupling import second_order, warp
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.geometry import search
 from fdal_dolfinx.geometry.locate import Locator
 from fdal_dolfinx.methods.dlm.coupling.quadrature import gauss_rule
 from helpers.common import box, distance, solve
+from helpers.meshes import second_order, warp
 
 pytestmark = pytest.mark.parallel
 

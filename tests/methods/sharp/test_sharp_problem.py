@@ -10,6 +10,7 @@ from dolfinx import fem
 
 import fdal_dolfinx as fdal
 from helpers.common import box, distance, integral, solve
+from helpers.meshes import cell_tags
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error")]
 POINTS = np.random.default_rng(0).uniform(-1, 1, (200, 2))
@@ -22,13 +23,6 @@ def layer(comm, cells=(3, 5), simplex=False):
 
 def in_layer(points):
     return (points[:, 0] > -0.31) & (points[:, 0] < 0.23)
-
-
-def cell_tags(mesh, rule):
-    index_map = mesh.topology.index_map(2)
-    cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    values = rule(dolfinx.mesh.compute_midpoints(mesh, 2, cells).T).astype(np.int32)
-    return dolfinx.mesh.meshtags(mesh, 2, cells, values)
 
 
 def arguments(mesh, degree=1, shape=()):
