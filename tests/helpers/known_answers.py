@@ -19,11 +19,11 @@ class Known(NamedTuple):
     """From rows of points; NaN in a hole."""
 
     def error_of(self, solution, samples=100_000):
-        """The relative L² error in [-1, 1]^d, from seeded random points."""
+        """The relative L² error in [-1, 1]^d, from seeded random points; NaN if a value is."""
         points = np.random.default_rng(1).uniform(-1, 1, (samples, self.dim))
         found, exact = (v.reshape(samples, -1) for v in (solution.at(points), self.exact(points)))
-        both = np.isfinite(found + exact).all(axis=1)
-        return float(np.linalg.norm((found - exact)[both]) / np.linalg.norm(exact[both]))
+        material = ~np.isnan(exact)
+        return float(np.linalg.norm((found - exact)[material]) / np.linalg.norm(exact[material]))
 
 
 def round_mesh(comm, dim, refinements, **shape):
@@ -78,6 +78,10 @@ def corner(dim, cells, **given):
         angle = (np.angle(z) + np.pi / 4) % (2 * np.pi) - np.pi / 4
         return np.abs(z) ** (2 / 3) * np.cos(2 * angle / 3)
 
+    def exact(points):
+        in_hole = (points[:, 0] > CENTRE[0]) & (points[:, 1] < CENTRE[1])
+        return np.where(in_hole, np.nan, field(points))
+
     def problem(comm, **options):
         hole = fdal.box_mesh(comm, [CENTRE[0], -1, -1][:dim], [1, CENTRE[1], 1][:dim], 4)
         sides = ("xmin", "xmax", "ymin", "ymax")
@@ -85,7 +89,7 @@ def corner(dim, cells, **given):
         options = {"method": "sharp", "bcs": bcs, **given, **options}
         return fdal.diffusion(box(comm, cells, dim), hole, 1, 0, **options)
 
-    return Known(dim, problem, field)
+    return Known(dim, problem, exact)
 
 
 def end_of_held_side(cells, **given):
