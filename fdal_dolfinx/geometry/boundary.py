@@ -23,44 +23,46 @@ from fdal_dolfinx.support.parallel import bounds
 
 
 class NamedFacets:
-    """Facets with names that may overlap. A *patch* is all facets that have the same names."""
+    """Facets with names that may overlap. A *zone* is all facets that have the same names."""
 
     def __init__(self, mesh: Mesh, pairs: NDArray, masks: Mapping[str, NDArray]) -> None:
         """Each mask chooses among the pairs of an owned cell and one of its sides. Collective."""
         self.mesh, self.pairs = mesh, pairs
         packed = np.packbits(np.column_stack(list(masks.values())), axis=1)
         keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}")[:, 0]
-        patches = np.unique(np.concatenate(mesh.comm.allgather(np.unique(keys))))
-        self.count = len(patches)
-        self.patch_of = np.searchsorted(patches, keys)
+        zones = np.unique(np.concatenate(mesh.comm.allgather(np.unique(keys))))
+        self.count = len(zones)
+        self.zone_of = np.searchsorted(zones, keys)
         """For each facet."""
-        bits = np.unpackbits(patches.view(np.uint8).reshape(self.count, -1), axis=1)
-        self.patches: dict[str, NDArray] = dict(zip(masks, bits.T.astype(bool), strict=False))
-        """For each name, a mask of the patches; the same on every rank."""
+        bits = np.unpackbits(zones.view(np.uint8).reshape(self.count, -1), axis=1)
+        self.zones: dict[str, NDArray] = dict(zip(masks, bits.T.astype(bool), strict=False))
+        """For each name, a mask of the zones; the same on every rank."""
 
     def nodes(self, space: fem.FunctionSpace) -> NDArray:
         """The nodes of a Lagrange space on each facet."""
         closures = space.element.basix_element.entity_closure_dofs[self.mesh.topology.dim - 1]
         return space.dofmap.list[self.pairs[:, :1], np.array(closures)[self.pairs[:, 1]]]
 
-    def nodes_on(self, space: fem.FunctionSpace, patches: NDArray) -> NDArray:
-        """The owned and ghost nodes on the patches that a mask chooses. Collective."""
-        nodes = self.nodes(space)[patches[self.patch_of]]
+    def nodes_on(self, space: fem.FunctionSpace, zones: NDArray) -> NDArray:
+        """The owned and ghost nodes on the zones that a mask chooses. Collective."""
+        nodes = self.nodes(space)[zones[self.zone_of]]
         return np.flatnonzero(marked_on_any_rank(space.dofmap.index_map, nodes))
 
     def partition(self, first: Sequence[str]) -> dict[str, NDArray]:
-        """Masks that hold each patch once; `first` are the names with the first claim, in order.
+        """Masks that hold each zone once; `first` are the names with the first claim, in order.
 
-        What remains of a name whose other patches are taken is called "rest of" it.
+        What remains of a name whose other zones are taken is called "rest of" it, and what
+        remains of "all" is called "other".
         """
         taken, parts = np.zeros(self.count, bool), {}
-        for name in dict.fromkeys([*first, *self.patches]):
-            own = self.patches[name] & ~taken
+        for name in dict.fromkeys([*first, *self.zones]):
+            own = self.zones[name] & ~taken
             if own.any():
-                whole = np.array_equal(own, self.patches[name])
-                parts[name] = (name if whole else f"rest of {name}"), own
+                whole = np.array_equal(own, self.zones[name])
+                rest = "other" if name == "all" else f"rest of {name}"
+                parts[name] = (name if whole else rest), own
             taken |= own
-        return dict(parts[name] for name in self.patches if name in parts)
+        return dict(parts[name] for name in self.zones if name in parts)
 
 
 class Boundary(NamedFacets):
@@ -87,7 +89,7 @@ class Boundary(NamedFacets):
     def name_of(self, side: Any) -> Any:
         """The name of the group that has this number, or else the side itself."""
         numbered = (group.name for group in self._groups if str(group.number) == str(side))
-        return side if side in self.patches else next(numbered, side)
+        return side if side in self.zones else next(numbered, side)
 
     def require_facets(self, name: str) -> None:
         """Raise unless a known side can carry a condition."""
@@ -96,8 +98,8 @@ class Boundary(NamedFacets):
                 f"The group {name} has facets that are not on the background's boundary. "
                 "Conditions act on the boundary only; put those facets in a group of their own."
             )
-        if not self.patches[name].any():
-            others = ", ".join(side for side, on in self.patches.items() if on.any())
+        if not self.zones[name].any():
+            others = ", ".join(side for side, on in self.zones.items() if on.any())
             raise InputError(
                 f"The side {name} matches no facet: the background has no flat face there. "
                 f"Choose from: {others}; or name the facets in the mesh file."

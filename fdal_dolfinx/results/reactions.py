@@ -43,9 +43,9 @@ class SideFlux(dict[str, Any]):
 
     def add(self, facets: NamedFacets, totals: NDArray, first: Sequence[str] = ()) -> None:
         """Sum the totals of some patches by name; `first` are the names to prefer as keys."""
-        self._by_name |= {name: totals[on].sum(axis=0) for name, on in facets.patches.items()}
+        self._by_name |= {name: totals[on].sum(axis=0) for name, on in facets.zones.items()}
         for name, on in facets.partition(first).items():
-            self["other" if name == "rest of all" else name] = totals[on].sum(axis=0)
+            self[name] = totals[on].sum(axis=0)
 
     def __missing__(self, side: Any) -> Any:
         alike = [name for name in self._by_name if name.casefold() == str(side).casefold()]
@@ -100,7 +100,7 @@ class _Sharing:
 
     def by_patch(self, held: NDArray, forces: NDArray) -> NDArray:
         """The totals of one component, from its mask and forces on the owned nodes."""
-        patch_of, forces = self._boundary.patch_of, self._on_facets(forces)
+        patch_of, forces = self._boundary.zone_of, self._on_facets(forces)
         on_held = self._on_facets(held).all(axis=1, keepdims=True)
         alone = self._in_one_patch(on_held)
         # A free side that is one cell high, between two held ones, has no node of its own.
@@ -121,7 +121,7 @@ class _Sharing:
 
     def _in_one_patch(self, chosen: NDArray) -> NDArray:
         """For each node of the chosen facets, whether all of those around it are of one patch."""
-        patch = self._boundary.patch_of[:, None]
+        patch = self._boundary.zone_of[:, None]
         count, total, squares = (self._around(chosen * patch**power) for power in range(3))
         return chosen & (count * squares == total**2)
 
@@ -137,7 +137,7 @@ class _Sharing:
         ]
 
     def _sum_by_patch(self, values: NDArray) -> NDArray:
-        local = np.bincount(self._boundary.patch_of, values.sum(axis=1), self._boundary.count)
+        local = np.bincount(self._boundary.zone_of, values.sum(axis=1), self._boundary.count)
         return global_sum(self._comm, local.astype(float))
 
 

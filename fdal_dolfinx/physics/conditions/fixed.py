@@ -51,7 +51,7 @@ class SideConditions:
             self._boundary = boundary = Boundary(space.mesh)
             self._names = {side: side_named(boundary, side) for side in values}
             nodes = {
-                side: boundary.nodes_on(space, boundary.patches[name])
+                side: boundary.nodes_on(space, boundary.zones[name])
                 for side, name in self._names.items()
             }
         self._nodes = {side: np.unique(nodes[side]).astype(np.int32) for side in values}
@@ -105,9 +105,9 @@ def side_conditions(space: fem.FunctionSpace, values: Mapping[str, Any]) -> list
 
 def side_named(boundary: Boundary, side: Any, others: Iterable[str] = ()) -> str:
     """The side that a number or a name in any letter case means; an error also offers `others`."""
-    name = spelled_as_in(boundary.patches, boundary.name_of(side))
-    if name not in boundary.patches:
-        choices = [known for known, patches in boundary.patches.items() if patches.any()]
+    name = spelled_as_in(boundary.zones, boundary.name_of(side))
+    if name not in boundary.zones:
+        choices = [known for known, patches in boundary.zones.items() if patches.any()]
         raise InputError(f"Unknown side {side!r}. Choose from: {', '.join([*choices, *others])}.")
     boundary.require_facets(name)
     return str(name)

@@ -110,7 +110,7 @@ class NamedConditions:
 
     def _body_name(self, side: Any) -> str | None:
         """The surface of the body that a key names, unless it names a side of the background."""
-        sides, surfaces = self._boundary.patches, self._surfaces.tags_named
+        sides, surfaces = self._boundary.zones, self._surfaces.tags_named
         name = spelled_as_in({*sides, *surfaces}, side)
         if name not in surfaces or (name in sides and not _loads(self._given[side])):
             return None
@@ -139,7 +139,7 @@ class NamedConditions:
     def _refuse_replaced(self, facets: NamedFacets, names: Mapping[Any, str]) -> None:
         """A condition that one later side replaces wholly is most likely in the wrong order."""
         for side, later in combinations(names, 2):
-            covered = facets.patches[names[later]][facets.patches[names[side]]].all()
+            covered = facets.zones[names[later]][facets.zones[names[side]]].all()
             if covered and (_loads(self._given[side]) or _loads(self._given[later])):
                 raise InputError(
                     f"The condition on {later} replaces that on {side}, since the later one holds. "
@@ -176,7 +176,7 @@ class NamedConditions:
         for side, name in self._on_body.items():
             self._surfaces.refuse_inner_walls(name, solid)
             patches = [patch for patch, holder in last.items() if holder == side]
-            behind = facets.pairs[np.isin(facets.patch_of, patches), 0]
+            behind = facets.pairs[np.isin(facets.zone_of, patches), 0]
             is_solid = facets.mesh.comm.allreduce(bool(solid[behind].any()), MPI.LOR)
             if is_solid and _values(self._given[side]):
                 raise InputError(
@@ -187,7 +187,7 @@ class NamedConditions:
 
     def _held_patches(self, side: Any) -> NDArray:
         """A side's patches, less those that a later side loads."""
-        sides, patches = list(self._on_background), self._boundary.patches
+        sides, patches = list(self._on_background), self._boundary.zones
         held = patches[self._on_background[side]].copy()
         for later in sides[sides.index(side) + 1 :]:
             if _loads(self._given[later]):
@@ -203,9 +203,7 @@ class NamedConditions:
     ) -> SurfaceTerms:
         last = _last_sides(facets, names)
         inflows = {
-            side: self._inflow(
-                side, space, data, facets.pairs[facets.patches[name][facets.patch_of]]
-            )
+            side: self._inflow(side, space, data, facets.pairs[facets.zones[name][facets.zone_of]])
             for side, name in names.items()
             if _loads(self._given[side]) or side in self._on_body
         }
@@ -277,7 +275,7 @@ def _last_sides(facets: NamedFacets, names: Mapping[Any, str]) -> dict[int, Any]
     return {
         int(patch): side
         for side, name in names.items()
-        for patch in np.flatnonzero(facets.patches[name])
+        for patch in np.flatnonzero(facets.zones[name])
     }
 
 

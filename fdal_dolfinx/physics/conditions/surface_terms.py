@@ -44,7 +44,7 @@ class SurfaceTerms:
         """Write the forms for the patches that have an inflow."""
         self._space, self._count, self._inflows = space, facets.count, inflows
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        domains = [(patch, facets.pairs[facets.patch_of == patch].ravel()) for patch in inflows]
+        domains = [(patch, facets.pairs[facets.zone_of == patch].ravel()) for patch in inflows]
         ds = ufl.ds(space.mesh, subdomain_data=domains)
         # Only `totals` and `left_out` turn a patch off, or add a probe to its ambient value.
         self._switches = {patch: fem.Constant(space.mesh, 1.0) for patch in inflows}
