@@ -24,7 +24,7 @@ from fdal_dolfinx.data.misread import misreadings
 from fdal_dolfinx.errors import InputError, SolverError
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.geometry.boundary import Boundary
-from fdal_dolfinx.meshes.clock import seconds_to_make
+from fdal_dolfinx.meshes.origin import origin_of
 from fdal_dolfinx.methods.base import Assembler, Result
 from fdal_dolfinx.methods.dlm.assembler import SaddleAssembler
 from fdal_dolfinx.methods.registry import METHODS, check_method, is_published
@@ -181,7 +181,7 @@ class InterfaceProblem:
             else:
                 self._assembler = self._saddle_assembler(forms)
         for space in (forms.space, forms.body_space):
-            self._stopwatch.add("mesh", seconds_to_make(space.mesh))
+            self._stopwatch.add("mesh", origin_of(space.mesh).seconds)
         for name, target, space in (("u", u, forms.space), ("u2", u2, forms.body_space)):
             if target is not None and target.function_space != space:
                 raise InputError(f"{name} must be a Function in the space of a{name[1:]}.")

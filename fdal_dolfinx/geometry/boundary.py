@@ -7,7 +7,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
@@ -15,10 +14,15 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.facets import exterior_facets
-from fdal_dolfinx.meshes.borders import marked_on_any_rank
+from fdal_dolfinx.meshes.borders import (
+    facets_of_cells,
+    marked_on_any_rank,
+    nodes_on_sides,
+    side_corners,
+)
 from fdal_dolfinx.meshes.cells import owned_cell_nodes, points_of
-from fdal_dolfinx.meshes.facet_groups import groups_of
 from fdal_dolfinx.meshes.grid import find_grid
+from fdal_dolfinx.meshes.origin import groups_of
 from fdal_dolfinx.support.parallel import bounds
 
 
@@ -40,8 +44,7 @@ class NamedFacets:
 
     def nodes(self, space: fem.FunctionSpace) -> NDArray:
         """The nodes of a Lagrange space on each facet."""
-        closures = space.element.basix_element.entity_closure_dofs[self.mesh.topology.dim - 1]
-        return space.dofmap.list[self.pairs[:, :1], np.array(closures)[self.pairs[:, 1]]]
+        return nodes_on_sides(space.element.basix_element, space.dofmap.list, self.pairs)
 
     def nodes_on(self, space: fem.FunctionSpace, zones: NDArray) -> NDArray:
         """The owned and ghost nodes on the zones that a mask chooses. Collective."""
@@ -71,14 +74,11 @@ class Boundary(NamedFacets):
     def __init__(self, mesh: Mesh, facet_tags: MeshTags | None = None) -> None:
         """Take the groups from these tags, or else from the mesh's file. Collective."""
         self._groups = groups_of(mesh, facet_tags)
-        # Numbering all the facets of a large box would take longer than its solve.
+        # A grid's sides are found without numbering its facets; a crack in it is none of them.
         pairs = _in_faces(mesh) if find_grid(mesh) and not self._groups else exterior_facets(mesh)
         masks = {}
         if self._groups:
-            dim = mesh.topology.dim
-            mesh.topology.create_connectivity(dim, dim - 1)
-            of_cells = mesh.topology.connectivity(dim, dim - 1)
-            facets = of_cells.array[of_cells.offsets[pairs[:, 0]] + pairs[:, 1]]
+            facets = facets_of_cells(mesh)[tuple(pairs.T)]
             masks = {group.name: np.isin(facets, group.facets) for group in self._groups}
         # A group of the same name replaces a face.
         self._faces = {name: on for name, on in _faces(mesh, pairs).items() if name not in masks}
@@ -129,21 +129,17 @@ def _face_bits(mesh: Mesh) -> NDArray:
     return bits
 
 
-def _facet_corners(mesh: Mesh) -> NDArray:
-    return np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
-
-
 def _in_faces(mesh: Mesh) -> NDArray:
     """The pairs of a cell and a side that lie in a face of the bounding box."""
     bits = _face_bits(mesh)[owned_cell_nodes(mesh)]
     near = np.flatnonzero(bits.any(axis=1))
-    cells, sides = np.nonzero(np.bitwise_and.reduce(bits[near][:, _facet_corners(mesh)], axis=2))
+    cells, sides = np.nonzero(np.bitwise_and.reduce(bits[near][:, side_corners(mesh)], axis=2))
     return np.column_stack([near[cells], sides]).astype(np.int32)
 
 
 def _faces(mesh: Mesh, pairs: NDArray) -> dict[str, NDArray]:
     """For each face of the bounding box, which of the facets lie in it."""
-    corners = owned_cell_nodes(mesh)[pairs[:, :1], _facet_corners(mesh)[pairs[:, 1]]]
+    corners = owned_cell_nodes(mesh)[pairs[:, :1], side_corners(mesh)[pairs[:, 1]]]
     bits = np.bitwise_and.reduce(_face_bits(mesh)[corners], axis=1)
     names = [axis + end for axis in "xyz"[: mesh.geometry.dim] for end in ("min", "max")]
     return {name: bits & (1 << bit) > 0 for bit, name in enumerate(names)}

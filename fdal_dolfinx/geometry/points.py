@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.locate import Locator, Samples
 from fdal_dolfinx.geometry.point_matrices import point_rows, to_petsc
+from fdal_dolfinx.meshes.borders import to_owners
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.support.parallel import Exchange, fail_together
+from fdal_dolfinx.support.parallel import fail_together
 
 
 def interpolation_matrix(space: FunctionSpace, locator: Locator) -> PETSc.Mat:
@@ -58,13 +59,6 @@ def checked_points(mesh: Mesh, points: ArrayLike) -> NDArray:
 
 def combine(samples: Samples, space: FunctionSpace, coefficients: NDArray) -> NDArray:
     """The sampled basis times a row of coefficients for each owned node. Collective."""
-    exchange, asked = to_owners(space, samples.nodes.ravel())
+    exchange, asked = to_owners(space.dofmap.index_map, samples.nodes.ravel())
     rows = exchange.reply(coefficients[asked]).reshape(*samples.nodes.shape, coefficients.shape[1])
     return np.einsum("pn,pnc->pc", samples.values, rows)
-
-
-def to_owners(space: FunctionSpace, nodes: NDArray) -> tuple[Exchange, NDArray]:
-    """An exchange with the owners of some global nodes, and the local nodes asked of this rank."""
-    comm, (first, end) = space.mesh.comm, space.dofmap.index_map.local_range
-    exchange = Exchange(comm, np.searchsorted(comm.allgather(end), nodes, side="right"))
-    return exchange, exchange.send(nodes) - first

@@ -1,4 +1,6 @@
 """Making, measuring and refining meshes.
 
-Boxes, disks and balls; the bases and the maps of many cells at once; a mesh's separate bodies.
+`box` and `round` make boxes, disks and balls, and `refine` makes finer meshes. `origin` records how
+a mesh was made. `basis` and `cells` evaluate many cells at once. The others find what a mesh has: a
+`grid`, a `periodic` cell, `borders`, separate `components`, and the `faceting` of its surface.
 """

@@ -75,18 +75,8 @@ class Basis:
         return self.in_monomials @ self.monomials.values(reference)
 
     def integrals(self, reference: NDArray, weights: NDArray) -> NDArray:
-        """The sums of `values` times weights (cell, point), without tabulating them."""
-        powers = np.ones((self.degree + 1, *reference.shape))
-        for k in range(self.degree):
-            np.multiply(powers[k], 2 * reference - 1, out=powers[k + 1])
-        *first_axes, last_axis = powers.transpose(2, 1, 0, 3)
-        products = weights[:, None]
-        for along in first_axes:
-            products = (products[:, :, None] * along[:, None]).reshape(
-                len(along), -1, along.shape[2]
-            )
-        moments = (products @ last_axis.mT).reshape(-1, *[self.degree + 1] * self.dim)
-        return moments[:, *self.monomials.powers.T] @ self.in_monomials.T
+        """The sums of `values` times weights (cell, point)."""
+        return (self.monomials.values(reference) @ weights[..., None])[..., 0] @ self.in_monomials.T
 
     def polynomials(self, coefficients: NDArray) -> Polynomials:
         """Fields given as (cell, ..., function)."""

@@ -13,8 +13,8 @@ from dolfinx.mesh import CellType, Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.clock import timed
 from fdal_dolfinx.meshes.numbered import Numbered, numbered_mesh
+from fdal_dolfinx.meshes.origin import timed
 
 
 @timed

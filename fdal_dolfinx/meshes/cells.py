@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import dataclass
 
 import basix
 import numpy as np
@@ -11,7 +12,7 @@ from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.meshes.basis import basis_of
+from fdal_dolfinx.meshes.basis import basis_of, cofactors
 
 
 def is_simplex(mesh: Mesh) -> bool:
@@ -43,7 +44,7 @@ def _lagrange(
 
 
 def dof_points(space: FunctionSpace) -> NDArray:
-    """Where the owned and ghost nodes of a space lie."""
+    """Where the owned and ghost nodes of a space lie; at vertices, without DOLFINx's rounding."""
     mesh, dofs = space.mesh, space.dofmap.list
     if dofs.shape[1] == mesh.geometry.dofmaps[0].shape[1] and mesh.geometry.cmaps[0].degree == 1:
         index_map = space.dofmap.index_map
@@ -64,12 +65,8 @@ def determinant(matrices: NDArray) -> NDArray:
 
 def inverse(matrices: NDArray) -> NDArray:
     """Inverses of a list of 2×2 or 3×3 matrices."""
-    m = matrices
-    if m.shape[-1] == 2:
-        adjugate = np.stack([m[:, 1, 1], -m[:, 0, 1], -m[:, 1, 0], m[:, 0, 0]], 1).reshape(m.shape)
-    else:
-        adjugate = np.stack([np.cross(m[..., i - 2], m[..., i - 1]) for i in range(3)], axis=1)
-    return adjugate / determinant(m)[:, None, None]
+    adjugates, determinants = cofactors(matrices.mT[..., None])
+    return np.ascontiguousarray(adjugates[..., 0] / determinants[..., None])
 
 
 class CellMaps:
@@ -98,10 +95,6 @@ class CellMaps:
 
     def pull_back(self, cells: NDArray, points: NDArray) -> NDArray:
         """The reference coordinates of each point in its cell; NaN where Newton's method fails."""
-        if self.simplex and self._element.degree == 1:
-            origin, x = self._relative(cells)
-            with np.errstate(all="ignore"):
-                return np.einsum("pij,pj->pi", inverse(x[:, 1:].mT), points - origin)
         distinct, among_distinct = np.unique(cells, return_inverse=True)
         origin, x = self._relative(distinct)
         maps, target = basis_of(self._element).polynomials(x.mT), points - origin[among_distinct]
@@ -138,3 +131,39 @@ class CellMaps:
             return self.widths(cells)
         volumes = np.abs(determinant(self.push_forward(cells, self.midpoint)[1][:, 0]))
         return np.minimum(volumes ** (1 / self._x.shape[1]), 3 * self.widths(cells))
+
+
+@dataclass
+class AffineCells:
+    """x = origin + jacobian X, in boxes or straight simplices. Points are (cell, axis, point)."""
+
+    origin: NDArray
+    jacobian: NDArray
+    inverse: NDArray
+
+    @classmethod
+    def of(cls, mesh: Mesh, cells: NDArray) -> AffineCells:
+        """The maps of some cells of a mesh."""
+        dim = mesh.geometry.dim
+        along_axes = range(1, dim + 1) if is_simplex(mesh) else 2 ** np.arange(dim)
+        x = points_of(mesh)[mesh.geometry.dofmaps[0][cells][:, [0, *along_axes]]]
+        jacobian = np.ascontiguousarray((x[:, 1:] - x[:, :1]).mT)
+        return cls(x[:, 0], jacobian, inverse(jacobian))
+
+    @property
+    def scales(self) -> NDArray:
+        """Each cell's volume over that of the reference cell."""
+        return np.abs(determinant(self.jacobian))
+
+    @property
+    def widths(self) -> NDArray:
+        """About the least height of each cell."""
+        return 1 / np.linalg.norm(self.inverse, axis=2).max(axis=1)
+
+    def push_forward(self, reference: NDArray) -> NDArray:
+        """Where reference points lie."""
+        return self.origin[:, :, None] + self.jacobian @ reference
+
+    def pull_back(self, points: NDArray) -> NDArray:
+        """The reference coordinates of points, inside the cell or not."""
+        return self.inverse @ (points - self.origin[:, :, None])

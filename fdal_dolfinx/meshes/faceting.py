@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import weakref
 
 import basix
 import numpy as np
@@ -12,9 +11,15 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.basis import basis_of, cofactors
-from fdal_dolfinx.meshes.borders import border_facets, summed_over_ranks
+from fdal_dolfinx.meshes.borders import (
+    border_facets,
+    nodes_on_sides,
+    side_corners,
+    summed_over_ranks,
+    to_owners,
+)
 from fdal_dolfinx.meshes.cells import geometry_element, owned_cell_nodes, points_of
-from fdal_dolfinx.support.parallel import Exchange
+from fdal_dolfinx.meshes.origin import origin_of
 
 # Facets that meet at a larger angle form a true edge. So an octagon counts as round.
 CREASE = np.radians(50)
@@ -22,20 +27,15 @@ CREASE = np.radians(50)
 FLAT = 1e-5
 
 
-_hidden: weakref.WeakKeyDictionary[Mesh, NDArray] = weakref.WeakKeyDictionary()
-
-
 class Surface:
     """This rank's facets on a mesh's boundary and between its tags."""
 
     def __init__(self, mesh: Mesh, tags: MeshTags | None) -> None:
         """Collective."""
-        self._mesh, dim = mesh, mesh.geometry.dim
-        cells, sides = border_facets(mesh, tags).T
-        nodes = owned_cell_nodes(mesh)[cells]
-        corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])[sides]
-        closures = np.array(geometry_element(mesh).entity_closure_dofs[dim - 1])[sides]
-        self._nodes = np.take_along_axis(nodes, closures, axis=1)
+        self._mesh, pairs = mesh, border_facets(mesh, tags)
+        cells, sides = pairs.T
+        nodes, corners = owned_cell_nodes(mesh)[cells], side_corners(mesh)[sides]
+        self._nodes = nodes_on_sides(geometry_element(mesh), owned_cell_nodes(mesh), pairs)
         self.vertices = np.take_along_axis(nodes, corners, axis=1)
         self.corners = points_of(mesh)[self.vertices]
         """As (facet, corner, axis)."""
@@ -53,11 +53,6 @@ class Surface:
         return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
 
 
-def remember_hidden_shifts(mesh: Mesh, shifts: NDArray) -> None:
-    """Note moves of the geometry nodes that the mesh's own kinks do not show."""
-    _hidden[mesh] = shifts
-
-
 def shifts_to_smooth_surface(mesh: Mesh, tags: MeshTags | None) -> NDArray:
     """Moves of the geometry nodes that give each facet the smooth surface's mean position.
 
@@ -70,7 +65,7 @@ def shifts_to_smooth_surface(mesh: Mesh, tags: MeshTags | None) -> NDArray:
     heights = _mean_heights(surface.corners, smooth.reshape(normals.shape) - normals)
     # A parabola through three points of a curve lies a fifth as far from it, for the same kinks.
     heights /= 1 if mesh.geometry.cmaps[0].degree == 1 else 5
-    return surface.at_nodes(heights) + _hidden.get(mesh, 0.0)
+    return surface.at_nodes(heights) + origin_of(mesh).stl_shifts
 
 
 def _areas_at_corners(mesh: Mesh, nodes: NDArray, sides: NDArray, corners: NDArray) -> NDArray:
@@ -86,10 +81,8 @@ def _areas_at_corners(mesh: Mesh, nodes: NDArray, sides: NDArray, corners: NDArr
 def _smooth_normals(mesh: Mesh, vertices: NDArray, normals: NDArray) -> NDArray:
     """For each normal at a vertex, the mean of those there that no crease parts from it."""
     index_map = mesh.geometry.index_map()
-    numbers = index_map.local_to_global(vertices.astype(np.int32))
-    ends = mesh.comm.allgather(index_map.local_range[1])
-    exchange = Exchange(mesh.comm, np.searchsorted(ends, numbers, side="right"))
-    at, normals = exchange.send(numbers) - index_map.local_range[0], exchange.send(normals)
+    exchange, at = to_owners(index_map, index_map.local_to_global(vertices.astype(np.int32)))
+    normals = exchange.send(normals)
 
     shape = len(at), index_map.size_local
     incidence = sp.csr_array((np.ones(len(at)), (np.arange(len(at)), at)), shape=shape)

@@ -1,7 +1,4 @@
-"""Makes a mesh of straight cells that are already partitioned and numbered.
-
-`dolfinx.mesh.create_mesh` would spend seconds finding a partition and an ordering.
-"""
+"""Makes a DOLFINx mesh of arrays of cells and points."""
 
 from __future__ import annotations
 
@@ -11,9 +8,10 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import numpy as np
 import ufl
 from dolfinx.common import IndexMap
-from dolfinx.mesh import CellType, Mesh
+from dolfinx.mesh import CellType, GhostMode, Mesh
 from numpy.typing import NDArray
 
 
@@ -28,7 +26,10 @@ class Numbered(NamedTuple):
 
 
 def numbered_mesh(comm: MPI.Comm, cell_type: CellType, cells: Numbered, points: Numbered) -> Mesh:
-    """The mesh of these cells. Collective."""
+    """The mesh of straight cells that are already partitioned and numbered. Collective.
+
+    `dolfinx.mesh.create_mesh` would spend seconds finding a partition and an ordering.
+    """
     element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(points.rows.shape[1],))
     topology = dolfinx.cpp.mesh.Topology(
         cell_type,
@@ -45,3 +46,15 @@ def numbered_mesh(comm: MPI.Comm, cell_type: CellType, cells: Numbered, points: 
         points.original,
     )
     return Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
+
+
+def partitioned_mesh(
+    comm: MPI.Comm, cells: NDArray, element: basix.ufl._ElementBase, x: NDArray, ghosts: GhostMode
+) -> Mesh:
+    """The mesh of cells that any ranks give, shared out by DOLFINx. Collective."""
+    partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2) if comm.size > 1 else None
+    if comm.allreduce(len(cells)) < 16 * comm.size:
+        # Graph partitioners fail on a mesh that is too small to share.
+        to_first = dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((len(cells), 1), np.int32))
+        partitioner = lambda *_: to_first  # noqa: E731
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)

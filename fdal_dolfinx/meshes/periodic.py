@@ -9,22 +9,23 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.lines import GridLines, find_lines
+from fdal_dolfinx.meshes.cells import is_simplex
+from fdal_dolfinx.meshes.grid import Grid, find_grid
 
 
 @dataclass(frozen=True)
 class PeriodicCell:
     """A box of grid lines. *Steps* are whole numbers of its periods along each axis."""
 
-    lines: GridLines
+    lines: Grid
     lower: NDArray
     upper: NDArray
 
     @classmethod
     def of(cls, mesh: Mesh) -> PeriodicCell:
         """The cell that a background fills. Collective."""
-        lines = find_lines(mesh)
-        if lines is None:
+        lines = find_grid(mesh, graded=True)
+        if lines is None or is_simplex(mesh):
             raise InputError(
                 "A periodic cell needs a background of rectangles or boxes between grid lines "
                 "along the axes, uniform or graded. Make it with box_mesh, without simplex=True."
@@ -71,6 +72,6 @@ class PeriodicCell:
             np.rint(2 * np.interp(along, planes, np.arange(len(planes)))).astype(np.int64)
             for along, planes in zip(nodes.T, self.lines.planes, strict=True)
         ]
-        shape = 2 * np.array(self.lines.counts)
+        shape = 2 * self.lines.counts
         steps, within = np.divmod(np.column_stack(index), shape)
         return np.ravel_multi_index(tuple(within.T), tuple(shape)), steps

@@ -5,20 +5,17 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import scipy.spatial
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import GhostMode, Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.box import cell_type_of, simplex_split, tensor_corners
-from fdal_dolfinx.meshes.clock import timed
-from fdal_dolfinx.meshes.spheres import remember_spheres
+from fdal_dolfinx.meshes.numbered import partitioned_mesh
+from fdal_dolfinx.meshes.origin import origin_of, timed
 from fdal_dolfinx.support.machine import require_memory
 
-# From so many bodies on, whole ones balance the ranks well enough.
-_BODIES_A_RANK = 4
 # Making a mesh takes at least so many bytes for each node of each cell; measured.
 _BYTES_PER_NODE = 75
 # Beyond these, a length is lost in the rounding of coordinates, or its cube is no double.
@@ -79,24 +76,14 @@ def _round_mesh(
     count *= len(simplex_split(dim)) if simplex else 1
     needed = _BYTES_PER_NODE * element.basix_element.dim * count
     require_memory(comm, needed, f"A mesh of {count:.3g} cells", "Use fewer bodies or refinements.")
-    # With many bodies each rank builds some; otherwise the first builds all.
-    builders = comm.size if len(centres) >= _BODIES_A_RANK * comm.size else 1
-    own = np.flatnonzero(np.arange(len(centres)) * builders // len(centres) == comm.rank)
     x, cells = np.empty((0, dim)), np.empty((0, element.basix_element.dim), np.int64)
-    if len(own):
+    if comm.rank == 0:
         x, cells = _unit_ball(dim, refinements + order - 1)
         cells = _cells_of_element(cells, element.basix_element.points, simplex, order)
-        cells = np.add.outer(own * len(x), cells).reshape(-1, cells.shape[1])
-        x = (radii[own, None, None] * x + centres[own, None]).reshape(-1, dim)
-    if builders > 1:
-        ranks = np.repeat(_ranks_by_place(centres, comm.size)[own], len(cells) // len(own))
-        partitioner = _sending_to(ranks)
-    else:
-        # A tiny mesh is not worth sharing.
-        tiny = comm.bcast(len(cells)) < 16 * comm.size
-        partitioner = _sending_to(np.zeros(len(cells))) if tiny else None
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner)
-    remember_spheres(mesh, centres.copy(), radii.copy())
+        cells = np.add.outer(np.arange(len(centres)) * len(x), cells).reshape(-1, cells.shape[1])
+        x = (radii[:, None, None] * x + centres[:, None]).reshape(-1, dim)
+    mesh = partitioned_mesh(comm, cells, element, x, GhostMode.none)
+    origin_of(mesh).spheres = centres.copy(), radii.copy()
     return mesh
 
 
@@ -149,23 +136,6 @@ def _cells_of_element(cells: NDArray, nodes: NDArray, simplex: bool, order: int)
     strides = 2 ** np.arange(dim)
     columns = (child @ strides) * 2**dim + (lattice - child) @ strides
     return cells.reshape(-1, (2 * order) ** dim)[:, columns].reshape(-1, len(nodes))
-
-
-def _sending_to(ranks: NDArray) -> object:
-    """A partitioner that sends each of this rank's cells to a given rank."""
-    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(ranks.astype(np.int32)[:, None])
-
-
-def _ranks_by_place(centres: NDArray, ranks: int) -> NDArray:
-    """Deal the bodies out in compact groups of equal size, by cutting the widest extent in two."""
-    dealt = np.zeros(len(centres), np.int32)
-    if ranks > 1:
-        order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
-        fewer = ranks // 2
-        lower, upper = np.split(order, [len(centres) * fewer // ranks])
-        dealt[lower] = _ranks_by_place(centres[lower], fewer)
-        dealt[upper] = fewer + _ranks_by_place(centres[upper], ranks - fewer)
-    return dealt
 
 
 def _checked(

@@ -10,16 +10,14 @@ from fdal_dolfinx.geometry.facets import exterior_facets
 from fdal_dolfinx.geometry.overlap import find_contact, place
 from fdal_dolfinx.meshes.components import label_bodies
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.meshes.lines import find_lines
 from fdal_dolfinx.support.parallel import first_row
 
 
 def background_warnings(space: FunctionSpace) -> list[str]:
     """Warn of a seam, or of separate pieces. Collective."""
     mesh = space.mesh
-    grid, vertices = find_grid(mesh), mesh.topology.index_map(0).size_global
-    box = grid or find_lines(mesh)
-    if box is not None and vertices == np.prod(np.add(box.counts, 1)):
+    grid, vertices = find_grid(mesh, graded=True), mesh.topology.index_map(0).size_global
+    if grid is not None and vertices == np.prod(grid.counts + 1):
         return []
     pieces = label_bodies(space)
     if (point := find_contact(space, pieces, exterior_facets(mesh))) is not None:

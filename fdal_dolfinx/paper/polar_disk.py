@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.clock import timed
+from fdal_dolfinx.meshes.origin import timed
 
 # Vertices 0-3 lie on the circle and 4-7 on the core, which is the first cell.
 _CELLS = [[4, 5, 6, 7], [0, 1, 4, 5], [0, 4, 2, 6], [1, 3, 5, 7], [2, 6, 3, 7]]

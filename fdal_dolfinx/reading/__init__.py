@@ -20,13 +20,12 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.meshes.clock import timed
-from fdal_dolfinx.meshes.facet_groups import attach_groups
-from fdal_dolfinx.meshes.remeshing import remember_files
+from fdal_dolfinx.meshes.borders import CellTags, tag_of_each_cell
+from fdal_dolfinx.meshes.origin import CadSource, origin_of, timed
 from fdal_dolfinx.reading.cleaning import clean
 from fdal_dolfinx.reading.collapsing import resolve_collapsed
 from fdal_dolfinx.reading.contents import Contents
-from fdal_dolfinx.reading.distributing import CellTags, distribute
+from fdal_dolfinx.reading.distributing import distribute
 from fdal_dolfinx.reading.facets import Marks, find_groups, marks_of
 from fdal_dolfinx.reading.parts import Part, combine, files_of, load_parts, naming
 from fdal_dolfinx.reading.raising import raise_order
@@ -83,11 +82,11 @@ def read_mesh(
             remarks = [f"{files}: {w.message}" for w in caught if w.category is UserWarning]
     mesh, tags = distribute(comm, contents)
     if marks := comm.bcast(marks):
-        attach_groups(mesh, find_groups(mesh, marks))
+        origin_of(mesh).facet_groups = find_groups(mesh, marks)
     if all(os.fspath(part.path).lower().endswith((".step", ".stp")) for part in parts):
-        remember_files(
-            mesh, tags, partial(read_mesh, path, comm, merge_nodes=merge_nodes), mesh_size
-        )
+        read = partial(read_mesh, path, comm, merge_nodes=merge_nodes)
+        as_read = mesh.geometry.x.copy(), tag_of_each_cell(mesh, tags)
+        origin_of(mesh).cad = CadSource(read, mesh_size, *as_read)
     note_stl_facets(mesh, tags, parts)
     # Last, so that a filter which makes a warning an error leaves no rank waiting.
     for remark in comm.bcast(remarks):

@@ -9,21 +9,9 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 
+from fdal_dolfinx.meshes.borders import CellTags
 from fdal_dolfinx.reading.cells import match
 from fdal_dolfinx.reading.contents import UNTAGGED, Contents
-
-
-class CellTags(dolfinx.mesh.MeshTags):
-    """The tags of a mesh's cells, ghosts included.
-
-    Attributes:
-        names: The tag of each named group; the same on every rank.
-    """
-
-    def __init__(self, tags: dolfinx.mesh.MeshTags, names: dict[str, int]) -> None:
-        super().__init__(tags._cpp_object)
-        self.name = "cell_tags"
-        self.names = names
 
 
 def distribute(
@@ -52,7 +40,4 @@ def distribute(
 
     values = np.empty(count, dtype=np.int64) if contents is None else np.array(block.tags)
     comm.Bcast(values)
-    values = values[mesh.topology.original_cell_index]
-    marked = np.flatnonzero(values != UNTAGGED)
-    tags = dolfinx.mesh.meshtags(mesh, shape.dim, marked, values[marked].astype(np.int32))
-    return mesh, CellTags(tags, names)
+    return mesh, CellTags.of(mesh, values[mesh.topology.original_cell_index], names)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
-from fdal_dolfinx.meshes.facet_groups import FacetGroup
+from fdal_dolfinx.meshes.origin import FacetGroup
 from fdal_dolfinx.reading.contents import Contents
 
 # Centres agree to this share of the face's shortest edge.

@@ -9,16 +9,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 import basix
-import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.borders import CellTags
 from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.meshes.round import ball_mesh, close_pairs, disk_mesh, is_beyond_precision
-from fdal_dolfinx.reading import CellTags
 from fdal_dolfinx.reading.particle_table import ParticleTable, read_table
 from fdal_dolfinx.support.parallel import fail_together
 
@@ -101,8 +100,7 @@ def mesh_particles(table: ParticleTable, background: Mesh) -> tuple[Mesh, CellTa
         names = {name: int(name) for name in names}
     values = np.array([names[name] for name in table.tags], np.int32)
     values = values[mesh.topology.original_cell_index // len(unit.nodes)]
-    tags = dolfinx.mesh.meshtags(mesh, dim, np.arange(len(values), dtype=np.int32), values)
-    return mesh, CellTags(tags, {name: tag for name, tag in names.items() if name != str(tag)})
+    return mesh, CellTags.of(mesh, values, {n: tag for n, tag in names.items() if n != str(tag)})
 
 
 def _room_to_grow(table: ParticleTable, cell: PeriodicCell) -> NDArray:

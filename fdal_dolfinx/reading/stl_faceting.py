@@ -10,7 +10,8 @@ import scipy.spatial
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.faceting import CREASE, FLAT, Surface, remember_hidden_shifts
+from fdal_dolfinx.meshes.faceting import CREASE, FLAT, Surface
+from fdal_dolfinx.meshes.origin import origin_of
 from fdal_dolfinx.reading.formats import stl
 from fdal_dolfinx.reading.formats.text import load
 from fdal_dolfinx.reading.parts import Part
@@ -43,7 +44,7 @@ def note_stl_facets(mesh: Mesh, tags: MeshTags | None, parts: Sequence[Part]) ->
                     )
                     * size
                 )
-    remember_hidden_shifts(mesh, surface.at_nodes(to_reader.reply(heights)))
+    origin_of(mesh).stl_shifts = surface.at_nodes(to_reader.reply(heights))
 
 
 def _heights_at(points: NDArray, triangles: NDArray, centres: NDArray, normals: NDArray) -> NDArray:

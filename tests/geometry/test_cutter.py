@@ -8,8 +8,8 @@ from scipy.spatial import ConvexHull, Delaunay
 import fdal_dolfinx as fdal
 from fdal_dolfinx.geometry.cut.background import cut_background, cutter_for
 from fdal_dolfinx.geometry.surfaces import Surface, oriented_areas
-from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights
+from fdal_dolfinx.meshes.cells import AffineCells
 
 
 def random_hull(comm, dim, seed):

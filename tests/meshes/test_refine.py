@@ -7,10 +7,9 @@ import pytest
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
-from fdal_dolfinx.meshes.facet_groups import groups_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
-from fdal_dolfinx.meshes.refine import halved
-from fdal_dolfinx.meshes.spheres import follow_spheres
+from fdal_dolfinx.meshes.origin import groups_of
+from fdal_dolfinx.meshes.refine import follow_spheres, halved
 from helpers.common import box
 from helpers.meshes import cell_tags
 

@@ -6,7 +6,7 @@ import pytest
 import fdal_dolfinx as fdal
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
-from fdal_dolfinx.meshes.remeshing import remeshed
+from fdal_dolfinx.meshes.refine import remeshed
 from helpers.mesh_files import measure, write_binary, write_step
 
 

@@ -55,6 +55,9 @@ def test_a_distorted_box_is_no_grid(comm):
     x = mesh.geometry.x
     x[:, 0] += 1e-7 * np.sin(np.pi * x[:, 0])
     assert find_grid(mesh) is None
+    assert tuple(find_grid(mesh, graded=True).counts) == (4, 4)
+    x[:, 0] += 1e-7 * x[:, 1]
+    assert find_grid(mesh, graded=True) is None
     assert find_grid(fdal.disk_mesh(comm, [0, 0], 1, 2)) is None
 
 
@@ -104,20 +107,15 @@ def test_bad_shapes_are_refused(comm, make, arguments, message):
 
 @pytest.mark.many_ranks
 @pytest.mark.parametrize("dim", [2, 3])
-def test_many_bodies_are_built_and_kept_whole_on_every_rank(comm, dim, monkeypatch):
-    built, create = [], dolfinx.mesh.create_mesh
-    monkeypatch.setattr(
-        dolfinx.mesh, "create_mesh", lambda *given: built.append(len(given[1])) or create(*given)
-    )
+def test_many_bodies_are_shared_out_and_keep_their_radii(comm, dim):
     rng = np.random.default_rng(0)
     centres = rng.permutation(np.indices((6, 4, 1)[:dim]).reshape(dim, -1).T)
     radii = rng.uniform(0.1, 0.4, 24)
     mesh = (fdal.disk_mesh if dim == 2 else fdal.ball_mesh)(comm, centres, radii, 1, order=2)
     each = mesh.topology.index_map(dim).size_global // 24
-    assert built == [24 // comm.size * each] == [mesh.topology.index_map(dim).size_local]
-    assert mesh.geometry.index_map().num_ghosts == 0
+    assert mesh.topology.index_map(dim).size_local == pytest.approx(24 * each / comm.size, rel=0.1)
     body = mesh.topology.original_cell_index // each
     offsets = mesh.geometry.x[mesh.geometry.dofmaps[0], :dim] - centres[body, None]
     reach = np.zeros(24)
     np.maximum.at(reach, body, np.linalg.norm(offsets, axis=2).max(axis=1))
-    assert reach[body] == pytest.approx(radii[body])
+    assert np.max(comm.allgather(reach), axis=0) == pytest.approx(radii)

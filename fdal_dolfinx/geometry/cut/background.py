@@ -21,10 +21,9 @@ from fdal_dolfinx.geometry.cut.tiles import Tiles, bulges, degree_needed, parts_
 from fdal_dolfinx.geometry.facets import Facets
 from fdal_dolfinx.geometry.surfaces import Surface
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
-from fdal_dolfinx.meshes.cells import is_simplex, points_of
-from fdal_dolfinx.meshes.lines import find_lines
+from fdal_dolfinx.meshes.cells import AffineCells, is_simplex, points_of
+from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.parallel import Exchange, bounds, global_min, global_sum
 from fdal_dolfinx.support.records import joined, mapped, rows
 
@@ -39,7 +38,7 @@ def cutter_for(mesh: Mesh, periodic: bool = False) -> Cutter:
     order = mesh.geometry.cmaps[0].degree
     if order == 1 and is_simplex(mesh):
         return SimplexCutter(mesh)
-    if lines := find_lines(mesh):
+    if lines := find_grid(mesh, graded=True):
         return BoxCutter(mesh, lines, periodic)
     cells = f"{mesh.topology.cell_type.name} cells"
     kind = f"curved {cells}" if order > 1 else f"{cells} that are not the boxes of a grid"

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.boxes import to_overlapping_ranks
 from fdal_dolfinx.geometry.cut.background import Cut
-from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.borders import marked_on_any_rank
-from fdal_dolfinx.meshes.cells import owned_cell_nodes, points_of
+from fdal_dolfinx.meshes.cells import AffineCells, owned_cell_nodes, points_of
 from fdal_dolfinx.support.records import joined, mapped, rows
 
 # A cell leans on a neighbour while it has less than this share of the neighbour's material.

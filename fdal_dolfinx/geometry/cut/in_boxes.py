@@ -14,9 +14,9 @@ from fdal_dolfinx.geometry.cut.fragments import Fragments
 from fdal_dolfinx.geometry.cut.patches import Patches
 from fdal_dolfinx.geometry.cut.tiles import Tiles
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes
-from fdal_dolfinx.meshes.lines import GridLines
+from fdal_dolfinx.meshes.cells import AffineCells
+from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.support.parallel import Exchange, bounds
 from fdal_dolfinx.support.records import rows
 
@@ -24,7 +24,7 @@ from fdal_dolfinx.support.records import rows
 class BoxCutter(Cutter):
     """Splits tiles slab by slab, and finds what they enclose by a running sum along x."""
 
-    def __init__(self, mesh: Mesh, lines: GridLines, periodic: bool) -> None:
+    def __init__(self, mesh: Mesh, lines: Grid, periodic: bool) -> None:
         self._lines, self._steps = lines, [np.diff(planes) for planes in lines.planes]
         super().__init__(mesh, min(steps.min() for steps in self._steps), periodic)
         self._first = lines.boxes.min(axis=1, initial=max(lines.counts), keepdims=True)

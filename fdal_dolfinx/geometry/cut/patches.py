@@ -15,7 +15,7 @@ from fdal_dolfinx.geometry.cut.fragments import Fragments
 from fdal_dolfinx.geometry.cut.tiles import Tiles
 from fdal_dolfinx.geometry.facets import Facets
 from fdal_dolfinx.geometry.surfaces import Surface
-from fdal_dolfinx.meshes.affine import AffineCells
+from fdal_dolfinx.meshes.cells import AffineCells
 from fdal_dolfinx.support.records import batches, mapped, rows
 
 # Smaller shares of a cell's side are the rounding errors of a corner on a grid plane.

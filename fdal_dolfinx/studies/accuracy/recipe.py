@@ -12,11 +12,9 @@ from dolfinx.mesh import Mesh
 
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import is_simplex, points_of
-from fdal_dolfinx.meshes.facet_groups import groups_of
 from fdal_dolfinx.meshes.grid import Grid, find_grid
-from fdal_dolfinx.meshes.refine import halved
-from fdal_dolfinx.meshes.remeshing import remeshed
-from fdal_dolfinx.meshes.spheres import follow_spheres
+from fdal_dolfinx.meshes.origin import groups_of
+from fdal_dolfinx.meshes.refine import follow_spheres, halved, remeshed
 from fdal_dolfinx.problem import InterfaceProblem
 from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.solvers.memory import peak_bytes

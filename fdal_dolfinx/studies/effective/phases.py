@@ -9,9 +9,8 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.forms.material import Material
-from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights
-from fdal_dolfinx.meshes.cells import CellMaps, determinant
+from fdal_dolfinx.meshes.cells import AffineCells, CellMaps, determinant
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum

@@ -16,9 +16,8 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.vectors import owned_points
 from fdal_dolfinx.geometry.locate import Locator
-from fdal_dolfinx.geometry.points import to_owners
 from fdal_dolfinx.geometry.search import least_of_each
-from fdal_dolfinx.meshes.borders import marked_on_any_rank, summed_over_ranks
+from fdal_dolfinx.meshes.borders import marked_on_any_rank, summed_over_ranks, to_owners
 from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import times
@@ -50,7 +49,7 @@ def material_jumps(
 
     samples = locator.sample(owned_points(space)[stiffest])
     nearest = samples.nodes[np.arange(len(stiffest)), samples.values.argmax(axis=1)]
-    exchange, asked = to_owners(locator.space, nearest)
+    exchange, asked = to_owners(locator.space.dofmap.index_map, nearest)
     outer = exchange.reply(_material_at(locator.space, background_diagonal, asked))
     added = _material_at(space, body_diagonal, stiffest)
     jumps = np.full(bodies.total, -np.inf)

@@ -14,9 +14,8 @@ from fdal_dolfinx.forms.densities import Sampled, moduli
 from fdal_dolfinx.forms.material import Material
 from fdal_dolfinx.geometry.facets import Facets
 from fdal_dolfinx.geometry.overlap import place
-from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import inner_nodes
-from fdal_dolfinx.meshes.cells import CellMaps, is_simplex, owned_cell_nodes
+from fdal_dolfinx.meshes.cells import AffineCells, CellMaps, is_simplex, owned_cell_nodes
 from fdal_dolfinx.methods.sharp.geometry import Geometry
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region

@@ -21,8 +21,8 @@ from fdal_dolfinx.assembly.block_assembly import MatrixSum, transposes
 from fdal_dolfinx.geometry.cut.patches import Patches
 from fdal_dolfinx.geometry.facets import Facets
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.meshes.affine import AffineCells
 from fdal_dolfinx.meshes.basis import Polynomials
+from fdal_dolfinx.meshes.cells import AffineCells
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 

@@ -14,7 +14,7 @@ from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.forms.densities import Sampled
 from fdal_dolfinx.geometry.cut.patches import Points
 from fdal_dolfinx.geometry.facets import reference_facets
-from fdal_dolfinx.meshes.affine import AffineCells
+from fdal_dolfinx.meshes.cells import AffineCells
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface
