@@ -33,10 +33,10 @@ from fdal_dolfinx.methods.sharp.assembler import SharpAssembler
 from fdal_dolfinx.methods.sharp.own_forms import make_whole
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.methods.sharp.transfers import linear_space
-from fdal_dolfinx.results.averages import Averages
 from fdal_dolfinx.results.field import Description, Field
 from fdal_dolfinx.results.reactions import Reactions, SideFlux, side_totals
 from fdal_dolfinx.results.solution import Report, Solution, unknown_accuracy
+from fdal_dolfinx.results.totals import Averages
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
 from fdal_dolfinx.support.lifetime import Belongings, free_when_dropped
 from fdal_dolfinx.support.linalg import Owner, weakly

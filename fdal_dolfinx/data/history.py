@@ -43,7 +43,8 @@ class Series:
     """Solutions with the same meshes in the same places, a column for each component of each."""
 
     def __init__(self, field: Field, layout: tuple) -> None:
-        self.layout, self.space, self.solid = layout, field.u2.function_space, np.array(field.solid)
+        self.layout, self.solid = layout, np.array(field.solid)
+        self.space: fem.FunctionSpace = field.u2.function_space
         self.position = Snapshot([self.space.mesh.geometry.x])
         self.fields: weakref.WeakSet[Field] = weakref.WeakSet()
         self.sketches = np.empty((3, _SUMS, 0))
@@ -217,10 +218,8 @@ def _at_centres(function: fem.Function) -> NDArray:
 def _in_cells(function: fem.Function, reference: NDArray) -> NDArray:
     """The values at the same points of each owned cell, a row for each cell and point."""
     space, values = function.function_space, _by_node(function)
-    nodes, table = (
-        space.dofmap.list[: len(owned_cell_nodes(space.mesh))],
-        tabulate(space, reference),
-    )
+    nodes = space.dofmap.list[: len(owned_cell_nodes(space.mesh))]
+    table = tabulate(space, reference)
     return np.column_stack([(component[nodes] @ table.T).ravel() for component in values.T])
 
 

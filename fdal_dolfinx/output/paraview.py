@@ -1,4 +1,4 @@
-"""Writes both meshes' fields as VTU pieces, with a PVD file each for ParaView to open."""
+"""Writes both meshes' fields as VTU files, with a PVD file each for ParaView to open."""
 
 from __future__ import annotations
 
@@ -13,9 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.output.drawn_meshes import DrawnMesh, drawn_meshes
 from fdal_dolfinx.output.files import StrPath, check_folder, replace_file, writing
-from fdal_dolfinx.output.lattice import Piece
-from fdal_dolfinx.output.pieces import pieces_of
 from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.support.parallel import fail_together
 
@@ -32,7 +31,7 @@ _CELLS = {
 }
 
 _Steps = dict[str, float | None]
-"""The time of each subfolder of pieces."""
+"""The time of each subfolder of VTU files."""
 
 
 def write_fields(solution: Solution, folder: StrPath, time: float | None = None) -> None:
@@ -51,7 +50,7 @@ def write_fields(solution: Solution, folder: StrPath, time: float | None = None)
     folder, comm = Path(folder), solution.u.function_space.mesh.comm
     if time is not None and not math.isfinite(time):
         raise InputError(f"time must be finite; got {time}.")
-    pieces = pieces_of(solution)
+    meshes = drawn_meshes(solution)
     step = None
     with fail_together(comm), writing(folder):
         if comm.rank == 0:
@@ -59,13 +58,13 @@ def write_fields(solution: Solution, folder: StrPath, time: float | None = None)
             step = _new_step(folder)
     step = Path(comm.bcast(step))
     try:
-        for name, piece in pieces.items():
-            filled = np.flatnonzero(comm.allgather(len(piece.cells)))
+        for name, drawn in meshes.items():
+            filled = np.flatnonzero(comm.allgather(len(drawn.cells)))
             with fail_together(comm), writing(folder):
                 if comm.rank in filled:
-                    _write_piece(step / f"{name}-{comm.rank}.vtu", piece)
+                    _write_vtu(step / f"{name}-{comm.rank}.vtu", drawn)
                 if comm.rank == 0:
-                    (step / f"{name}.pvtu").write_text(_index(name, piece, filled))
+                    (step / f"{name}.pvtu").write_text(_index(name, drawn, filled))
     except Exception:
         if comm.rank == 0:
             shutil.rmtree(step, ignore_errors=True)
@@ -128,9 +127,9 @@ def _document(kind: str, lines: list[str]) -> str:
     return _HEADER + "\n".join([opening, f"<{kind}>", *lines, f"</{kind}>", "</VTKFile>\n"])
 
 
-def _index(name: str, piece: Piece, ranks: NDArray) -> str:
+def _index(name: str, drawn: DrawnMesh, ranks: NDArray) -> str:
     lines = ['<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>']
-    for kind, data in (("PPointData", piece.point_data), ("PCellData", piece.cell_data)):
+    for kind, data in (("PPointData", drawn.point_data), ("PCellData", drawn.cell_data)):
         arrays = [
             f'<PDataArray type="Float64" Name="{field}" NumberOfComponents="{_width(values)}"/>'
             for field, values in data.items()
@@ -150,12 +149,12 @@ def _padded(values: NDArray) -> NDArray:
     return values[:, 0] if width == 1 else np.pad(values, [(0, 0), (0, width - values.shape[1])])
 
 
-def _write_piece(path: Path, piece: Piece) -> None:
-    kind, order = _CELLS[piece.points.shape[1], piece.cells.shape[1]]
+def _write_vtu(path: Path, drawn: DrawnMesh) -> None:
+    kind, order = _CELLS[drawn.points.shape[1], drawn.cells.shape[1]]
     mesh = meshio.Mesh(
-        _padded(piece.points),
-        [(kind, piece.cells[:, order])],
-        point_data={name: _padded(values) for name, values in piece.point_data.items()},
-        cell_data={name: [_padded(values)] for name, values in piece.cell_data.items()},
+        _padded(drawn.points),
+        [(kind, drawn.cells[:, order])],
+        point_data={name: _padded(values) for name, values in drawn.point_data.items()},
+        cell_data={name: [_padded(values)] for name, values in drawn.cell_data.items()},
     )
     meshio.vtu.write(path, mesh)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.output.files import write_json
-from fdal_dolfinx.output.findings import NOISE
+from fdal_dolfinx.output.report import NOISE
 from fdal_dolfinx.studies.effective.properties import EffectiveProperties
 
 _LABEL_WIDTH = 18

@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.geometry.points import evaluate
 from fdal_dolfinx.results.field import Field
-from fdal_dolfinx.results.solution import Solution, sharp_field
 from fdal_dolfinx.results.stress import von_mises
 
 _TENSOR_ORDER = ("xx", "yy", "zz", "xy", "yz", "xz")
@@ -38,13 +36,6 @@ def quantity_named(name: str, shape: tuple[int, ...], dim: int) -> Quantity:
     if key not in choices:
         raise InputError(f"This problem has no field {name!r}. Choose from: {', '.join(choices)}.")
     return choices[key]
-
-
-def values_at(solution: Solution, points: NDArray) -> NDArray:
-    """u as (point, component); NaN outside the background and in holes. Collective."""
-    if field := sharp_field(solution):
-        return field.values(points, rims=False).values
-    return evaluate(solution.u, points).reshape(-1, solution.u.function_space.value_size)
 
 
 def fluxes_at(field: Field, points: NDArray, rims: bool = False) -> NDArray:

@@ -6,17 +6,25 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from fdal_dolfinx.output.files import StrPath, write_json
-from fdal_dolfinx.output.findings import finding_keys, finding_rows, numbers_text
-from fdal_dolfinx.results.solution import Solution
+from fdal_dolfinx.results.solution import Solution, known_peak_stress
+from fdal_dolfinx.results.totals import Values
 
-__all__ = ["numbers_text", "summary", "write_report"]
+_MULTIGRIDS = {"geometric": "geometric multigrid", "gamg": "GAMG", "boomeramg": "hypre BoomerAMG"}
+_LISTED_BODIES = 6
+NOISE = 1e-9
+"""Beside the largest of some numbers, this share of it is the solver's or rounding's error."""
 
-_MULTIGRIDS = {
-    "geometric": "geometric multigrid",
-    "gamg": "GAMG",
-    "boomeramg": "hypre BoomerAMG",
-}
+Rows = list[tuple[str, str]]
+
+
+def numbers_text(values: ArrayLike, digits: int = 7) -> str:
+    """A number, or several in brackets."""
+    text = ", ".join(f"{value + 0.0:.{digits}g}" for value in np.ravel(values))
+    return f"({text})" if np.size(values) > 1 else text
 
 
 def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
@@ -45,7 +53,11 @@ def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
         ("iterations", effort),
         ("seconds", ", ".join(f"{phase} {s:.2f}" for phase, s in report["seconds"].items())),
         ("max |u|" if vector else "max u", f"{report['u_max']:.7g}"),
-        *finding_rows(solution),
+        *_body_flux_rows(solution),
+        *_value_rows(solution),
+        *_side_rows(solution),
+        *_peak_rows(solution),
+        *_error_rows(solution),
         *(extra or {}).items(),
     ]
     width = max(len(label) for label, _ in rows) + 2
@@ -57,5 +69,114 @@ def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
 
 def write_report(solution: Solution, path: StrPath, extra: Mapping[str, Any] | None = None) -> None:
     """Write the report, what bodies and sides come to, and any further keys as JSON. Collective."""
-    comm = solution.u.function_space.mesh.comm
-    write_json(comm, path, {**solution.report, **finding_keys(solution), **(extra or {})})
+    keys: dict[str, Any] = {
+        **solution.report,
+        "body_centres": solution.body_centres,
+        "body_flux": solution.body_flux,
+        "side_flux": solution.side_flux,
+        "sources": solution.sources,
+    }
+    if solution.body_values is not None:
+        keys |= {f"body_{name}": rows for name, rows in _plain(solution.body_values).items()}
+    keys["tag_values"] = {tag: _plain(values) for tag, values in solution.tag_values.items()}
+    keys["peak_stress"] = solution.peak_stress._asdict() if solution.peak_stress else None
+    write_json(solution.u.function_space.mesh.comm, path, {**keys, **(extra or {})})
+
+
+def _plain(values: Values) -> dict[str, Any]:
+    """JSON has no NaN."""
+    return {
+        name: np.where(np.isnan(numbers), np.array(None), numbers).tolist()
+        for name, numbers in values._asdict().items()
+    }
+
+
+def _without_noise(numbers: NDArray) -> NDArray:
+    return np.where(np.abs(numbers) < NOISE * np.nanmax(np.abs(numbers), initial=0), 0, numbers)
+
+
+def _body_names(solution: Solution) -> list[str]:
+    centres = _without_noise(solution.body_centres)
+    if len(centres) == 1:
+        return ["the body"]
+    return [f"the body at {numbers_text(centre, 4)}" for centre in centres]
+
+
+def _body_flux_rows(solution: Solution) -> Rows:
+    flux, label = solution.body_flux, "force" if solution.u.ufl_shape else "flux"
+    if len(flux) > _LISTED_BODIES:
+        return [(label, f"{numbers_text(flux.sum(axis=0), 6)} into all bodies together")]
+    return [
+        (label, f"{numbers_text(value, 6)} into {name}")
+        for value, name in zip(flux, _body_names(solution), strict=True)
+    ]
+
+
+def _value_rows(solution: Solution) -> Rows:
+    bodies, parts = solution.body_values, {}
+    if bodies is None or np.isnan(bodies.mean).all():
+        return []
+    rows = []
+    if len(bodies.mean) <= _LISTED_BODIES:
+        parts = dict(zip(_body_names(solution), map(Values, *bodies), strict=True))
+    else:
+        low, high = np.nanmin(bodies.min, axis=0), np.nanmax(bodies.max, axis=0)
+        rows.append(("u", f"{numbers_text(low, 6)} to {numbers_text(high, 6)} in all bodies"))
+    if len(solution.tag_values) <= 2 * _LISTED_BODIES:
+        parts |= {f"tag {tag}": values for tag, values in solution.tag_values.items()}
+    for name, values in parts.items():
+        if not np.isnan(values.mean).any():
+            mean, least, most = (numbers_text(v, 6) for v in _without_noise(np.array(values)))
+            rows.append(("mean u", f"{mean} in {name}, from {least} to {most}"))
+    return rows
+
+
+def _side_rows(solution: Solution) -> Rows:
+    sides, sources = solution.side_flux, solution.sources
+    if not sides:
+        return []
+    totals = _without_noise(np.array([*sides.values()]))
+    label, verb = ("side force", "on") if solution.u.ufl_shape else ("side flux", "in through")
+    rows = [
+        (label, f"{numbers_text(total, 6)} {verb} {side}")
+        for side, total in zip(sides, totals, strict=True)
+        if np.any(total)
+    ]
+    if sources is not None and solution.physical is not None:
+        entering = sum(sides.values())
+        text = f"sides {numbers_text(entering, 6)} + sources {numbers_text(sources, 6)} = "
+        if solution.physical.description.absorbs:
+            text += f"{numbers_text(entering + sources, 6)}, which the reaction term absorbs"
+        else:
+            text += numbers_text(entering + sources, 2)
+        rows.append(("balance", text))
+    return rows
+
+
+def _peak_rows(solution: Solution) -> Rows:
+    if solution.physical is None or not solution.physical.description.elastic:
+        return []
+    if (peak := known_peak_stress(solution)) is None:
+        return [("peak stress", "not found yet: read solution.peak_stress on every rank first")]
+    verdict = {True: "converged", False: "not converged", None: "convergence not checked"}
+    text = (
+        f"{peak.von_mises:.4g} (von Mises) at {numbers_text(_without_noise(peak.point), 4)}, "
+        f"{'in' if peak.in_body else 'outside'} the body; "
+        f"{verdict[solution.report['peak_stress_converged']]}"
+    )
+    return [("peak stress", text)]
+
+
+def _error_rows(solution: Solution) -> Rows:
+    report = solution.report
+    estimate, basis = report["error_estimate"], report["estimate_basis"]
+    if basis is None:
+        return []
+    if estimate is None:
+        return [("error", f"not estimated: {basis}")]
+    text = f"about {estimate:.1e} of u, estimated from {basis}"
+    if report["facet_error"]:
+        text += f"; the body's facets cause {report['facet_error']:.1e} of it"
+    if "tolerance_met" in report:
+        text += f"; the tolerance is {'met' if report['tolerance_met'] else 'not met'}"
+    return [("error", text), *(("note", note) for note in report["notes"])]

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
+from fdal_dolfinx.geometry.facets import Facets
 from fdal_dolfinx.meshes.borders import border_facets
 from fdal_dolfinx.meshes.box import simplex_split, subcells
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, is_simplex, points_of
-from fdal_dolfinx.output.lattice import mapped
+from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
 from fdal_dolfinx.support.parallel import bounds, global_min, global_sum
 
 # Straight parts that stand for a curved edge.
@@ -62,17 +62,26 @@ def outline(
     return np.delete(start + share[:, None] * step, plane.axis, axis=1).reshape(-1, 2, 2)
 
 
+def image_outlines(field: PeriodicField, plane: Plane | None) -> NDArray:
+    """This rank's segments of `outline` that lie in the cell, for all images. Collective."""
+    body, cell = field.u2.function_space.mesh, field.cell
+    axes = [axis for axis in range(len(cell.lower)) if plane is None or axis != plane.axis]
+    shifts, found = field.image_shifts(), []
+    across = shifts[:, plane.axis] if plane else np.zeros(len(shifts))
+    for depth in np.unique(across):
+        moved = plane._replace(position=plane.position - depth) if plane else None
+        own = outline(body, moved, field.description.body_tags)
+        found += [own + shift[axes] for shift in shifts[across == depth]]
+    segments = np.concatenate(found)
+    middles = segments.mean(axis=1)
+    return segments[((middles > cell.lower[axes]) & (middles < cell.upper[axes])).all(axis=1)]
+
+
 def _flat_simplices(mesh: Mesh, pairs: NDArray) -> NDArray:
-    """Some sides of cells as straight segments or triangles: (simplex, vertex, axis)."""
-    dim, (cells, sides) = mesh.topology.dim, pairs.T
-    reference_facets = basix.topology(mesh.basix_cell())[dim - 1]
+    """Some facets as straight segments or triangles: (simplex, vertex, axis)."""
+    dim, facets = mesh.topology.dim, Facets.of(mesh, pairs[np.argsort(pairs[:, 1], kind="stable")])
     parts = 1 if mesh.geometry.cmaps[0].degree == 1 else _CURVE_PARTS
     flat = subcells(dim - 1, is_simplex(mesh), parts)
     if not is_simplex(mesh):
         flat = flat[:, simplex_split(dim - 1)]
-    found = []
-    for k, vertices in enumerate(reference_facets):
-        origin, *ends = basix.geometry(mesh.basix_cell())[vertices[:dim]]
-        reference = origin + flat.reshape(-1, dim - 1) @ (np.array(ends) - origin)
-        found.append(mapped(mesh, mesh.geometry.dofmaps[0][cells[sides == k]], reference))
-    return np.concatenate(found).reshape(-1, dim, dim)
+    return facets.positions(facets.in_cell(flat.reshape(-1, dim - 1).T)).mT.reshape(-1, dim, dim)

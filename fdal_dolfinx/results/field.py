@@ -17,7 +17,6 @@ from fdal_dolfinx.geometry.finder import Finder
 from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
 from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.results.stress import plane_strain_normal, with_normal_stress
 from fdal_dolfinx.support.records import batches
 from fdal_dolfinx.support.snapshot import Snapshot
 
@@ -44,11 +43,6 @@ class Description(NamedTuple):
     plane_stress: bool = False
     absorbs: bool = False
     """Whether a reaction term takes up part of the sources."""
-
-
-class _Finders(NamedTuple):
-    background: Finder
-    body: Finder
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +93,12 @@ class Field:
             return self._physical(points, on_background, on_body, rims)[0]
 
     @cached_property
-    def _finders(self) -> _Finders:
-        background, body = self.u.function_space.mesh, self.u2.function_space.mesh
-        return _Finders(Finder(background, find_grid(background)), Finder(body, find_grid(body)))
+    def _background(self) -> Finder:
+        return Finder(self.u.function_space.mesh, find_grid(self.u.function_space.mesh))
+
+    @cached_property
+    def _body(self) -> Finder:
+        return Finder(self.u2.function_space.mesh, find_grid(self.u2.function_space.mesh))
 
     def _physical(
         self, points: NDArray, outer: Callable, inner: Callable, rims: bool
@@ -114,9 +111,8 @@ class Field:
             if not self.u.function_space.mesh.comm.allreduce(len(void)):
                 break
             steps[void] = _RIM * widths[void, None] * direction
-            found.values[void] = self._on_either_mesh(points[void] + steps[void], outer, inner)[
-                0
-            ].values
+            moved, _ = self._on_either_mesh(points[void] + steps[void], outer, inner)
+            found.values[void] = moved.values
         return found, steps
 
     def _on_either_mesh(
@@ -125,7 +121,7 @@ class Field:
         """The answers, and the size of the body's cell at each point."""
         values, widths = self._on_body(points, inner)
         inside = np.isfinite(widths)
-        values[~inside] = self._finders.background.ask(points[~inside], outer)
+        values[~inside] = self._background.ask(points[~inside], outer)
         return Located(values, inside, ~inside & np.isnan(values[:, 0, 0])), widths
 
     def _on_body(self, points: NDArray, answer: Callable) -> tuple[NDArray, NDArray]:
@@ -138,15 +134,15 @@ class Field:
             widths = CellMaps(self.u2.function_space.mesh).widths(cells)
             return np.insert(answers, answers.shape[2], widths[:, None], axis=2)
 
-        answers = self._finders.body.ask(points, with_widths)
+        answers = self._body.ask(points, with_widths)
         return answers[:, :, :-1], answers[:, 0, -1]
 
     def _added_responses(self, points: NDArray, respond: Callable) -> Located:
         """In FD-DLM the outer material lies under the body too, and acts on the body's field."""
-        (outer, inner), (on_background, on_body) = self.materials(), self._finders
+        outer, inner = self.materials()
         jets = self._on_either_mesh(points, partial(_jets, self.u), partial(_jets, self.u2))[0]
-        response = on_background.ask(points, partial(_response, outer))
-        response[jets.in_body] += on_body.ask(points[jets.in_body], partial(_response, inner))
+        response = self._background.ask(points, partial(_response, outer))
+        response[jets.in_body] += self._body.ask(points[jets.in_body], partial(_response, inner))
         return jets._replace(values=respond(response, jets.values))
 
 
@@ -174,15 +170,15 @@ def _jets(function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray
     return jets.mT
 
 
-def _response(side: Material, cells: NDArray, reference: NDArray) -> NDArray:
+def _response(material: Material, cells: NDArray, reference: NDArray) -> NDArray:
     """The matrix that takes a jet, and then a one, to the flux: (cell, component, axis, ...)."""
-    size, dim = side.space.dofmap.index_map_bs, side.basis.dim
+    size, dim = material.space.dofmap.index_map_bs, material.basis.dim
     response = np.empty((len(cells), size, dim, size * (1 + dim) + 1))
     for batch in batches(len(cells), 30 * size**2):
         distinct, position = np.unique(cells[batch], return_inverse=True)
         law, load = (
             density.at(density.sample(distinct)[position], reference[batch, :, None])[..., 0]
-            for density in (side.law, side.load)
+            for density in (material.law, material.load)
         )
         response[batch, ..., :-1] = (
             law[:, :, :, 1:].transpose(0, 1, 3, 2, 4).reshape(len(law), size, dim, -1)
@@ -197,15 +193,19 @@ def _respond(response: NDArray, jets: NDArray) -> NDArray:
 
 
 def _whole_stress(plane_stress: bool, response: NDArray, jets: NDArray) -> NDArray:
+    """The 3×3 stress of a plane problem."""
     stress = _respond(response, jets)
-    if plane_stress:
-        return with_normal_stress(stress, 0.0)
-    # σxy responds to ∂uₓ/∂y, the third entry of the jet, with the shear modulus.
-    normal = plane_strain_normal(stress, response[:, 0, 1, 2], jets[:, :, 1:])
-    return with_normal_stress(stress, normal)
+    whole = np.pad(stress, [(0, 0), (0, 1), (0, 1)])
+    if not plane_stress:
+        # σxy responds to ∂uₓ/∂y, the third entry of the jet, with the shear modulus.
+        shear, divergence = response[:, 0, 1, 2], np.einsum("pii->p", jets[:, :, 1:])
+        # This form of σzz holds with a thermal strain too.
+        whole[:, 2, 2] = np.einsum("pii->p", stress) / 2 - shear * divergence
+    whole[np.isnan(stress[:, 0, 0])] = np.nan
+    return whole
 
 
 def _in_cells(
-    respond: Callable, side: Material, function: fem.Function, cells: NDArray, reference: NDArray
+    respond: Callable, material: Material, u: fem.Function, cells: NDArray, reference: NDArray
 ) -> NDArray:
-    return respond(_response(side, cells, reference), _jets(function, cells, reference))
+    return respond(_response(material, cells, reference), _jets(u, cells, reference))

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.points import checked_points, evaluate
-from fdal_dolfinx.results.averages import Values
 from fdal_dolfinx.results.field import Field
-from fdal_dolfinx.results.peak import PeakStress, peak_stress
+from fdal_dolfinx.results.stress import PeakStress, peak_stress
+from fdal_dolfinx.results.totals import Values
 from fdal_dolfinx.solvers.base import SolverReport
 from fdal_dolfinx.support.parallel import first_row
 
@@ -118,13 +118,9 @@ class Solution:
         Call it on every rank, with any points.
         """
         x = checked_points(self.u.function_space.mesh, points)
-        if (sharp := sharp_field(self)) is None:
-            values = evaluate(self.u, x)
-            self._refuse_outside(x, np.isnan(values).any(axis=tuple(range(1, values.ndim))))
-            return values
-        found = sharp.values(x)
-        self._refuse_outside(x, found.outside)
-        return found.values.reshape(len(x), *self.u.ufl_shape)
+        values, outside = values_at(self, x, rims=True)
+        self._refuse_outside(x, outside)
+        return values.reshape(len(x), *self.u.ufl_shape)
 
     def flux_at(self, points: ArrayLike) -> NDArray:
         """The flux -β∇u at points, a row for each; NaN in a hole. Call it on every rank."""
@@ -147,6 +143,15 @@ class Solution:
     def _refuse_outside(self, points: NDArray, outside: NDArray) -> None:
         if (point := first_row(self.u.function_space.mesh.comm, points[outside])) is not None:
             raise InputError(f"The point {point.tolist()} lies outside the background.")
+
+
+def values_at(solution: Solution, points: NDArray, rims: bool = False) -> tuple[NDArray, NDArray]:
+    """u as (point, component), and which points lie outside; NaN there and in holes. Collective."""
+    if field := sharp_field(solution):
+        values, _, outside = field.values(points, rims)
+        return values, outside
+    values = evaluate(solution.u, points).reshape(-1, solution.u.function_space.value_size)
+    return values, np.isnan(values).any(axis=1)
 
 
 def known_peak_stress(solution: Solution) -> PeakStress | None:

@@ -149,7 +149,7 @@ def test_foreign_index_is_not_replaced(comm, shared_path):
 def test_failure_on_one_rank_keeps_earlier_output(comm, shared_path, monkeypatch):
     meshes = boxes(comm)
     fdal.write_fields(solution_of(*meshes), shared_path)
-    before, write = contents(shared_path), paraview._write_piece
+    before, write = contents(shared_path), paraview._write_vtu
 
     def fill_disk(path, piece):
         write(path, piece)
@@ -157,7 +157,7 @@ def test_failure_on_one_rank_keeps_earlier_output(comm, shared_path, monkeypatch
             raise OSError(28, "No space left on device")
 
     comm.barrier()
-    monkeypatch.setattr(paraview, "_write_piece", fill_disk)
+    monkeypatch.setattr(paraview, "_write_vtu", fill_disk)
     with pytest.raises(fdal.InputError, match="No space left"):
         fdal.write_fields(solution_of(*meshes, field=lambda x: x[1]), shared_path)
     comm.barrier()

@@ -1,0 +1,182 @@
+"""Each rank's cells of both meshes, with the fields that ParaView shows on them.
+
+Cells of any order are split into straight ones, which every viewer can draw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fdal_dolfinx.geometry.locate import tabulate
+from fdal_dolfinx.geometry.search import least_of_each
+from fdal_dolfinx.meshes.borders import NO_TAG, tag_of_each_cell
+from fdal_dolfinx.meshes.box import subcells
+from fdal_dolfinx.meshes.cells import (
+    determinant,
+    geometry_element,
+    is_simplex,
+    owned_cell_nodes,
+    points_of,
+)
+from fdal_dolfinx.output.quantities import fluxes_at, has_fluxes, named_arrays
+from fdal_dolfinx.results.field import Field
+from fdal_dolfinx.results.solution import Solution, as_solved, sharp_field
+
+_BISECTIONS = 12
+
+
+@dataclass
+class DrawnMesh:
+    """A rank's cells and fields. Cells have DOLFINx's vertex order and a positive volume."""
+
+    points: NDArray
+    cells: NDArray
+    point_data: dict[str, NDArray]
+    cell_data: dict[str, NDArray]
+
+
+def drawn_meshes(solution: Solution) -> dict[str, DrawnMesh]:
+    """This rank's part of the background and of the body. Collective."""
+    field, comm = solution.physical, solution.u.function_space.mesh.comm
+    meshes = solved = _with_solved_fields(solution)
+    if field is None:
+        return meshes
+    _add_tags(meshes["body"], field)
+    if has_fluxes(field):
+        # FD-DLM's fields are drawn where the meshes are now, but its materials lay elsewhere.
+        if field.solid is None and comm.allreduce(field.snapshot.edited):
+            with field.snapshot.restored():
+                solved = _with_solved_fields(solution)
+        for name, drawn in meshes.items():
+            drawn.cell_data |= named_arrays(_fluxes_in_cells(solved[name], field))
+    return meshes
+
+
+def _with_solved_fields(solution: Solution) -> dict[str, DrawnMesh]:
+    field = sharp_field(solution)
+    with as_solved(solution):
+        background = _straightened({"u": solution.u})
+        on_body = {"u2": solution.u2, "multiplier": solution.multiplier}
+        return {
+            "background": _with_physical_field(background, field) if field else background,
+            "body": _straightened(on_body, field.solid if field else None),
+        }
+
+
+def _add_tags(drawn: DrawnMesh, field: Field) -> None:
+    if field.description.body_tags is not None:
+        tags = tag_of_each_cell(field.u2.function_space.mesh, field.description.body_tags)
+        tags = np.where(tags == NO_TAG, -1.0, tags)[... if field.solid is None else field.solid]
+        drawn.cell_data["tag"] = np.repeat(tags, len(drawn.cells) // max(len(tags), 1))[:, None]
+
+
+def _fluxes_in_cells(drawn: DrawnMesh, field: Field) -> NDArray:
+    """At each cell's centre, where a gradient is best; at a vertex if that lies in a hole."""
+    comm = field.u.function_space.mesh.comm
+    fluxes = fluxes_at(field, drawn.points[drawn.cells].mean(axis=1))
+    for vertices in drawn.cells.T:
+        void = np.isnan(fluxes).any(axis=tuple(range(1, fluxes.ndim)))
+        if not comm.allreduce(int(void.sum())):
+            break
+        fluxes[void] = fluxes_at(field, drawn.points[vertices[void]], rims=True)
+    return fluxes
+
+
+def _straightened(fields: Mapping[str, fem.Function], chosen: NDArray | None = None) -> DrawnMesh:
+    """Sample functions of one mesh at the nodes of the highest degree among them. Collective.
+
+    A mask may choose some of the owned cells.
+    """
+    mesh = next(iter(fields.values())).function_space.mesh
+    dim, simplex = mesh.topology.dim, is_simplex(mesh)
+    shown = slice(len(owned_cell_nodes(mesh))) if chosen is None else np.flatnonzero(chosen)
+    elements = {name: field.ufl_element() for name, field in fields.items()}
+    nodal = {name: e for name, e in elements.items() if e.embedded_superdegree > 0}
+    degree = max([mesh.geometry.cmaps[0].degree, *(e.embedded_superdegree for e in nodal.values())])
+    element = basix.ufl.element(
+        "Lagrange",
+        mesh.basix_cell(),
+        degree,
+        basix.LagrangeVariant.equispaced,
+        discontinuous=any(_jumps(fields[name].function_space) for name in nodal),
+    )
+    reference = element.basix_element.points
+    nodes = fem.functionspace(mesh, element).dofmap.list[shown]
+    used, numbers = np.unique(nodes, return_inverse=True)
+    nodes = numbers.reshape(nodes.shape)
+
+    def at_nodes(by_cell: NDArray) -> NDArray:
+        values = np.empty((len(used), by_cell.shape[2]))
+        values[nodes] = by_cell
+        return values
+
+    corners = subcells(dim, simplex, degree)
+    local = np.abs(corners[:, :, None] - reference).sum(axis=3).argmin(axis=2)
+    table = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
+    points = at_nodes(table @ points_of(mesh)[owned_cell_nodes(mesh)[shown]])
+    cells = _oriented(points, nodes[:, local].reshape(-1, local.shape[1]), simplex)
+    drawn = DrawnMesh(points, cells, {}, {})
+    for name, field in fields.items():
+        space = field.function_space
+        rows = field.x.array.reshape(-1, space.dofmap.index_map_bs)
+        coefficients = rows[space.dofmap.list[shown]]
+        if name in nodal:
+            drawn.point_data[name] = at_nodes(tabulate(space, reference) @ coefficients)
+        else:
+            drawn.cell_data[name] = np.repeat(coefficients[:, 0], len(local), axis=0)
+    return drawn
+
+
+def _jumps(space: fem.FunctionSpace) -> bool:
+    """Whether a function of this space can have several values at a vertex."""
+    return not space.element.basix_element.entity_dofs[0][0]
+
+
+def _oriented(points: NDArray, cells: NDArray, simplex: bool) -> NDArray:
+    """Mirror the inverted cells, which ParaView would integrate with the wrong sign."""
+    dim, order = points.shape[1], np.arange(cells.shape[1])
+    neighbours = order[1:] if simplex else 2 ** np.arange(dim)
+    inverted = determinant(points[cells[:, neighbours]] - points[cells[:, :1]]) < 0
+    cells[inverted] = cells[inverted][:, [1, 0, *order[2:]] if simplex else order ^ 1]
+    return cells
+
+
+def _with_physical_field(drawn: DrawnMesh, field: Field) -> DrawnMesh:
+    """The background with the body's field inside the body, and no cells in holes. Collective.
+
+    The vertices that are left in a hole move to its wall.
+    """
+    values, points = drawn.point_data["u"].copy(), drawn.points.copy()
+    found = field.in_body(points)
+    values[found.in_body] = found.values[found.in_body]
+    void = np.isnan(values[:, 0])
+    if not field.u.function_space.mesh.comm.allreduce(int(void.sum())):
+        return DrawnMesh(points, drawn.cells, {"u": values}, {})
+
+    cells = drawn.cells[~void[drawn.cells].all(axis=1)]
+    rim = cells[void[cells].any(axis=1)]
+    cell, inner, outer = np.nonzero(void[rim][:, :, None] & ~void[rim][:, None])
+    inner, outer = np.unique(np.column_stack([rim[cell, inner], rim[cell, outer]]), axis=0).T
+    on_wall = _last_before_hole(field, points[outer], points[inner])
+    nearest = least_of_each(inner, np.linalg.norm(on_wall - points[inner], axis=1))
+    points[inner[nearest]] = on_wall[nearest]
+    values[inner[nearest]] = field.values(on_wall[nearest]).values
+
+    used, cells = np.unique(cells, return_inverse=True)
+    return DrawnMesh(points[used], cells.reshape(-1, drawn.cells.shape[1]), {"u": values[used]}, {})
+
+
+def _last_before_hole(field: Field, outside: NDArray, inside: NDArray) -> NDArray:
+    for _ in range(_BISECTIONS):
+        middle = (outside + inside) / 2
+        found = field.in_body(middle)
+        void = (found.in_body & np.isnan(found.values[:, 0]))[:, None]
+        outside, inside = np.where(void, outside, middle), np.where(void, middle, inside)
+    return outside
