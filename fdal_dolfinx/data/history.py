@@ -21,8 +21,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.geometry.finder import Finder
-from fdal_dolfinx.geometry.locate import tabulate
+from fdal_dolfinx.geometry.locate import Finder, tabulate
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.results.field import Field, Located

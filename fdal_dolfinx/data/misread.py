@@ -18,7 +18,7 @@ from fdal_dolfinx.data.history import Series, inner_field
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.forms.spaces import has_plain_basis
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
-from fdal_dolfinx.geometry.finder import Finder
+from fdal_dolfinx.geometry.locate import Finder
 from fdal_dolfinx.geometry.points import evaluate
 from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.cells import geometry_element, points_of

@@ -25,12 +25,23 @@ def to_overlapping_ranks(
     if comm.size == 1:
         return np.arange(len(lower)), Exchange(comm, np.zeros(len(lower), np.int64))
     corners = region.min(axis=0, initial=np.inf), region.max(axis=0, initial=-np.inf)
+    return to_ranks(comm, np.array(comm.allgather(corners)), lower, upper)
+
+
+def to_ranks(
+    comm: MPI.Comm, regions: NDArray, lower: NDArray, upper: NDArray
+) -> tuple[NDArray, Exchange]:
+    """The same, from the corners of all the regions, as (rank, lower or upper, axis)."""
+    lower, upper = np.ascontiguousarray(lower.T), np.ascontiguousarray(upper.T)
+    apart = regions[:, 0] > upper.max(axis=1, initial=-np.inf)
+    apart |= regions[:, 1] < lower.min(axis=1, initial=np.inf)
+    near = np.flatnonzero(~apart.any(axis=1))
     met = [
-        np.flatnonzero(((lower <= high) & (upper >= low)).all(axis=1))
-        for low, high in comm.allgather(corners)
+        np.flatnonzero(((lower <= high) & (upper >= low)).all(axis=0))
+        for low, high in regions[near, :, :, None]
     ]
-    ranks = np.repeat(np.arange(comm.size), [len(boxes) for boxes in met])
-    return np.concatenate(met), Exchange(comm, ranks)
+    ranks = np.repeat(near, [len(boxes) for boxes in met])
+    return np.concatenate([np.arange(0), *met]), Exchange(comm, ranks)
 
 
 class BoxTree:

@@ -1,17 +1,81 @@
-"""Evaluates a distributed basis at points."""
+"""Finds points in a distributed mesh, and its basis there; they travel to the ranks near them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.geometry.finder import Finder
-from fdal_dolfinx.geometry.search import least_of_each
+from fdal_dolfinx.geometry.boxes import to_ranks
+from fdal_dolfinx.geometry.search import GridSearch, TreeSearch, least_of_each
+from fdal_dolfinx.kernels import library
+from fdal_dolfinx.meshes.cells import CellMaps, points_of
 from fdal_dolfinx.meshes.grid import Grid
-from fdal_dolfinx.support.parallel import Exchange
+
+Answer = Callable[[NDArray, NDArray], NDArray]
+"""From owned cells and a reference point in each, a row of numbers for each."""
+
+
+class Finder:
+    """Evaluates anything that is known cell by cell, at points that any rank may ask about."""
+
+    def __init__(self, mesh: Mesh, grid: Grid | None = None) -> None:
+        library.prepare(mesh.comm)
+        self.comm, maps = mesh.comm, CellMaps(mesh)
+        self.simplex = maps.simplex
+        direct = GridSearch(mesh, maps, grid) if grid and not maps.simplex else None
+        usable = all(self.comm.allgather(direct is not None and direct.aligned))
+        self._search = direct if direct and usable else TreeSearch(mesh, maps)
+        x, padding = points_of(mesh), self._search.padding
+        lower = [axis.min(initial=np.inf) - padding for axis in x.T]
+        upper = [axis.max(initial=-np.inf) + padding for axis in x.T]
+        self._regions = np.array(self.comm.allgather([lower, upper]))
+
+    def ask(self, points: NDArray, answer: Answer, slack: float = 1e-10) -> NDArray:
+        """The answer from one cell at each of this rank's points; NaN outside. Collective.
+
+        A point may lie outside its cell by rounding, and by `slack` times the cell's size.
+        """
+        point, exchange = to_ranks(self.comm, self._regions, points, points)
+        asked = exchange.send(points[point])
+        hits = self._search.find(asked)
+        inside = hits.outside <= slack
+        near = np.flatnonzero(~inside & (hits.outside < 0.5))
+        rounding = 16 * np.finfo(float).eps * np.abs(asked).max(initial=0)
+        inside[near] = hits.outside[near] <= slack + rounding / self._search.widths(
+            hits.cells[near]
+        )
+        answers = _in_rows(answer(hits.cells[inside], hits.reference[inside]), inside)
+        best = least_of_each(point, exchange.reply(np.where(inside, hits.outside, np.inf)))
+        return _in_rows(exchange.reply(answers)[best], np.bincount(point, None, len(points)) > 0)
+
+    def holds(self, points: NDArray) -> NDArray:
+        """Which of this rank's points lie in the mesh. Collective."""
+        return np.isfinite(self.ask(points, lambda cells, _: np.zeros(len(cells))))
+
+    def widths(self, points: NDArray) -> NDArray:
+        """The least height of the cell at each point; NaN outside. Collective."""
+        return self.ask(points, lambda cells, _: self._search.widths(cells))
+
+    def metrics(self, points: NDArray) -> NDArray:
+        """The matrices that turn vectors into units of the cell at each point. Collective.
+
+        A simplex counts as the grid cell that is split into its like. A missing point gets zeros.
+        """
+        return np.nan_to_num(self.ask(points, lambda cells, _: self._search.metrics(cells), 1e-6))
+
+
+def _in_rows(values: NDArray, chosen: NDArray) -> NDArray:
+    """The values in the rows that a mask chooses, and NaN in the others."""
+    if chosen.all():
+        return np.asarray(values, float)
+    result = np.full((len(chosen), *values.shape[1:]), np.nan)
+    result[chosen] = values
+    return result
 
 
 @dataclass
@@ -39,28 +103,15 @@ class Locator(Finder):
 
     def sample(self, points: NDArray) -> Samples:
         """The basis at this rank's points. Each point is taken from one cell. Collective."""
-        if self.comm.size == 1:
-            return self._sample_locally(points)[0]
-        point, ranks = self._candidate_ranks(points)
-        exchange = Exchange(self.comm, ranks)
-        local, outside = self._sample_locally(exchange.send(points[point]))
-        best = least_of_each(point, exchange.reply(outside))
-        samples = self._no_samples(len(points))
-        samples.nodes[point[best]] = exchange.reply(local.nodes)[best]
-        samples.values[point[best]] = exchange.reply(local.values)[best]
-        samples.widths[point[best]] = exchange.reply(local.widths)[best]
-        return samples
+        space, size = self.space, self.space.dofmap.list.shape[1]
 
-    def _no_samples(self, count: int) -> Samples:
-        shape = (count, self.space.dofmap.list.shape[1])
-        return Samples(np.zeros(shape, np.int64), np.zeros(shape), np.full(count, np.inf))
+        def answer(cells: NDArray, reference: NDArray) -> NDArray:
+            nodes, widths = self._global_nodes[space.dofmap.list[cells]], self._search.widths(cells)
+            return np.column_stack([nodes, tabulate(space, reference), widths])
 
-    def _sample_locally(self, points: NDArray) -> tuple[Samples, NDArray]:
-        found, samples = self._find_locally(points), self._no_samples(len(points))
-        samples.nodes[found.points] = self._global_nodes[self.space.dofmap.list[found.cells]]
-        samples.values[found.points] = tabulate(self.space, found.reference)
-        samples.widths[found.points] = found.widths
-        return samples, found.outside
+        rows = self.ask(points, answer)
+        rows[np.isnan(rows[:, -1])] = [0] * 2 * size + [np.inf]
+        return Samples(rows[:, :size].astype(np.int64), rows[:, size:-1].copy(), rows[:, -1].copy())
 
 
 def global_nodes(space: FunctionSpace) -> NDArray:

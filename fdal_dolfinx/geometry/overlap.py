@@ -14,6 +14,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.boxes import BoxTree, to_overlapping_ranks
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
 from fdal_dolfinx.geometry.periodic_images import reach_of
+from fdal_dolfinx.geometry.search import candidates
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.meshes.cells import CellMaps, points_of
 from fdal_dolfinx.meshes.components import Bodies
@@ -145,13 +146,7 @@ def _other_at(mesh: Mesh, points: NDArray, names: NDArray, name_of_cell: NDArray
     if len(asked) and len(maps.nodes):
         cells = np.arange(len(maps.nodes), dtype=np.int32)
         tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=0.0, entities=cells)
-        collisions = geometry.compute_collisions_points(
-            tree, np.pad(asked, [(0, 0), (0, 3 - asked.shape[1])])
-        )
-        cell, point = (
-            collisions.array,
-            np.repeat(np.arange(len(asked)), np.diff(collisions.offsets)),
-        )
+        point, cell = candidates(tree, asked)
         cell, point = (array[name_of_cell[cell] != own[point]] for array in (cell, point))
         if len(cell):
             inside = maps.distance_outside(maps.pull_back(cell, asked[point])) <= 1e-9

@@ -6,19 +6,17 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.geometry.finder import Finder
+from fdal_dolfinx.geometry.locate import Finder
+from fdal_dolfinx.geometry.search import BULGE
 from fdal_dolfinx.geometry.surfaces import Surface
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.parallel import bounds
 
-# How far a curved cell may bulge beyond the box of its nodes, relative to its length.
-_BULGE = 0.15
-
 
 def images_in_cell(surface: Surface, cell: PeriodicCell) -> tuple[NDArray, NDArray]:
     """The facet and the steps of each image that may reach into the cell."""
-    margin = _BULGE * np.ptp(surface.nodes, axis=2).max(axis=1, keepdims=True)
+    margin = BULGE * np.ptp(surface.nodes, axis=2).max(axis=1, keepdims=True)
     lower = surface.origins + surface.nodes.min(axis=2) - margin
     upper = surface.origins + surface.nodes.max(axis=2) + margin
     return cell.images(lower, upper, (cell.lower, cell.upper))
@@ -27,7 +25,7 @@ def images_in_cell(surface: Surface, cell: PeriodicCell) -> tuple[NDArray, NDArr
 def reach_of(body: Mesh) -> tuple[NDArray, NDArray]:
     """The corners of a box that holds the body, bulges included. Collective."""
     x = points_of(body)[body.geometry.dofmaps[0]]
-    margin = _BULGE * np.ptp(x, axis=1).max(axis=1, keepdims=True)
+    margin = BULGE * np.ptp(x, axis=1).max(axis=1, keepdims=True)
     return bounds(body.comm, np.vstack([x.min(axis=1) - margin, x.max(axis=1) + margin]))
 
 

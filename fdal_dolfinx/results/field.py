@@ -13,7 +13,7 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.forms.material import Material, Materials
-from fdal_dolfinx.geometry.finder import Finder
+from fdal_dolfinx.geometry.locate import Finder
 from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
 from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
 from fdal_dolfinx.meshes.grid import find_grid

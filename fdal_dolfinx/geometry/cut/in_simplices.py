@@ -17,7 +17,7 @@ from fdal_dolfinx.geometry.cut.fragments import Fragments
 from fdal_dolfinx.geometry.cut.patches import Patches
 from fdal_dolfinx.geometry.cut.tiles import Tiles
 from fdal_dolfinx.geometry.facets import exterior_facets
-from fdal_dolfinx.geometry.finder import Finder
+from fdal_dolfinx.geometry.locate import Finder
 from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
 from fdal_dolfinx.meshes.cells import AffineCells, determinant, owned_cell_nodes, points_of
 from fdal_dolfinx.support.parallel import bounds, global_min

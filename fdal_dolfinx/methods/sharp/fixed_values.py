@@ -24,7 +24,7 @@ from fdal_dolfinx.geometry.cut.background import Cut
 from fdal_dolfinx.geometry.facets import reference_facets
 from fdal_dolfinx.geometry.locate import Locator
 from fdal_dolfinx.geometry.overlap import place
-from fdal_dolfinx.geometry.point_matrices import in_rows, point_rows, to_petsc
+from fdal_dolfinx.geometry.points import in_rows, point_rows, to_petsc
 from fdal_dolfinx.meshes.basis import inner_weights
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.grid import find_grid

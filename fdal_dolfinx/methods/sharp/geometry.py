@@ -19,7 +19,7 @@ from fdal_dolfinx.geometry.cut.joins import Joins
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
 from fdal_dolfinx.geometry.locate import Locator
 from fdal_dolfinx.geometry.overlap import find_contact, place, refuse_overlap
-from fdal_dolfinx.geometry.point_matrices import in_rows, point_rows, to_petsc
+from fdal_dolfinx.geometry.points import in_rows, point_rows, to_petsc
 from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex
 from fdal_dolfinx.meshes.components import Bodies

@@ -16,8 +16,7 @@ from fdal_dolfinx.assembly.modes import Frame
 from fdal_dolfinx.assembly.vectors import owned_points, owned_size
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.geometry.locate import Locator, global_nodes
-from fdal_dolfinx.geometry.point_matrices import point_rows, to_petsc
-from fdal_dolfinx.geometry.points import interpolation_matrix
+from fdal_dolfinx.geometry.points import interpolation_matrix, point_rows, to_petsc
 from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.methods.sharp.numbering import Numbering

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.spaces import check_spaces
 from fdal_dolfinx.geometry.locate import Locator, Samples, global_nodes, tabulate
-from fdal_dolfinx.geometry.point_matrices import point_rows, sum_to_owners, to_petsc
+from fdal_dolfinx.geometry.points import point_rows, sum_to_owners, to_petsc
 from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.methods.dlm.coupling.quadrature import exact_degree, gauss_rule

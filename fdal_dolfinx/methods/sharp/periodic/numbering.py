@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.assembly.modes import multiply
 from fdal_dolfinx.geometry.locate import global_nodes
-from fdal_dolfinx.geometry.point_matrices import point_rows, to_petsc
+from fdal_dolfinx.geometry.points import point_rows, to_petsc
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.methods.sharp.numbering import Block, Numbering
