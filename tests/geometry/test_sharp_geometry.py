@@ -174,6 +174,15 @@ def test_a_body_at_any_wall_is_heated_once(comm, dim, simplex):
         assert -solution.side_flux[held] == pytest.approx(2**dim, rel=1e-7), (axis, sign)
 
 
+@pytest.mark.parametrize("background", BACKGROUNDS)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_rounding_may_put_a_body_just_beyond_the_walls(comm, dim, background):
+    mesh = BACKGROUNDS[background](comm, 8 if dim == 2 else 4, dim)
+    for sign in (-1, 1):
+        corners = np.sort([[-0.3 * sign] * dim, [(1 + 1e-15) * sign] * dim], axis=0)
+        assert linear_error(mesh, fdal.box_mesh(comm, *corners, 2)) < 1e-6, sign
+
+
 def test_a_notch_opens_as_its_mirror_image_does(comm):
     def opening(sign):
         notch = fdal.box_mesh(comm, [min(sign, 0), -0.2], [max(sign, 0), 0.2], 4)

@@ -125,7 +125,7 @@ class SimplexCutter(Cutter):
         covered = np.zeros(len(self._lower), bool)
         covered[cut] = net < 0
         lamps = rows(self._cells, asking).push_forward(self._lamp[1:, None])[..., 0]
-        covered[asking] = _enclosed(self.mesh.comm, own, lamps, self.upper[0])
+        covered[asking] = _enclosed(self.mesh.comm, own, lamps, self.upper[0] + self.extent)
         return Cover(shadows + covered[cut, None] * whole, covered)
 
     def _add_shadows(
