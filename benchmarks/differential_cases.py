@@ -348,9 +348,9 @@ class _Data:
         meeting = len({side[0] for side in held}) > 1
         holes = [b for b in bodies if all(materials[shape.tag].hole for shape in b)]
         if holes and rng.random() < 0.4:
-            at_wall = any(_wall_gap(shape, extent) < 1e-9 for shape in holes[0])
-            meeting |= at_wall
-            value = common if at_wall else self.value(rng)
+            anchored = any(_wall_gap(shape, extent) < 1e-9 for shape in holes[0])
+            meeting |= anchored
+            value = common if anchored else self.value(rng)
             whole = len(bodies) == 1 and rng.random() < 0.7
             for name in ["body"] if whole else [f"body.{shape.tag}" for shape in holes[0]]:
                 conditions[name] = Condition("fixed", value, held=self.all_components)

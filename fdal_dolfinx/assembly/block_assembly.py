@@ -10,7 +10,6 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.assembly.rows import Rows, SplitRows
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.support.parallel import Exchange
@@ -35,7 +34,9 @@ class MatrixSum:
         self._comm, self._components = comm, components
         self._starts = np.cumsum([0, *comm.allgather(nodes)])
         self._first, self._end = self._starts[comm.rank : comm.rank + 2]
-        self._groups: list[_Blocks] = []
+        # Solvers need each node's block on the diagonal, even where nothing is added.
+        own = np.arange(self._first, self._end)[:, None]
+        self._groups = [_Blocks(own, own, np.zeros((nodes, components, components, 1, 1)))]
 
     def add(self, nodes: NDArray, local: NDArray, trial_nodes: NDArray | None = None) -> None:
         """Add matrices given as (cell, test component, trial component, test node, trial node)."""
@@ -65,10 +66,16 @@ class MatrixSum:
         starts = np.append(0, np.cumsum(np.repeat(size * couplings, size)))
         if self._comm.allreduce(int(starts[-1]), MPI.MAX) > np.iinfo(PETSc.IntType).max:
             raise InputError("A matrix has more entries than PETSc can count. Use more ranks.")
-        starts = starts.astype(PETSc.IntType)
-        whole = Rows(starts, np.empty(starts[-1], PETSc.IntType), np.zeros(starts[-1]))
-        library.call("sum_blocks", total, numbers, whole)
-        return SplitRows.split(self._comm, whole).as_matrix(self._comm, size)
+        csr = {
+            "starts": starts.astype(PETSc.IntType),
+            "columns": np.empty(starts[-1], PETSc.IntType),
+            "values": np.zeros(starts[-1]),
+        }
+        library.call("sum_blocks", total, numbers, csr)
+        sizes = [(size * owned, PETSc.DETERMINE)] * 2
+        matrix = PETSc.Mat().createAIJWithArrays(sizes, tuple(csr.values()), comm=self._comm)
+        matrix.setBlockSize(size)
+        return matrix
 
     def _is_foreign(self, nodes: NDArray) -> NDArray:
         return (nodes < self._first) | (nodes >= self._end)

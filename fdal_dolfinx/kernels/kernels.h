@@ -172,20 +172,3 @@ typedef struct {
 
 /* Fills rows that have their starts. `numbers`, which must ascend, go by the columns' nodes. */
 int sum_blocks(const BlockSum *sum, const Index *numbers, const Rows *rows);
-
-/* Writes the starts that the entries outside a rank's own columns would have by themselves. */
-int count_foreign(int64_t rows, int64_t first, const Rows *whole, Index *starts);
-
-/* Moves those entries to `foreign`, which has these starts. The rest count their columns anew. */
-int move_foreign(int64_t rows, int64_t first, const Rows *whole, const Rows *foreign);
-
-typedef struct {
-  int64_t begin, end; /* The rows to write; the first matrix has no others. */
-  int64_t shift;      /* Is added to the first matrix's columns. */
-  double factor;
-  int diagonal;       /* The size of the blocks on the diagonal, which are always written. */
-  const int8_t *kept; /* If there are such blocks: entries need their row and their column kept. */
-} Merge;
-
-/* Writes a multiple of the sum of two matrices, from where `sum` starts the first of those rows. */
-int merge_rows(const Merge *merge, const Rows *one, const Rows *other, const Rows *sum);

@@ -178,7 +178,7 @@ class ScaledSystem(Generic[SystemT]):
 def _orthonormal_change(grams: NDArray, stiffness: NDArray, held: NDArray) -> NDArray:
     """For each body, the combinations of its modes that are orthonormal, and uncoupled.
 
-    A hole has no modes, and a body that is held at a wall may have few; the others become zero.
+    A hole has no modes, and a body that is held at a side may have few; the others become zero.
     """
     sizes, directions = np.linalg.eigh(grams)
     present = sizes > 1e-12 * sizes[:, -1:]

@@ -125,9 +125,9 @@ def test_own_forms_take_an_offset(method):
         * ufl.dx
         for space, beta in zip(spaces, (1.0, 99.0), strict=True)
     )
-    walls = mesh.locate_entities_boundary(spaces[0].mesh, 1, lambda x: np.isclose(x[0] % 1, 0))
+    sides = mesh.locate_entities_boundary(spaces[0].mesh, 1, lambda x: np.isclose(x[0] % 1, 0))
     values = fem.Function(spaces[0])
-    bcs = [fem.dirichletbc(values, fem.locate_dofs_topological(spaces[0], 1, walls))]
+    bcs = [fem.dirichletbc(values, fem.locate_dofs_topological(spaces[0], 1, sides))]
     problem = fdal.InterfaceProblem(a, a2, None, bcs=bcs, method=method)
     values.interpolate(lambda x: x[0])
     plain = problem.solve()

@@ -213,7 +213,7 @@ class SharpMatrices:
             free=free,
             band=band,
             # A stiff fibre is pulled by its own image as hard as by a held side.
-            at_wall=(held | geometry.particles.spanning)[labels],
+            anchored=(held | geometry.particles.spanning)[labels],
             unit=unit,
             jumps=(softest / outer.most, stiffest / outer.least),
             has_resistance=forms.resistance is not None,

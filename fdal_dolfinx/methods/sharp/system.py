@@ -29,8 +29,8 @@ class SharpSystem(System):
     """The unknowns that are neither given, nor covered by the body, nor in a hole."""
     band: NDArray
     """The free unknowns of the cut cells, of their ghost neighbours and of the body's surface."""
-    at_wall: NDArray
-    """The body's unknowns, alone, that belong to a body with a Dirichlet condition."""
+    anchored: NDArray
+    """The body's unknowns, alone, of the bodies that a side or their own image holds."""
     unit: float
     """A typical diagonal entry of A."""
     jumps: tuple[float, float]

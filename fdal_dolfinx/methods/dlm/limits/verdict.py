@@ -20,8 +20,8 @@ _STIFF = 20.0
 # Pairs of a jump and the mesh ratio below which the gradient in a disk is off by about a quarter
 # or more, in the root mean square.
 _NOISY = ((5.0, 0.3), (20.0, 0.65), (500.0, 0.75), (1e4, 0.85))
-# Above this mesh ratio the background can slip between a wall and the body's nodes.
-_COARSE_AT_WALL = 1.05
+# Above this mesh ratio the background can slip between a held side and the body's nodes.
+_COARSE_AT_SIDE = 1.05
 # A few small cells in a body do no harm.
 _SHARE_OF_CELLS = 0.05
 # The metric of a simplex that is not stretched still shortens some directions by this factor.
@@ -49,7 +49,7 @@ def accuracy_warnings(layout: Layout, jumps: NDArray, mesh_ratios: NDArray) -> l
         ratio = global_max(
             layout.forms.comm, mesh_ratios[cells_on_held_side(layout) & stiff[layout.labels]]
         )
-        if ratio > _COARSE_AT_WALL:
+        if ratio > _COARSE_AT_SIDE:
             texts.append(
                 f"A stiff body lies against a held side, with cells {ratio:.2g} times as "
                 "large as the background's. FD-DLM then holds it only loosely, so the heat or the "

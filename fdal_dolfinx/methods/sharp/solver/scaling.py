@@ -30,7 +30,7 @@ class ScaledSharp(ScaledSystem[SharpSystem]):
         super().__init__(system, self.diagonal**-0.5, support, system.free)
 
     def tightening(self, load: NDArray) -> float:
-        """The pull of a wall on a stiff body, or a source in a soft one, dwarfs the outer load.
+        """The pull of a side on a stiff body, or a source in a soft one, dwarfs the outer load.
 
         So the residual is measured against the load that a body of the outer material would have.
         The flux inside a stiff body has an error of the tolerance times the root of the jump.
@@ -38,7 +38,7 @@ class ScaledSharp(ScaledSystem[SharpSystem]):
         system = self.system
         stiffness = self._body_part(self.diagonal) / system.unit
         damping = np.where(
-            system.at_wall, np.minimum(stiffness, 1 / stiffness), np.minimum(stiffness, 1)
+            system.anchored, np.minimum(stiffness, 1 / stiffness), np.minimum(stiffness, 1)
         )
         damped = load.copy()
         self._body_part(damped)[:] *= np.sqrt(np.minimum(_HARMLESS_JUMP * damping, 1))
