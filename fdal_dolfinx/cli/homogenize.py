@@ -26,8 +26,7 @@ from fdal_dolfinx.cli.sizing import (
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.output.properties import properties_summary, write_properties
 from fdal_dolfinx.reading import CellTags
-from fdal_dolfinx.reading.particle_table import TABLE_SUFFIXES
-from fdal_dolfinx.reading.particles import check_radii, mesh_particles, shared_table
+from fdal_dolfinx.reading.particles import TABLE_SUFFIXES, check_radii, mesh_particles, shared_table
 from fdal_dolfinx.studies.effective import effective_conductivity, effective_stiffness
 from fdal_dolfinx.studies.effective.cases import LoadCases
 

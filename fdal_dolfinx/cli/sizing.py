@@ -22,8 +22,7 @@ from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 from fdal_dolfinx.meshes.round import cells_of_unit_ball, is_beyond_precision
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.reading.particle_table import ParticleTable
-from fdal_dolfinx.reading.particles import refinements_for
+from fdal_dolfinx.reading.particles import ParticleTable, refinements_for
 from fdal_dolfinx.solvers.memory import peak_bytes
 from fdal_dolfinx.studies.effective.phases import body_weights
 from fdal_dolfinx.support.machine import require_memory

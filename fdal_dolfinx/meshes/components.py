@@ -63,7 +63,7 @@ def connected_pieces(
         owners: The rank that owns each ghost.
         at_owner: Each ghost's number there.
     """
-    _, local = _components(len(used), *edges)
+    _, local = components(len(used), *edges)
     counts_here = np.zeros(local.max(initial=-1) + 1, bool)
     counts_here[local[used]] = True
     counts = np.array(comm.allgather(int(counts_here.sum())))
@@ -73,11 +73,12 @@ def connected_pieces(
     exchange = Exchange(comm, owners)
     theirs = exchange.reply(piece[exchange.send(at_owner)])
     links = np.unique(np.column_stack([piece[len(used) - len(owners) :], theirs]), axis=0)
-    count, whole = _components(counts.sum(), *np.vstack(comm.allgather(links)).T)
+    count, whole = components(counts.sum(), *np.vstack(comm.allgather(links)).T)
     return count, whole[piece]
 
 
-def _components(size: int, ends: NDArray, other_ends: NDArray) -> tuple[int, NDArray]:
+def components(size: int, ends: NDArray, other_ends: NDArray) -> tuple[int, NDArray]:
+    """The number of connected pieces of a graph on this rank, and the piece of each node."""
     graph = sp.coo_array((np.ones(len(ends), bool), (ends, other_ends)), shape=(size, size))
     count, labels = connected_components(graph, directed=False)
     return count, labels.astype(np.int64)

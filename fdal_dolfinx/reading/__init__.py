@@ -1,9 +1,9 @@
 """Reads mesh files on the first rank, and makes a DOLFINx mesh of them.
 
 `formats` parses a file into the arrays of `contents`, with the cell types of `cells`; `polytopes`
-splits any others. `parts` places and joins several files. The arrays then pass through `cleaning`
-and `merging`, `collapsing`, `raising`, `splitting` and `validity` to `distributing`. `facets` keeps
-a file's groups of faces, and `stl_faceting` notes how coarse an STL surface is.
+splits any others. `parts` places and joins several files. The arrays then pass through `cleaning`,
+`converting` and `validity` to `distributing`. `stl_faceting` notes how coarse an STL surface is.
+`particles` meshes the disks or balls of a table.
 """
 
 from __future__ import annotations
@@ -23,13 +23,10 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.borders import CellTags, tag_of_each_cell
 from fdal_dolfinx.meshes.origin import CadSource, origin_of, timed
 from fdal_dolfinx.reading.cleaning import clean
-from fdal_dolfinx.reading.collapsing import resolve_collapsed
 from fdal_dolfinx.reading.contents import Contents
-from fdal_dolfinx.reading.distributing import distribute
-from fdal_dolfinx.reading.facets import Marks, find_groups, marks_of
+from fdal_dolfinx.reading.converting import raise_order, resolve_collapsed, split
+from fdal_dolfinx.reading.distributing import Marks, distribute, find_groups, marks_of
 from fdal_dolfinx.reading.parts import Part, combine, files_of, load_parts, naming
-from fdal_dolfinx.reading.raising import raise_order
-from fdal_dolfinx.reading.splitting import split
 from fdal_dolfinx.reading.stl_faceting import note_stl_facets
 from fdal_dolfinx.reading.validity import check_no_overlap, orient
 from fdal_dolfinx.support.parallel import fail_together

@@ -48,30 +48,14 @@ class Block:
 
 
 @dataclass
-class Faces:
-    """A group of faces, or of lines in 2D."""
-
-    name: str | None
-    corners: list[NDArray] = field(default_factory=list)
-    """Rows of point indices, each array for one type of face."""
-
-
-@dataclass
 class Contents:
     """A whole mesh on one rank. Until it is cleaned, a cell appears once for each of its groups."""
 
     points: NDArray
     blocks: list[Block]
     names: dict[str, int] = field(default_factory=dict)
-    faces: dict[int, Faces] = field(default_factory=dict)
-    """By the number of their group, as parsed; later stages drop them."""
-
-    def add_faces(self, number: int, name: str | None, dim: int, nodes: NDArray) -> None:
-        """Add faces to a group; their corners must come first among their nodes."""
-        count = 2 if dim == 1 else len(SHAPES[dim, nodes.shape[1]].corners)
-        if len(nodes):
-            corners = np.asarray(nodes[:, :count], dtype=np.int64)
-            self.faces.setdefault(number, Faces(name)).corners.append(corners)
+    face_groups: dict[int, str] = field(default_factory=dict)
+    """The name of each tag that marks faces, or lines in 2D; cleaning drops them."""
 
 
 def merge(blocks: list[Block]) -> list[Block]:

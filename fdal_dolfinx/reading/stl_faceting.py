@@ -35,15 +35,8 @@ def note_stl_facets(mesh: Mesh, tags: MeshTags | None, parts: Sequence[Part]) ->
                 size = np.ptp(points, axis=0).max()
                 low, high = points.min(axis=0) - 1e-6 * size, points.max(axis=0) + 1e-6 * size
                 near = ((low < centres) & (centres < high)).all(axis=1)
-                heights[near] = (
-                    _heights_at(
-                        (points - low) / size,
-                        triangles,
-                        (centres[near] - low) / size,
-                        normals[near],
-                    )
-                    * size
-                )
+                points, at = (points - low) / size, (centres[near] - low) / size
+                heights[near] = size * _heights_at(points, triangles, at, normals[near])
     origin_of(mesh).stl_shifts = surface.at_nodes(to_reader.reply(heights))
 
 

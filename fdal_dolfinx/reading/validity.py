@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.basis import cofactors
 from fdal_dolfinx.reading import cells
 from fdal_dolfinx.reading.contents import Block, distinct_rows
 
@@ -65,16 +66,11 @@ def _signs(x: NDArray, gradients: NDArray) -> NDArray:
     size = np.abs(local).max(axis=(1, 2))
     size[size == 0] = 1
     noise = _THIN + 4 * np.spacing(np.abs(x).max(axis=(1, 2))) / size
-    # Indexed by reference direction, sample point, cell and coordinate.
-    rows = np.tensordot(gradients, local / size[:, None, None], axes=(2, 1))
-    if len(rows) == 2:
-        cofactors = np.stack([rows[1, ..., ::-1] * [1, -1], rows[0]])
-    else:
-        cofactors = np.cross(rows[[1, 2, 0]], rows[[2, 0, 1]])
-    determinants = np.einsum("pcd,pcd->pc", rows[0], cofactors[0])
+    tangents = np.tensordot(local / size[:, None, None], gradients, axes=(1, 2))
+    adjugates, determinants = cofactors(tangents.transpose(0, 2, 1, 3))
     # The determinant over the cofactors' norm is about the cell's thickness.
-    norms = np.sqrt(np.einsum("kpcd,kpcd->pc", cofactors, cofactors))
-    signs = np.sign(determinants) * (np.abs(determinants) > noise * np.maximum(norms, noise))
+    norms = np.sqrt(np.einsum("crap,crap->pc", adjugates, adjugates))
+    signs = np.sign(determinants.T) * (np.abs(determinants.T) > noise * np.maximum(norms, noise))
     return np.array([signs.min(axis=0), signs.max(axis=0), (signs == 0).any(axis=0)])
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
-from fdal_dolfinx.reading.particle_table import read_table
+from fdal_dolfinx.reading.particles import read_table
 
 
 @pytest.fixture

@@ -15,8 +15,7 @@ import pytest
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main, sizing
 from fdal_dolfinx.meshes.round import close_pairs
-from fdal_dolfinx.reading.particle_table import ParticleTable
-from fdal_dolfinx.reading.particles import mesh_particles
+from fdal_dolfinx.reading.particles import ParticleTable, mesh_particles
 from fdal_dolfinx.support import machine
 from helpers.common import ROOT
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.reading.contents import Block, Contents
@@ -234,8 +235,6 @@ def _placed(points: NDArray, placement: NDArray) -> NDArray:
     if len(placement):
         points = points + placement[0, :3]
     if len(placement) > 1 and placement[1, 6]:
-        from scipy.spatial.transform import Rotation
-
         origin, axis = placement[1, :3], placement[1, 3:6] - placement[1, :3]
         turn = Rotation.from_rotvec(placement[1, 6] * axis / np.linalg.norm(axis), degrees=True)
         points = origin + turn.apply(points - origin)
@@ -362,9 +361,10 @@ def _card(text: str) -> _Card:
         more, _, data = data.partition("\n")
         head += more
     keyword, *fields = _FIELD.findall(head) or [""]
-    keyword = _full_keyword(keyword)
+    keyword = _completed(keyword, [*_PARAMETERS, *_GENERATORS, *_LATER_CHANGES])
+    known = _PARAMETERS.get(keyword, "").split()
     pairs = (field.partition("=") for field in fields)
-    options = {_full_parameter(keyword, key): value.strip().strip('"') for key, _, value in pairs}
+    options = {_completed(key, known): value.strip().strip('"') for key, _, value in pairs}
     return _Card(keyword, options, data)
 
 
@@ -387,17 +387,8 @@ def _included(card: _Card, path: Path, parents: tuple[Path, ...]) -> str:
     return _expanded(load(file), path, (*parents, file))
 
 
-def _full_keyword(word: str) -> str:
-    """The keyword that a word shortens; any other word comes back in upper case."""
-    return _completed(word, [*_PARAMETERS, *_GENERATORS, *_LATER_CHANGES])
-
-
-def _full_parameter(keyword: str, word: str) -> str:
-    """The parameter of a keyword that a word shortens, likewise."""
-    return _completed(word, _PARAMETERS.get(keyword, "").split())
-
-
 def _completed(word: str, choices: Iterable[str]) -> str:
+    """The choice that a word shortens; any other word comes back in upper case."""
     start = "".join(word.upper().split())
     matches = [choice for choice in choices if start and choice.startswith(start)]
     if start in matches or not matches:

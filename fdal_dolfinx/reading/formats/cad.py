@@ -64,10 +64,7 @@ def mesh(shapes: Sequence[dict[str, Any]], size: float | None, join: bool) -> li
                 parts[shape].blocks.append(Block.of(each["dim"], nodes, solid + 1))
         start += len(each["points"])
     for part, labels in zip(parts, answer["labels"], strict=True):
-        named = enumerate(zip(labels, told_apart(labels), strict=True), start=1)
-        part.names = {name: tag for tag, (label, name) in named if _is_a_name(label)}
+        for tag, (label, name) in enumerate(zip(labels, told_apart(labels), strict=True), start=1):
+            if label.isprintable() and not _UNNAMED.fullmatch(label):
+                part.names[name] = tag
     return parts
-
-
-def _is_a_name(label: str) -> bool:
-    return not _UNNAMED.fullmatch(label) and label.isprintable()

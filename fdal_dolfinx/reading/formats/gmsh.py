@@ -10,10 +10,12 @@ from __future__ import annotations
 import io
 import re
 import warnings
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.reading.cells import SHAPES
@@ -34,11 +36,6 @@ _FOR_MESHIO = (b"MeshFormat", b"Nodes", b"Elements")
 _IN_GMSH_ORDER = ("wedge18", "pyramid14")
 # Keyed by an entity's dimension and number.
 _ByEntity = dict[tuple[int, int], list[int]]
-
-_SURFACE_OF_SOLID = (
-    "this is a surface mesh of a solid; mesh it in 3D, with a Physical Volume if the "
-    "model has other physical groups"
-)
 
 
 def parse(data: bytes, path: Path) -> Contents:
@@ -96,34 +93,46 @@ def _parse_with_meshio(
     groups, partitions = _entities(sections, binary, size) if version == "4.1" else ({}, {})
     mesh = through_meshio.read("gmsh", essentials, ".msh")
 
-    blocks, meshed, members = [], set(), []
+    blocks, meshed = [], set()
     for i, cells in enumerate(mesh.cells):
+        if not len(cells):
+            continue
         if cells.type in _IN_GMSH_ORDER:
             cells.data = numbering.to_vtk(3, cells.data, numbering.GMSH)
         if version != "4.1":
             physical = mesh.cell_data.get("gmsh:physical")
             tags = np.abs(physical[i].astype(np.int64)) if physical else np.array(0)
-            blocks += through_meshio.to_blocks(cells, np.where(tags == 0, UNTAGGED, tags))
-            members += [(cells, int(tag), tags == tag) for tag in np.unique(tags) if tag]
-        elif len(cells):
+            memberships: Sequence[NDArray | int] = [np.where(tags == 0, UNTAGGED, tags)]
+        else:
             entity = (cells.dim, int(mesh.cell_data["gmsh:geometrical"][i][0]))
             meshed.add(entity)
-            members += [(cells, tag, np.ones(len(cells), bool)) for tag in groups.get(entity, [])]
-            for tag in groups.get(entity) or [UNTAGGED]:
-                blocks += through_meshio.to_blocks(cells, tag)
+            memberships = groups.get(entity) or [UNTAGGED]
+        for own in memberships:
+            lines = [Block.of(1, cells.data, own)] if cells.dim == 1 else []
+            blocks += lines or through_meshio.to_blocks(cells, own)
 
+    _warn_of_missing_partitions(partitions, meshed, max((b.dim for b in blocks), default=0))
+    listed = _NAME.findall(decode(sections.get(b"PhysicalNames", b"")))
+    names = [((int(dim), int(tag)), name) for dim, tag, name in listed]
+    return _contents(mesh.points, blocks, names, any(dim == 3 for dim, _ in groups))
+
+
+def _contents(
+    points: NDArray, blocks: list[Block], names: list[tuple[tuple[int, int], str]], solid: bool
+) -> Contents:
+    """From lines, faces and solids; `names` has the dimension and the tag of each named group."""
     dim = max((block.dim for block in blocks), default=0)
-    if dim == 2 and any(entity_dim == 3 for entity_dim, _ in groups):
-        raise InputError(_SURFACE_OF_SOLID)
-    _warn_of_missing_partitions(partitions, meshed, dim)
-    lines = _NAME.findall(decode(sections.get(b"PhysicalNames", b"")))
-    names = {name: int(tag) for of_dim, tag, name in lines if int(of_dim) == dim}
-    contents = Contents(mesh.points, blocks, names)
-    of_faces = {int(tag): name for of_dim, tag, name in lines if int(of_dim) == dim - 1}
-    for cells, tag, rows in members:
-        if cells.dim == dim - 1:
-            contents.add_faces(tag, of_faces.get(tag), cells.dim, cells.data[rows])
-    return contents
+    if dim < 2:
+        return Contents(points, [])
+    if dim == 2 and solid:
+        raise InputError(
+            "this is a surface mesh of a solid; mesh it in 3D, with a Physical Volume if the "
+            "model has other physical groups"
+        )
+    tags = {tag for b in blocks if b.dim == dim - 1 for tag in np.unique(b.tags).tolist()}
+    of_faces = {tag: dict(names).get((dim - 1, tag)) or str(tag) for tag in tags - {UNTAGGED}}
+    of_cells = {name: tag for (of_dim, tag), name in names if of_dim == dim and name}
+    return Contents(points, blocks, of_cells, of_faces)
 
 
 def _warn_of_missing_partitions(
@@ -223,24 +232,13 @@ def _entities(sections: dict[bytes, bytes], binary: bool, size: int) -> tuple[_B
 def _parse_with_gmsh(data: bytes, need: str) -> Contents:
     """Read a .msh file. Gmsh gets a copy, since it would run a script that lies beside the file."""
     mesh = libraries.call_on_copy("gmsh", "read_with_gmsh", data, ".msh", need)
-    dim = max((cells["dim"] for cells in mesh["cells"]), default=0)
-    if dim < 2:
-        return Contents(mesh["points"], [])
-    if dim < mesh["dim"]:
-        raise InputError(_SURFACE_OF_SOLID)
-    numbers = NodeNumbers(mesh["numbers"])
-    blocks = []
-    for cells in mesh["cells"]:
-        if cells["dim"] == dim:
-            if cells["order"] > 2 or (dim, cells["nodes"].shape[1]) not in SHAPES:
+    numbers, blocks = NodeNumbers(mesh["numbers"]), []
+    # Solids come first, so that an error names their type and not their faces'.
+    for cells in sorted(mesh["cells"], key=lambda cells: -cells["dim"]):
+        dim, nodes = cells["dim"], numbers.rows(cells["nodes"])
+        if dim > 1:
+            if cells["order"] > 2 or (dim, nodes.shape[1]) not in SHAPES:
                 raise numbering.unsupported(cells["type"])
-            nodes = numbering.to_vtk(dim, numbers.rows(cells["nodes"]), numbering.GMSH)
-            blocks += [Block.of(dim, nodes, abs(tag)) for tag in cells["groups"]]
-            blocks += [] if cells["groups"] else [Block.of(dim, nodes, UNTAGGED)]
-    names = {name: tag for (of_dim, tag), name in mesh["names"].items() if of_dim == dim and name}
-    contents = Contents(mesh["points"], blocks, names)
-    for cells in mesh["cells"]:
-        for tag in map(abs, cells["groups"]) if cells["dim"] == dim - 1 else ():
-            name = mesh["names"].get((dim - 1, tag))
-            contents.add_faces(tag, name, dim - 1, numbers.rows(cells["nodes"]))
-    return contents
+            nodes = numbering.to_vtk(dim, nodes, numbering.GMSH)
+        blocks += [Block.of(dim, nodes, tag) for tag in [*map(abs, cells["groups"])] or [UNTAGGED]]
+    return _contents(mesh["points"], blocks, list(mesh["names"].items()), mesh["dim"] == 3)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.reading.cells import (
@@ -85,9 +87,6 @@ def record_starts(lengths: NDArray) -> NDArray | None:
     Args:
         lengths: For each entry, the length of a record that began there; 0 if none can.
     """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import breadth_first_order
-
     end = len(lengths)
     (possible,) = np.nonzero((lengths > 0) & (lengths <= end - np.arange(end)))
     successors = possible + lengths[possible]

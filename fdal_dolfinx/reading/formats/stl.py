@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.components import components
+from fdal_dolfinx.reading.cleaning import representatives
 from fdal_dolfinx.reading.contents import Block, distinct_rows
 from fdal_dolfinx.reading.formats.text import decode, unix_lines
-from fdal_dolfinx.reading.merging import representatives
 
 _HEADER = 84
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
@@ -81,9 +82,6 @@ def _joined(corners: NDArray) -> tuple[NDArray, NDArray]:
 
 def _shells(points: NDArray, triangles: NDArray) -> list[NDArray]:
     """The connected surfaces, in the order of the file. Raises unless they are closed."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     edges = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
     first, edge_of = distinct_rows(edges)
     loose = first[np.bincount(edge_of) % 2 == 1]
@@ -95,8 +93,7 @@ def _shells(points: NDArray, triangles: NDArray) -> list[NDArray]:
         )
     # Where solids touch, an edge has four triangles. Those of one solid are listed together.
     neighbours = (np.argsort(edge_of, kind="stable") // 3).reshape(-1, 2).T
-    links = coo_array((np.ones(neighbours.shape[1]), neighbours), shape=(len(triangles),) * 2)
-    count, shell_of = connected_components(links, directed=False)
+    count, shell_of = components(len(triangles), *neighbours)
     return [triangles[shell_of == shell] for shell in range(count)]
 
 

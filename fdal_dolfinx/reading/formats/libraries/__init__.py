@@ -3,7 +3,7 @@
 Both keep global state, may be linked to another MPI, and can crash on a damaged file. In a child
 process none of that reaches the caller, or a Gmsh session that the caller has open. The other
 modules here run in the child, and so import nothing from this package: `read_with_gmsh`,
-`read_with_vtk` and `mesh_with_gmsh` are its three jobs, and the `gmsh_*` modules serve them.
+`read_with_vtk` and `mesh_with_gmsh` are its three jobs.
 """
 
 from __future__ import annotations

@@ -1,16 +1,22 @@
-"""Meshes the solids of STEP and STL files, in the child process."""
+"""Meshes the solids of STEP and STL files, in the child process.
+
+Those of STEP files, and STL solids that touch others, are meshed together in Gmsh's OpenCASCADE
+kernel. Any other STL solid is filled with tetrahedra in a model of its own.
+"""
 
 from __future__ import annotations
 
 import pickle
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import gmsh
 import numpy as np
-from gmsh_session import Fault, current_mesh, session
-from gmsh_solids import Solid, fragment, import_step, solid_of_facets
-from gmsh_triangles import enclosed_volume, mesh_inside
+from numpy.typing import NDArray
+from read_with_gmsh import current_mesh, session
 
 # By dimension, the default cells are as large as the squares or cubes of which so many fill the
 # solids. Straight cells must be finer than curved ones.
@@ -23,6 +29,12 @@ _MOST_CUBES = 2e6
 _MOST_FACES = 4000
 # Curved cells whose Jacobian varies by more than this ratio are straightened.
 _LEAST_JACOBIAN = 0.05
+occ = gmsh.model.occ
+_TRIANGLE, _TETRAHEDRON = 2, 4
+# A new surface mesh keeps the edges at which the triangles bend by more than this.
+_CREASE = np.radians(40)
+# It may cut off this share of the volume.
+_VOLUME_ERROR = 0.005
 
 
 def main(path: Path) -> dict[str, Any]:
@@ -116,11 +128,168 @@ def _untangle(dim: int) -> None:
 
 
 def _mesh_alone(solid: Solid, size: float) -> dict[str, Any]:
+    points, shells = solid.facets
     try:
-        entity = mesh_inside(*solid.facets, size)
+        entity = mesh_inside(points, shells, size)
     except Exception as error:
         raise Fault(
             f"{solid.file}: Gmsh cannot fill this surface ({error}); check that it does not cross "
             "itself, and that it encloses a volume"
         ) from None
     return {**current_mesh(), "dim": 3, "owners": {entity: solid.owner}}
+
+
+class Fault(Exception):
+    """A fault of the user's input, in words for the user."""
+
+
+@dataclass
+class Solid:
+    """One solid of a file, or one face of a flat drawing."""
+
+    file: str
+    owner: tuple[int, int]
+    """The index of its file, and its own in that file."""
+    label: str
+    dim: int
+    box: NDArray
+    measure: float
+    entity: int = 0
+    """Its tag in the kernel, if it is there."""
+    facets: Any = None
+    """Its points and shells of triangles, if it is from an STL file."""
+
+    def __str__(self) -> str:
+        return f"solid {self.owner[1] + 1} of {self.file}"
+
+
+def import_step(shape: dict, index: int, scale: float, shift: NDArray, folder: Path) -> list[Solid]:
+    """Put the solids of a STEP file in their place. A file of flat faces is a 2D part."""
+    file, copy = shape["file"], folder / "part.step"
+    copy.write_bytes(shape["step"])
+    before = set(occ.getEntities())
+    gmsh.option.setNumber("Geometry.OCCScaling", scale)
+    try:
+        occ.importShapes(str(copy), highestDimOnly=False)
+    except Exception:
+        raise Fault(f"{file}: OpenCASCADE cannot read this STEP file; export it again") from None
+    occ.synchronize()
+    new = sorted(set(occ.getEntities()) - before)
+    volumes = [entity for entity in new if entity[0] == 3]
+    loose = [e for e in new if e[0] == 2 and not len(gmsh.model.getAdjacencies(*e)[0])]
+    if not volumes and not loose:
+        raise Fault(f"{file}: the file holds no solid and no face; export it again, as a solid")
+    corners = np.reshape([occ.getBoundingBox(*face) for face in loose], (-1, 3))
+    if loose and (volumes or np.ptp(corners[:, 2]) > 1e-6 * max(np.ptp(corners, axis=0).max(), 1)):
+        raise Fault(
+            f"{file}: a surface is not closed, or is no solid: {len(loose)} faces bound nothing; "
+            "export only solids, or a 2D part in the xy plane"
+        )
+    entities = volumes or loose
+    labels = [gmsh.model.getEntityName(*entity).rpartition("/")[2].strip() for entity in entities]
+    if shift.any():
+        occ.translate(entities, *shift)
+    return [
+        Solid(
+            file,
+            (index, number),
+            label,
+            dim,
+            np.reshape(occ.getBoundingBox(dim, tag), (2, 3)),
+            abs(occ.getMass(dim, tag)),
+            tag,
+        )
+        for number, ((dim, tag), label) in enumerate(zip(entities, labels, strict=True))
+    ]
+
+
+def solid_of_facets(points: NDArray, shells: list[NDArray]) -> int:
+    """A solid with a flat face for each triangle."""
+    vertices = {int(node): occ.addPoint(*points[node]) for node in np.unique(np.vstack(shells))}
+    lines: dict[frozenset[int], int] = {}
+
+    def face(triangle: list[int]) -> int:
+        edges = [frozenset(ends) for ends in pairwise([*triangle, triangle[0]])]
+        for edge in edges:
+            if edge not in lines:
+                lines[edge] = occ.addLine(*(vertices[node] for node in edge))
+        return int(occ.addPlaneSurface([occ.addCurveLoop([lines[edge] for edge in edges])]))
+
+    return int(occ.addVolume([occ.addSurfaceLoop(list(map(face, s.tolist()))) for s in shells]))
+
+
+def fragment(solids: list[Solid]) -> dict[int, tuple[int, int]]:
+    """Make the solids share the faces where they touch; returns the owner of each new entity."""
+    if len(solids) == 1:
+        return {solids[0].entity: solids[0].owner}
+    if any(solid.facets for solid in solids):
+        # STL's coordinates have seven digits.
+        reach = max(np.abs(solid.box).max() for solid in solids)
+        gmsh.option.setNumber("Geometry.ToleranceBoolean", 1e-6 * reach)
+    entities = [(solid.dim, solid.entity) for solid in solids]
+    holders: dict[int, Solid] = {}
+    for solid, pieces in zip(solids, occ.fragment(entities[:1], entities[1:])[1], strict=True):
+        for dim, tag in pieces:
+            if tag in holders:
+                raise Fault(
+                    f"{holders[tag]} and {solid} overlap, or one lies inside the other, so the "
+                    f"material of {occ.getMass(dim, tag) / solid.measure:.2%} of the second is "
+                    "undecided; move them apart, or cut one out of the other"
+                )
+            holders[tag] = solid
+    return {tag: solid.owner for tag, solid in holders.items()}
+
+
+def enclosed_volume(points: NDArray, shells: list[NDArray]) -> float:
+    """The volume inside the first shell and outside the others, if each turns one way."""
+    volumes = [abs(np.linalg.det(points[s] - points[s[0, 0]]).sum()) / 6 for s in shells]
+    return float(volumes[0] - sum(volumes[1:]))
+
+
+def mesh_inside(points: NDArray, shells: list[NDArray], size: float) -> int:
+    """Mesh a solid in a model of its own, and return its entity.
+
+    CAD programs export long, thin triangles, which make poor cells. So the surface is meshed anew,
+    unless that fails or loses volume.
+    """
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 0)
+    volume = enclosed_volume(points, shells)
+    for finer in (1, 1.5):
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size / finer)
+        with suppress(Exception):
+            entity = _fill(points, shells, anew=True)
+            if abs(_meshed_volume() - volume) <= _VOLUME_ERROR * volume:
+                return entity
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    entity = _fill(points, shells, anew=False)
+    if not _meshed_volume() > 0:
+        raise ValueError("no cell was made")
+    return entity
+
+
+def _fill(points: NDArray, shells: list[NDArray], anew: bool) -> int:
+    model = gmsh.model
+    gmsh.clear()
+    shell_of = np.empty(len(points), int)
+    for index, shell in enumerate(shells):
+        surface, used = model.addDiscreteEntity(2), np.unique(shell)
+        model.mesh.addNodes(2, surface, used + 1, points[used].ravel())
+        model.mesh.addElementsByType(surface, _TRIANGLE, [], shell.ravel() + 1)
+        shell_of[used] = index
+    if anew:
+        model.mesh.classifySurfaces(_CREASE, True, True, _CREASE)
+        model.mesh.createGeometry()
+    loops: list[list[int]] = [[] for _ in shells]
+    for _, surface in model.getEntities(2):
+        node = model.mesh.getElementsByType(_TRIANGLE, surface)[1][0]
+        loops[shell_of[int(node) - 1]].append(surface)
+    entity = model.geo.addVolume([model.geo.addSurfaceLoop(loop) for loop in loops])
+    model.geo.synchronize()
+    model.mesh.generate(3)
+    return int(entity)
+
+
+def _meshed_volume() -> float:
+    cells = gmsh.model.mesh.getElementsByType(_TETRAHEDRON)[0]
+    return float(np.abs(gmsh.model.mesh.getElementQualities(cells, "volume")).sum())
