@@ -50,15 +50,17 @@ def solve_poisson(background):
     import ufl
     from dolfinx import fem
 
-    from fdal_dolfinx.physics.conditions.fixed import side_conditions
+    from fdal_dolfinx.geometry.boundary import Boundary
 
     space = fem.functionspace(background, ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    boundary = Boundary(background)
+    held = boundary.nodes_on(space, boundary.zones["all"]).astype("int32")
     options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "gamg"}
     dolfinx.fem.petsc.LinearProblem(
         ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2),
         v * ufl.dx(degree=2),
-        bcs=side_conditions(space, {"all": 0}),
+        bcs=[fem.dirichletbc(0.0, held, space)],
         petsc_options={**options, "ksp_error_if_not_converged": True},
         petsc_options_prefix="poisson_",
     ).solve()

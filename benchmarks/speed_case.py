@@ -17,10 +17,10 @@ import fdal_dolfinx as fdal
 from fdal_dolfinx.assembly.grid_transfers import prolongations
 from fdal_dolfinx.assembly.stiffness import assemble_symmetric, constrain
 from fdal_dolfinx.assembly.vectors import assemble_vector, owned_size
+from fdal_dolfinx.geometry.boundary import Boundary
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.paper import cases
-from fdal_dolfinx.physics.conditions.fixed import side_conditions
 
 comm = MPI.COMM_WORLD
 
@@ -59,8 +59,9 @@ def poisson(level, multigrid):
     space = fem.functionspace(box(16 * 2**level), ("Q", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     free = np.ones(owned_size(space), bool)
-    dofs, owned = side_conditions(space, {"all": 0})[0].dof_indices()
-    free[dofs[:owned]] = False
+    boundary = Boundary(space.mesh)
+    held = boundary.nodes_on(space, boundary.zones["all"])
+    free[held[held < len(free)]] = False
     A = assemble_symmetric(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), "a")
     constrain(A, free)
     x, b = A.createVecs()

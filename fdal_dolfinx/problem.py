@@ -5,8 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial
-from typing import Any, Literal, Protocol, TypedDict
+from functools import cached_property
+from typing import Any, Literal, TypedDict
 
 from petsc4py import PETSc
 
@@ -31,11 +31,10 @@ from fdal_dolfinx.methods.registry import METHODS, check_method, is_published
 from fdal_dolfinx.methods.seams import background_warnings
 from fdal_dolfinx.methods.sharp.assembler import SharpAssembler
 from fdal_dolfinx.methods.sharp.own_forms import make_whole
-from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.methods.sharp.transfers import linear_space
 from fdal_dolfinx.results.field import Description, Field
 from fdal_dolfinx.results.reactions import Reactions, SideFlux, side_totals
-from fdal_dolfinx.results.solution import Report, Solution, unknown_accuracy
+from fdal_dolfinx.results.solution import Report, Solution
 from fdal_dolfinx.results.totals import Averages
 from fdal_dolfinx.solvers.base import Context, Outcome, Solver
 from fdal_dolfinx.support.lifetime import Belongings, free_when_dropped
@@ -50,15 +49,6 @@ _NEEDS_MODEL = (
     "needs the problem on finer meshes, which forms of your own do not give. Use fdal.diffusion or "
     "fdal.elasticity, or compare two solves yourself."
 )
-
-
-class ErrorControl(Protocol):
-    """Estimates the error of a problem's solves, and refines it."""
-
-    def solve(
-        self, once: Callable[[], Solution], tolerance: float | None, progress: Progress
-    ) -> Solution:
-        """What `once` gives, with its estimate where one is wanted, or a finer solution."""
 
 
 class ProblemOptions(TypedDict, total=False):
@@ -77,7 +67,6 @@ class ProblemOptions(TypedDict, total=False):
     petsc_options_prefix: str
     contact_resistance: Any
     estimate_error: bool | Literal["cheap"] | None
-    error_control: Callable[[fem.FunctionSpace], ErrorControl] | None
 
 
 class InterfaceProblem:
@@ -116,7 +105,6 @@ class InterfaceProblem:
         method: str = "dlm",
         contact_resistance: Any = None,
         estimate_error: bool | Literal["cheap"] | None = None,
-        error_control: Callable[[fem.FunctionSpace], ErrorControl] | None = None,
     ) -> None:
         """Compile the forms; assembly waits for the first solve.
 
@@ -149,22 +137,14 @@ class InterfaceProblem:
             estimate_error: For `diffusion` and `elasticity`: whether to estimate the error by a
                 second solve. "cheap", the sharp method's default, does so for the first solve of
                 a small problem.
-            error_control: Internal. Makes, for the background's space, what estimates the error.
         """
         if estimate_error:
             raise InputError(f"estimate_error {_NEEDS_MODEL}")
-        dlm_only = {
-            "multiplier_space": multiplier_space,
-            "quadrature_degree": quadrature_degree,
-            "gamma": gamma,
-            "gamma1": gamma1,
-            "gamma2": gamma2,
-            "weight": weight,
-        }
-        check_method(method, preconditioner, dlm_only, contact_resistance)
+        augmentation = {"gamma": gamma, "gamma1": gamma1, "gamma2": gamma2, "weight": weight}
+        coupling = {"multiplier_space": multiplier_space, "quadrature_degree": quadrature_degree}
+        check_method(method, preconditioner, coupling | augmentation, contact_resistance)
         if rtol is not None and not 0 < rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1; got {rtol}.")
-        augmentation = {"gamma": gamma, "gamma1": gamma1, "gamma2": gamma2, "weight": weight}
         given = {f"fdal_{name}": value for name, value in augmentation.items() if value is not None}
         self._options = Options(petsc_options_prefix or "", {**given, **(petsc_options or {})})
         self._method, self._preconditioner, self._rtol = method, preconditioner, rtol
@@ -174,26 +154,25 @@ class InterfaceProblem:
         with self._stopwatch.phase("assembly"):
             self._forms = forms = Forms(a, a2, L, L2, bcs or [], multiplier_space)
             self._copies = self._body_copies()
-            self._assembler: Assembler
+            self.assembler: Assembler  # Internal.
             if method == "sharp":
                 forms.multiplier_space = linear_space(forms.body_space)
-                self._assembler = self._sharp_assembler(contact_resistance)
+                self.assembler = self._sharp_assembler(contact_resistance)
             else:
-                self._assembler = self._saddle_assembler(forms)
+                self.assembler = self._saddle_assembler(forms)
         for space in (forms.space, forms.body_space):
             self._stopwatch.add("mesh", origin_of(space.mesh).seconds)
         for name, target, space in (("u", u, forms.space), ("u2", u2, forms.body_space)):
             if target is not None and target.function_space != space:
                 raise InputError(f"{name} must be a Function in the space of a{name[1:]}.")
         self._u, self._u2 = u, u2
-        self._error_control = error_control(forms.space) if error_control else None
 
         self._context: Context | None = None
         self._solver: Solver | None = None
         self._averages: Averages | None = None
         self._own = Owner()
         self._destroyed = False
-        self._belongings = Belongings(forms.space.mesh, self._own, self._assembler)
+        self._belongings = Belongings(forms.space.mesh, self._own, self.assembler)
         free_when_dropped(self, self._belongings)
 
     def solve(
@@ -218,15 +197,8 @@ class InterfaceProblem:
             InputError: If the problem is not well posed.
             SolverError: If the solver does not converge.
         """
-        once = partial(self._solve_once, reuse_operator)
-        if self._error_control is not None:
-            solution = self._error_control.solve(once, tolerance, progress or (lambda _: None))
-        elif tolerance is None:
-            solution = once()
-        else:
-            raise InputError(f"A tolerance {_NEEDS_MODEL}")
-        self._warn_of_unused_options()
-        for text in solution.report["warnings"]:
+        solution = self._solve_to(tolerance, reuse_operator, progress or (lambda _: None))
+        for text in [*self.option_warnings(), *solution.report["warnings"]]:
             warnings.warn(text, stacklevel=2)
         return solution
 
@@ -249,7 +221,7 @@ class InterfaceProblem:
     def destroy(self) -> None:
         """Free the matrices and solvers; solutions stay valid. Call it on every rank."""
         self._drop_solver()
-        self._assembler.destroy()
+        self.assembler.destroy()
         self._destroyed = True
 
     def __enter__(self) -> InterfaceProblem:
@@ -258,41 +230,61 @@ class InterfaceProblem:
     def __exit__(self, *_: object) -> None:
         self.destroy()
 
-    def _solve_once(self, reuse_operator: bool) -> Solution:
+    def solve_once(self, reuse_operator: bool = False) -> Solution:
+        """Internal. A solve without an estimate, whose warnings are only in its report."""
+        forms = self._forms
         with one_thread_per_rank(), self._options.inserted():
             solver = self._prepared_solver(reuse_operator)
             with self._stopwatch.phase("assembly"):
-                load = self._assembler.load()
+                load = self.assembler.load()
                 check_balance(solver.system, load)
             with self._stopwatch.phase("solve"), self._dropping_solver(unless=SolverError):
                 forces = np.concatenate(load.forces)
                 outcome = solver.solve(forces)
                 unbalanced = solver.balance_warnings(forces, outcome)
         with self._stopwatch.phase("assembly"):
-            result = self._assembler.result(load.completed(outcome.x))
+            result = self.assembler.result(load.completed(outcome.x))
             # These read the loads, which may depend on the functions that are written next.
             side_flux, sources = self._side_flux(result.reactions, result.values), self._sources()
             doubts = self._copies.warnings(result.solid)
-            doubts += misreadings(self._forms, bool(self._copies), self._given_conditions)
-            fields = self._fields(result.values)
-            physical = self._physical(fields, result)
-            if self._averages is None:
-                arguments = solver.system.modes, result.solid, self._description.body_tags
-                self._averages = Averages(self._forms.body_space, *arguments)
-            values = self._averages.of(fields.body)
-        report, totals = self._report(solver.system, outcome, result), result.totals
-        report["warnings"] += doubts + unbalanced
+            doubts += misreadings(forms, bool(self._copies), self._given_conditions)
+            u, u2, multiplier = self._fields(result.values)
+            physical = Field(
+                u, u2, result.solid, lambda: forms.materials, forms.snapshot(), self._description
+            )
+            if self._method == "sharp":
+                remember(physical)
+            self._averages = self._averages or Averages(
+                forms.body_space, solver.system.modes, result.solid, self._description.body_tags
+            )
+            body_values, tag_values = self._averages.of(u2)
         return Solution(
-            *fields, report, totals.flux, totals.centres, side_flux, physical, *values, sources
+            u=u,
+            u2=u2,
+            multiplier=multiplier,
+            report=self._report(solver.system, outcome, result, doubts + unbalanced),
+            body_flux=result.totals.flux,
+            body_centres=result.totals.centres,
+            side_flux=side_flux,
+            physical=physical,
+            body_values=body_values,
+            tag_values=tag_values,
+            sources=sources,
         )
 
-    def _physical(self, fields: Parts[fem.Function], result: Result) -> Field:
-        forms = self._forms
-        data = result.solid, lambda: forms.materials, forms.snapshot(), self._description
-        physical = Field(fields.background, fields.body, *data)
-        if self._method == "sharp":
-            remember(physical)
-        return physical
+    def option_warnings(self) -> list[str]:
+        """Internal. A warning of the PETSc options that nothing has read, if not given before."""
+        unused, self._options.unused = self._options.unused, set()
+        text = (
+            f"Nothing read these options: {', '.join(sorted(unused))}. Check their spelling, "
+            f"and that they apply to the preconditioner {self._preconditioner!r}."
+        )
+        return [text] if unused else []
+
+    def _solve_to(self, tolerance: float | None, reuse: bool, progress: Progress) -> Solution:
+        if tolerance is not None:
+            raise InputError(f"A tolerance {_NEEDS_MODEL}")
+        return self.solve_once(reuse)
 
     def _body_copies(self) -> Copies:
         """What carries the data of other meshes to the body."""
@@ -310,7 +302,7 @@ class InterfaceProblem:
         share, take_offset = weakly(self._background_share), not is_published(self._preconditioner)
         return SaddleAssembler(forms, self._quadrature_degree, self._stopwatch, share, take_offset)
 
-    def _sharp_assembler(self, resistance: Any) -> SharpAssembler:
+    def _sharp_assembler(self, resistance: Any) -> Assembler:
         """The user's forms hold what the body adds; the sharp method needs its whole material."""
         make_whole(self._forms, self._copies, resistance)
         return SharpAssembler(self._forms, self._stopwatch, summed=True)
@@ -359,7 +351,7 @@ class InterfaceProblem:
                     self._averages = None
                 if changes.background_mesh:
                     self._mesh_warnings = background_warnings(self._forms.space)
-                system = self._assembler.assemble(changes)
+                system = self.assembler.assemble(changes)
                 system.warnings = [*self._mesh_warnings, *system.warnings]
         with self._stopwatch.phase("setup"):
             scaled = METHODS[self._method].scale(system)
@@ -377,15 +369,6 @@ class InterfaceProblem:
                 self._solver = solver
         return self._solver
 
-    def _warn_of_unused_options(self) -> None:
-        unused, self._options.unused = self._options.unused, set()
-        if unused:
-            warnings.warn(
-                f"Nothing read these options: {', '.join(sorted(unused))}. Check their spelling, "
-                f"and that they apply to the preconditioner {self._preconditioner!r}.",
-                stacklevel=3,
-            )
-
     def _fields(self, values: Parts[NDArray]) -> Parts[fem.Function]:
         """The user's functions, or new ones, with these values."""
         forms = self._forms
@@ -398,7 +381,9 @@ class InterfaceProblem:
             set_owned(field, coefficients)
         return fields
 
-    def _report(self, system: System, outcome: Outcome, result: Result) -> Report:
+    def _report(
+        self, system: System, outcome: Outcome, result: Result, doubts: list[str]
+    ) -> Report:
         values = result.values.background if result.physical is None else result.physical
         values = values.reshape(-1, system.block_size)
         magnitudes = values if system.block_size == 1 else np.linalg.norm(values, axis=1)
@@ -415,13 +400,12 @@ class InterfaceProblem:
             "body_measure": float(result.totals.measures.sum()),
             "mesh_ratio": system.mesh_ratio,
             "seconds": self._stopwatch.take(system.comm),
-            "warnings": list(system.warnings),
-            **unknown_accuracy(),
+            "warnings": [*system.warnings, *doubts],
+            # An estimate fills these in.
+            "error_estimate": None,
+            "facet_error": None,
+            "estimate_basis": None,
+            "estimate_seconds": 0.0,
+            "peak_stress_converged": None,
+            "notes": [],
         }
-
-
-def make_periodic(problem: InterfaceProblem, means: NDArray) -> PeriodicAssembler:
-    """Make a new sharp problem that of a periodic cell, loaded by these mean gradients alone."""
-    problem._assembler = assembler = PeriodicAssembler(problem._forms, problem._stopwatch, means)
-    problem._belongings.matrices = assembler
-    return assembler

@@ -12,7 +12,7 @@ from fdal_dolfinx.cli.arguments import counted
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.values.names import spelled_as_in
+from fdal_dolfinx.physics.values.tags import spelled_as_in
 from fdal_dolfinx.reading import CellTags, Part, read_mesh
 from fdal_dolfinx.reading.formats.cad import is_cad
 from fdal_dolfinx.reading.parts import names_of

@@ -15,7 +15,7 @@ from fdal_dolfinx.cli.conditions import conditions_by_side
 from fdal_dolfinx.cli.solve_arguments import Condition
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.values.names import spelled_as_in, with_parents
+from fdal_dolfinx.physics.values.tags import spelled_as_in, with_parents
 from fdal_dolfinx.reading import CellTags
 
 _FAMILIES = (("beta",), ("E", "nu"), ("mu", "lmbda"))

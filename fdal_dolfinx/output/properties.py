@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.output.files import write_json
 from fdal_dolfinx.output.report import NOISE
-from fdal_dolfinx.studies.effective.properties import EffectiveProperties
+from fdal_dolfinx.studies.effective.homogenize import EffectiveProperties
 
 _LABEL_WIDTH = 18
 _FROM_REPORT = ("method", "dofs", "ranks", "bodies", "preconditioner")

@@ -7,19 +7,12 @@ from typing import Unpack
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
-from fdal_dolfinx.physics.model import (
-    Discretisation,
-    Expression,
-    Integrands,
-    Model,
-)
+from fdal_dolfinx.physics.model import Expression, Integrands, Model
 from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
 from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
-from fdal_dolfinx.studies.accuracy.control import with_error_control
 
 
-@with_error_control
 def diffusion(
     background: Mesh,
     body: Mesh,
@@ -66,10 +59,9 @@ def diffusion(
         **options: The solver's arguments of `InterfaceProblem`, and `contact_resistance`, which
             may here be given in any of the ways above.
     """
-    choice = Discretisation(method, element, degree)
-    model = Model(background, body, (), tags, choice, background_tags, facet_tags)
+    model = Model(locals(), elastic=False)
     dim = background.geometry.dim
-    conductivity = model.sides("beta", beta, beta2, [(), (dim, dim)])
+    conductivity = model.coefficient("beta", beta, beta2, shapes=[(), (dim, dim)])
     model.require_positive(conductivity, "beta", "beta2")
     if conductivity.under.ufl_shape != conductivity.inside.ufl_shape:
         conductivity = conductivity._replace(
@@ -80,11 +72,13 @@ def diffusion(
 
     rate = None
     if reaction is not None or reaction2 is not None:
-        rate = model.sides("reaction", 0.0 if reaction is None else reaction, reaction2, [()])
+        rate = model.coefficient("reaction", 0.0 if reaction is None else reaction, reaction2)
         model.require_positive(rate, "reaction", "reaction2", or_zero=True)
         on_background += rate.outside * model.u * model.v
         on_body += model.in_body(rate) * model.u2 * model.v2
-    return ModelProblem(model, Integrands(on_background, on_body), f, f2, rate, bcs, options)
+    return ModelProblem(
+        diffusion, model, Integrands(on_background, on_body), f=f, f2=f2, reaction=rate
+    )
 
 
 def _conduction(beta: Expression, u: Expression, v: Expression) -> Expression:

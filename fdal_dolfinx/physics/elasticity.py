@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Unpack
 
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
-from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.physics.locking import LockingCheck
-from fdal_dolfinx.physics.model import (
-    Discretisation,
-    Expression,
-    Integrands,
-    Model,
-    Sides,
-)
+from fdal_dolfinx.errors import InputError, Locking
+from fdal_dolfinx.physics.model import ByMaterial, Expression, Integrands, Model
 from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
 from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
-from fdal_dolfinx.results.solution import Solution
-from fdal_dolfinx.studies.accuracy.control import with_error_control
+from fdal_dolfinx.support.parallel import global_max
+
+# Up to these Poisson's ratios, on 32² cells around stiff disks, locking adds about 2% to the force
+# and half to the peak stress with degree 1, and a seventh to the peak with degree 2. From there,
+# both errors grow like 1 / (1 - 2ν).
+_HIGHEST_RATIO = {1: 0.45, 2: 0.49}
 
 
-class _ElasticProblem(ModelProblem):
-    """Adds the warning of locking to each solve's report."""
-
-    locking: LockingCheck
-
-    def _solve_once(self, reuse_operator: bool) -> Solution:
-        solution = super()._solve_once(reuse_operator)
-        solution.report["warnings"] += self.locking.warnings()
-        return solution
-
-
-@with_error_control
 def elasticity(
     background: Mesh,
     body: Mesh,
@@ -81,28 +67,26 @@ def elasticity(
         bcs: A condition is a displacement, in which None leaves a component free, a `Traction`, or
             a list of one of each.
     """
+    model = Model(locals(), elastic=True)
     dim = background.geometry.dim
     if plane_stress and dim != 2:
         raise InputError("Plane stress is for 2D problems. Leave it out in 3D.")
-    choice = Discretisation(method, element, degree)
-    model = Model(background, body, (dim,), tags, choice, background_tags, facet_tags)
     by_lame, by_young = (
         any(value is not None for value in family)
         for family in ((mu, lmbda, mu2, lmbda2), (E, nu, E2, nu2))
     )
     if mu is not None and lmbda is not None and not by_young:
-        shear, lame = model.sides("mu", mu, mu2, [()]), model.sides("lmbda", lmbda, lmbda2, [()])
+        shear, lame = model.coefficient("mu", mu, mu2), model.coefficient("lmbda", lmbda, lmbda2)
         _check_lame(model, shear, lame, 3 if plane_stress else dim)
     elif E is not None and nu is not None and not by_lame:
-        shear, lame = _lame(model, model.sides("E", E, E2, [()]), model.sides("nu", nu, nu2, [()]))
+        shear, lame = _lame(model, model.coefficient("E", E, E2), model.coefficient("nu", nu, nu2))
     else:
         raise InputError(
             "Give the materials either by mu and lmbda, with mu2 and lmbda2 for the body, or by E "
             "and nu, with E2 and nu2."
         )
     if plane_stress:
-        lame = Sides(*map(_in_plane, shear, lame))
-        model.description = model.description._replace(plane_stress=True)
+        lame = ByMaterial(*map(_in_plane, shear, lame))
     integrands = Integrands(
         background=_work(shear.outside, lame.outside, model.u, model.v),
         body=_work(model.modulus_in_body(shear), model.modulus_in_body(lame), model.u2, model.v2),
@@ -111,41 +95,45 @@ def elasticity(
     swelling = None
     if thermal_strain is not None or thermal_strain2 is not None:
         outer = 0.0 if thermal_strain is None else thermal_strain
-        strain = model.sides("thermal_strain", outer, thermal_strain2, [()], degree or 1)
+        strain = model.coefficient("thermal_strain", outer, thermal_strain2, degree=degree or 1)
         # In plane strain the third direction is held too, and its stress adds to the others.
         held = 2 if plane_stress else 3
-        pressure = Sides(
+        pressure = ByMaterial(
             *((held * k + 2 * m) * e for k, m, e in zip(lame, shear, strain, strict=True))
         )
         swelling = Integrands(
             pressure.outside * ufl.div(model.v), model.in_body(pressure) * ufl.div(model.v2)
         )
     load = np.zeros(dim) if f is None else f
-    problem = _ElasticProblem(model, integrands, load, f2, None, bcs, options, swelling)
-    problem.locking = LockingCheck(model, shear, lame)
-    return problem
+    locking = _locking_check(model, shear, lame)
+    return ModelProblem(
+        elasticity, model, integrands, f=load, f2=f2, swelling=swelling, doubts=locking
+    )
 
 
-def _check_lame(model: Model, shear: Sides, lame: Sides, dim: int) -> None:
-    bulk = Sides(*(k + 2 / dim * m for k, m in zip(lame, shear, strict=True)))
+def _check_lame(model: Model, shear: ByMaterial, lame: ByMaterial, dim: int) -> None:
+    bulk = ByMaterial(*(k + 2 / dim * m for k, m in zip(lame, shear, strict=True)))
     model.require_positive(shear, "mu", "mu2")
     model.require_positive(
         bulk, f"The bulk modulus lmbda + 2 mu / {dim}", f"The bulk modulus lmbda2 + 2 mu2 / {dim}"
     )
     if model.sharp:
-        model.require_holes_together(
-            shear,
-            bulk,
+        model.require(
+            model.on_body.sampler(ufl.as_vector([shear.inside, bulk.inside])),
+            lambda moduli: (moduli[:, 0] == 0) == (moduli[:, 1] == 0),
             "A hole needs both mu2=0 and lmbda2=0, and a solid two positive moduli.",
         )
 
 
-def _lame(model: Model, young: Sides, poisson: Sides) -> tuple[Sides, Sides]:
+def _lame(model: Model, young: ByMaterial, poisson: ByMaterial) -> tuple[ByMaterial, ByMaterial]:
     """μ and λ, from moduli that are checked."""
     model.require_positive(young, "E", "E2")
-    model.require_between(poisson, "nu", -1, 0.5)
-    shear = Sides(*(E / (2 * (1 + nu)) for E, nu in zip(young, poisson, strict=True)))
-    return shear, Sides(
+    outside = model.on_background.sampler(poisson.outside)
+    for name, sample in (("nu", outside), ("nu2", model.on_body.sampler(poisson.inside))):
+        refusal = f"{name} must lie strictly between -1 and 0.5."
+        model.require(sample, lambda nu: (nu > -1) & (nu < 0.5), refusal)
+    shear = ByMaterial(*(E / (2 * (1 + nu)) for E, nu in zip(young, poisson, strict=True)))
+    return shear, ByMaterial(
         *(2 * mu * nu / (1 - 2 * nu) for mu, nu in zip(shear, poisson, strict=True))
     )
 
@@ -159,3 +147,40 @@ def _work(mu: Expression, lmbda: Expression, u: Expression, v: Expression) -> Ex
     """The stress of u times the strain of v."""
     shearing = 2 * mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
     return shearing + lmbda * ufl.div(u) * ufl.div(v)
+
+
+def _locking_check(model: Model, shear: ByMaterial, lame: ByMaterial) -> Callable[[], list[str]]:
+    """What warns of the first material that is now so nearly incompressible that it locks."""
+    outside = model.on_background.sampler(ufl.as_vector([shear.outside, lame.outside]))
+    inside = model.on_body.sampler(ufl.as_vector([shear.inside, lame.inside]))
+
+    def warnings() -> list[str]:
+        for name, space, sample in (
+            ("outer material", model.spaces.background, outside),
+            ("body", model.spaces.body, inside),
+        ):
+            values, degree = sample(), min(space.ufl_element().embedded_superdegree, 2)
+            mu, lmbda = values[values[:, 0] > 0].T
+            ratio = global_max(model.comm, lmbda / (2 * (lmbda + mu)))
+            # A ratio that was given as just the limit must not depend on rounding.
+            if ratio > _HIGHEST_RATIO[degree] + 1e-9:
+                return [_locking(name, ratio, degree, model.sharp)]
+        return []
+
+    return warnings
+
+
+def _locking(name: str, ratio: float, degree: int, sharp: bool) -> Locking:
+    if degree == 1:
+        method = "" if sharp else 'method="sharp" (--method sharp) with '
+        effect = "forces may be far too large, and the peak stress several times so"
+        remedy = f"Use {method}degree=2 (--degree 2), which helps far more than finer cells"
+    else:
+        effect = "the peak stress may be several times too large; forces suffer far less"
+        remedy = "Halve the cells until the stress settles"
+    return Locking(
+        f"The {name} is nearly incompressible (Poisson's ratio {ratio:.6g}), and elements of "
+        f"degree {degree} lock: {effect}. {remedy}. Unless the material is confined, lowering "
+        f"the ratio to {_HIGHEST_RATIO[2]} changes the true result by only a few percent, and "
+        "degree 2 takes that well."
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -12,10 +14,16 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import is_simplex
 
 
-def spaces_for(
-    element: str, background: Mesh, body: Mesh, shape: tuple[int, ...]
-) -> Parts[fem.FunctionSpace]:
-    """The background, body and multiplier spaces of a named element family."""
+class Family(NamedTuple):
+    """One of FD-DLM's triples of elements."""
+
+    degree: int
+    bubble: bool
+    multiplier_degree: int
+
+
+def element_family(element: str) -> Family:
+    """The triple of this name, in any of its spellings."""
     families = {"q1-q1-q1": (1, False, 1), "q1-q1b-q0": (1, True, 0), "q2-q2-q0": (2, False, 0)}
     key = str(element).lower().replace("p", "q").replace("(q1+b)", "q1b").replace("q1+b", "q1b")
     if key not in families:
@@ -23,7 +31,14 @@ def spaces_for(
             f"Unknown element {element!r}. Choose Q1-Q1-Q1, Q1-Q1B-Q0 or Q2-Q2-Q0; on simplices "
             "they mean P1-P1-P1, P1-P1B-P0 and P2-P2-P0."
         )
-    degree, bubble, multiplier_degree = families[key]
+    return Family(*families[key])
+
+
+def spaces_for(
+    element: str, background: Mesh, body: Mesh, shape: tuple[int, ...]
+) -> Parts[fem.FunctionSpace]:
+    """The background, body and multiplier spaces of a named element family."""
+    degree, bubble, multiplier_degree = element_family(element)
     cell, dim = body.basix_cell(), body.topology.dim
     scalar = basix.ufl.element("Lagrange", cell, degree)
     if bubble:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.system import Parts
@@ -21,7 +21,6 @@ from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.physics.elements import sharp_spaces, spaces_for
 from fdal_dolfinx.physics.values.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.values.uniform import is_sequence, is_uniform
-from fdal_dolfinx.results.field import Description
 from fdal_dolfinx.support.parallel import global_min
 from fdal_dolfinx.support.timing import Stopwatch
 
@@ -32,8 +31,8 @@ Expression: TypeAlias = ufl.core.expr.Expr
 _LEAST_JUMP = 1e-8
 
 
-class Sides(NamedTuple):
-    """A coefficient on both sides of the interface."""
+class ByMaterial(NamedTuple):
+    """A coefficient in the outer material and in the body."""
 
     outside: Expression
     """The surrounding material's value, on the background."""
@@ -50,37 +49,14 @@ class Integrands(NamedTuple):
     body: Expression
 
 
-class Discretisation(NamedTuple):
-    """The user's choice of method and elements."""
-
-    method: str
-    element: str
-    degree: int | None
-
-    def spaces(self, background: Mesh, body: Mesh, shape: tuple) -> Parts[fem.FunctionSpace]:
-        """The spaces of the method, for fields of this shape."""
-        if self.method == "sharp":
-            if self.element != "Q1-Q1-Q1":
-                raise InputError("element belongs to method='dlm'. The sharp method takes degree.")
-            return sharp_spaces(1 if self.degree is None else self.degree, background, body, shape)
-        if self.method == "dlm" and self.degree not in (None, 1):
-            raise InputError("degree belongs to method='sharp'. FD-DLM takes element='Q2-Q2-Q0'.")
-        return spaces_for(self.element, background, body, shape)
-
-
 class Model:
     """The spaces and the coefficients on the two meshes."""
 
-    def __init__(
-        self,
-        background: Mesh,
-        body: Mesh,
-        shape: tuple,
-        tags: MeshTags | None,
-        choice: Discretisation,
-        background_tags: MeshTags | None = None,
-        facet_tags: MeshTags | None = None,
-    ) -> None:
+    def __init__(self, call: Mapping[str, Any], *, elastic: bool) -> None:
+        """`call` holds the arguments of `diffusion` or `elasticity`, by name."""
+        self.arguments = dict(call)
+        self.options: dict[str, Any] = self.arguments.pop("options")
+        background, body, tags = call["background"], call["body"], call["tags"]
         for name, mesh in (("background", background), ("body", body)):
             if not isinstance(mesh, Mesh):
                 raise InputError(
@@ -88,24 +64,40 @@ class Model:
                     "read_mesh returns a pair: body, tags = read_mesh(...)."
                 )
             check_mesh(mesh, name)
-        self.method, self.sharp = choice.method, choice.method == "sharp"
+        self.method, self.sharp = call["method"], call["method"] == "sharp"
         self.stopwatch = Stopwatch()
         with self.stopwatch.phase("assembly"):
-            self.spaces = spaces = choice.spaces(background, body, shape)
+            self.spaces = spaces = self._spaces((background.geometry.dim,) if elastic else ())
             check_spaces(spaces.body, spaces.background)
         self.u, self.v = ufl.TrialFunction(spaces.background), ufl.TestFunction(spaces.background)
         self.u2, self.v2 = ufl.TrialFunction(spaces.body), ufl.TestFunction(spaces.body)
-        self.tags, self.facet_tags = tags, facet_tags
-        self.description = Description(tags, background_tags, elastic=bool(shape))
-        self.on_background = Coefficients(background, background_tags)
+        self.tags, self.comm, self.elastic = tags, background.comm, elastic
+        self.on_background = Coefficients(background, call["background_tags"])
         self.on_body = Coefficients(body, tags, in_body=True)
         self._under_body = Coefficients(body, tags)
         self._body_modulus: Callable[[], NDArray] | None = None
         self._checks: list[Callable[[], None]] = []
 
-    def sides(
-        self, name: str, outer: Value, inner: Value | None, shapes: list[tuple], degree: int = 0
-    ) -> Sides:
+    def _spaces(self, shape: tuple) -> Parts[fem.FunctionSpace]:
+        meshes = self.arguments["background"], self.arguments["body"]
+        element, degree = self.arguments["element"], self.arguments["degree"]
+        if self.sharp:
+            if element != "Q1-Q1-Q1":
+                raise InputError("element belongs to method='dlm'. The sharp method takes degree.")
+            return sharp_spaces(1 if degree is None else degree, *meshes, shape)
+        if self.method == "dlm" and degree not in (None, 1):
+            raise InputError("degree belongs to method='sharp'. FD-DLM takes element='Q2-Q2-Q0'.")
+        return spaces_for(element, *meshes, shape)
+
+    def coefficient(
+        self,
+        name: str,
+        outer: Value,
+        inner: Value | None,
+        *,
+        shapes: Sequence[tuple] = ((),),
+        degree: int = 0,
+    ) -> ByMaterial:
         """A coefficient from the user's two values; the body's defaults to the outer one."""
         with self.stopwatch.phase("assembly"):
             outside = self.on_background.expression(outer, name, shapes, degree)
@@ -115,43 +107,44 @@ class Model:
             given = (outer, name) if inner is None else (inner, f"{name}2")
             inside = self.on_body.expression(*given, shapes, degree)
             if self.sharp or (inner is None and is_uniform(outer)):
-                return Sides(outside, inside, inside)
+                return ByMaterial(outside, inside, inside)
             # FD-DLM subtracts what the background reads, even of a sharp solution.
-            return Sides(outside, self._under_body.expression(outer, name, shapes, degree), inside)
+            return ByMaterial(
+                outside, self._under_body.expression(outer, name, shapes, degree), inside
+            )
 
-    def in_body(self, coefficient: Sides) -> Expression:
+    def in_body(self, coefficient: ByMaterial) -> Expression:
         """What the body's forms carry of a reaction or a load: all, or what the body adds."""
         return coefficient.inside if self.sharp else coefficient.inside - coefficient.under
 
-    def modulus_in_body(self, modulus: Sides) -> Expression:
+    def modulus_in_body(self, modulus: ByMaterial) -> Expression:
         """What the body's forms carry of a conductivity or an elastic modulus."""
         if self.spaces.multiplier is self.spaces.body:
             return self.in_body(modulus)
         return self.in_body(modulus) + _LEAST_JUMP * modulus.under
 
     def require_positive(
-        self, coefficient: Sides, outer_name: str, inner_name: str, or_zero: bool = False
+        self, coefficient: ByMaterial, outer_name: str, inner_name: str, or_zero: bool = False
     ) -> None:
-        """Check a coefficient on both sides, now and before every solve."""
-        comm = self.spaces.background.mesh.comm
+        """Check a coefficient in both materials, now and before every solve."""
         with self.stopwatch.phase("assembly"):
             outside = self.on_background.sampler(coefficient.outside)
             inside = self.on_body.sampler(coefficient.inside)
-            self.follow(partial(_check, comm, outside, outer_name, or_zero))
-            self.follow(partial(_check, comm, inside, inner_name, or_zero, self.method))
+            check = partial(_check, self.comm, or_zero=or_zero)
+            self.follow(partial(check, outside, outer_name))
+            self.follow(partial(check, inside, inner_name, body_method=self.method))
         self._body_modulus = self._body_modulus or inside
 
-    def require_between(self, coefficient: Sides, name: str, lower: float, upper: float) -> None:
-        """Check that a scalar lies strictly between two bounds, now and before every solve."""
-        comm = self.spaces.background.mesh.comm
+    def require(
+        self, sample: Callable[[], NDArray], holds: Callable[[NDArray], NDArray], refusal: str
+    ) -> None:
+        """Check that all of a sampler's values meet a condition, now and before every solve."""
 
-        def check(sample: Callable[[], NDArray], label: str) -> None:
-            values = sample()
-            if not comm.allreduce(bool(((lower < values) & (values < upper)).all()), MPI.LAND):
-                raise InputError(f"{label} must lie strictly between {lower:g} and {upper:g}.")
+        def check() -> None:
+            if not self.comm.allreduce(bool(holds(sample()).all()), MPI.LAND):
+                raise InputError(refusal)
 
-        self.follow(partial(check, self.on_background.sampler(coefficient.outside), name))
-        self.follow(partial(check, self.on_body.sampler(coefficient.inside), f"{name}2"))
+        self.follow(check)
 
     def solid_cells(self) -> NDArray:
         """Which owned cells of the body are no hole, by the first modulus that was checked."""
@@ -160,19 +153,6 @@ class Model:
         if len(values) <= 1:
             return np.full(cells, values.any())
         return np.asarray(values.reshape(cells, -1).any(axis=1))
-
-    def require_holes_together(self, first: Sides, second: Sides, remedy: str) -> None:
-        """Check that two moduli vanish in the same places, if they vanish anywhere."""
-        sample = self.on_body.sampler(ufl.as_vector([first.inside, second.inside]))
-
-        def check() -> None:
-            vanishing = sample() == 0
-            if self.spaces.body.mesh.comm.allreduce(
-                int((vanishing[:, 0] != vanishing[:, 1]).sum())
-            ):
-                raise InputError(remedy)
-
-        self.follow(check)
 
     def follow(self, step: Callable[[], None]) -> None:
         """Run a check or an update now, and before every solve."""

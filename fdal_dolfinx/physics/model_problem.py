@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,17 +18,21 @@ from fdal_dolfinx.assembly.system import Parts
 from fdal_dolfinx.assembly.vectors import assemble_vector, set_owned
 from fdal_dolfinx.data.copies import Copies
 from fdal_dolfinx.forms.given import Changes
-from fdal_dolfinx.geometry.boundary import Boundary
+from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.cells import is_simplex
 from fdal_dolfinx.methods.base import Assembler
 from fdal_dolfinx.methods.sharp.assembler import SharpAssembler
 from fdal_dolfinx.physics.conditions.named import NamedConditions
-from fdal_dolfinx.physics.conditions.sources import total_source
-from fdal_dolfinx.physics.model import Expression, Integrands, Model, Sides
+from fdal_dolfinx.physics.model import ByMaterial, Expression, Integrands, Model
 from fdal_dolfinx.physics.values.coefficients import Value
-from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
+from fdal_dolfinx.problem import InterfaceProblem, Progress
+from fdal_dolfinx.results.field import Description
 from fdal_dolfinx.results.reactions import Reactions, SideFlux
+from fdal_dolfinx.results.solution import Solution
+from fdal_dolfinx.studies.accuracy.control import ErrorControl
+from fdal_dolfinx.studies.accuracy.recipe import Recipe
 from fdal_dolfinx.support.linalg import Owner
+from fdal_dolfinx.support.parallel import global_sum
 
 Conditions = Sequence[fem.DirichletBC] | Mapping[Any, Any] | None
 
@@ -52,25 +56,35 @@ class ModelProblem(InterfaceProblem):
 
     def __init__(
         self,
+        make: Callable[..., InterfaceProblem],
         model: Model,
         integrands: Integrands,
+        *,
         f: Value,
         f2: Value | None,
-        reaction: Sides | None,
-        bcs: Conditions,
-        options: ProblemOptions,
-        gradient_loads: Integrands | None = None,
+        reaction: ByMaterial | None = None,
+        swelling: Integrands | None = None,
+        doubts: Callable[[], list[str]] = list,
     ) -> None:
+        """`make` takes the model's arguments, and `doubts` gives further warnings for a solve.
+
+        The internal option `assembler` makes the sharp method's, as a periodic cell needs.
+        """
         space, body_space = model.spaces.background, model.spaces.body
-        degree = space.ufl_element().embedded_superdegree
-        self._given_conditions = bcs
-        load = model.sides("f", f, f2, [tuple(space.value_shape)], degree)
+        degree, options = space.ufl_element().embedded_superdegree, dict(model.options)
+        self._model, self._doubts = model, doubts
+        self._make_sharp = options.pop("assembler", partial(SharpAssembler, summed=False))
+        wish = options.pop("estimate_error", None)
+        recipe = Recipe(make, model.arguments | options, space.value_size, degree)
+        self._control = ErrorControl(recipe, wish)
+        self._given_conditions = bcs = model.arguments["bcs"]
+        load = model.coefficient("f", f, f2, shapes=[tuple(space.value_shape)], degree=degree)
         with model.stopwatch.phase("assembly"):
             outer_load = ufl.inner(load.outside, model.v)
             inner_load = ufl.inner(model.in_body(load), model.v2)
-            if gradient_loads:
-                outer_load += gradient_loads.background
-                inner_load += gradient_loads.body
+            if swelling:
+                outer_load += swelling.background
+                inner_load += swelling.body
             a = _integral(integrands.background, space, model.sharp)
             a2 = _integral(integrands.body, body_space, model.sharp)
             L = _integral(outer_load, space, model.sharp)
@@ -80,35 +94,45 @@ class ModelProblem(InterfaceProblem):
                 share = reaction.under * self._on_body - load.under if reaction else -load.under
                 self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
 
-            self._boundary = Boundary(space.mesh, model.facet_tags)
-            self._conditions: NamedConditions | None = None
-            if bcs is None or isinstance(bcs, Mapping):
-                given = {"all": 0.0} if bcs is None else bcs
-                self._conditions = conditions = NamedConditions(model, self._boundary, given)
-                bcs = conditions.bcs
-                a, L = sum(conditions.background.a, a), sum(conditions.background.L, L)
-                if conditions.body:
-                    a2, L2 = sum(conditions.body.a, a2), sum(conditions.body.L, L2)
-        self._model = model
-        self._description = model.description._replace(absorbs=reaction is not None)
+            given = {"all": 0.0} if bcs is None else bcs
+            named = isinstance(given, Mapping)
+            self._conditions = conditions = NamedConditions(model, given if named else {})
+            a, L = sum(conditions.background.a, a), sum(conditions.background.L, L)
+            if conditions.body:
+                a2, L2 = sum(conditions.body.a, a2), sum(conditions.body.L, L2)
+        self._description = Description(
+            body_tags=model.tags,
+            background_tags=model.arguments["background_tags"],
+            elastic=model.elastic,
+            plane_stress=bool(model.arguments.get("plane_stress")),
+            absorbs=reaction is not None,
+        )
         super().__init__(
             a,
             a2,
             L,
             L2,
-            bcs=bcs,
+            bcs=conditions.bcs if named else bcs,
             multiplier_space=None if model.sharp else model.spaces.multiplier,
             method=model.method,
             **options,
         )
         self._stopwatch.add("assembly", model.stopwatch.take(space.mesh.comm)["assembly"])
 
-    def _sharp_assembler(self, resistance: Value | None) -> SharpAssembler:
+    def solve_once(self, reuse_operator: bool = False) -> Solution:
+        solution = super().solve_once(reuse_operator)
+        solution.report["warnings"] += self._doubts()
+        return solution
+
+    def _solve_to(self, tolerance: float | None, reuse: bool, progress: Progress) -> Solution:
+        return self._control.solve(partial(self.solve_once, reuse), tolerance, progress)
+
+    def _sharp_assembler(self, resistance: Value | None) -> Assembler:
         if resistance is not None:
             self._forms.resistance = self._model.on_body.expression(
                 resistance, "contact_resistance", [()]
             )
-        return SharpAssembler(self._forms, self._stopwatch, summed=False)
+        return self._make_sharp(self._forms, self._stopwatch)
 
     def _body_copies(self) -> Copies:
         return self._model.on_body.copies
@@ -117,11 +141,9 @@ class ModelProblem(InterfaceProblem):
         self._model.refresh()
 
     def _side_flux(self, reactions: Reactions, values: Parts[NDArray]) -> SideFlux:
-        if self._conditions is None:
-            return super()._side_flux(reactions, values)
         solution = np.append(values.background, values.body)
         if_held = partial(self._reactions_if_held, values)
-        return self._conditions.side_flux(reactions, self._assembler.nodal_loads, solution, if_held)
+        return self._conditions.side_flux(reactions, self.assembler.nodal_loads, solution, if_held)
 
     def _reactions_if_held(self, values: Parts[NDArray], nodes: NDArray) -> Reactions:
         """The reactions to a solution with these nodes held too; it takes another assembly."""
@@ -130,7 +152,7 @@ class ModelProblem(InterfaceProblem):
         forms.bcs = [*forms.bcs, fem.dirichletbc(solved, nodes.astype(np.int32))]
         with Owner() as own:
             assembler: Assembler = own(
-                SharpAssembler(forms, self._stopwatch, summed=False)
+                self._make_sharp(forms, self._stopwatch)
                 if self._model.sharp
                 else self._saddle_assembler(forms)
             )
@@ -138,7 +160,14 @@ class ModelProblem(InterfaceProblem):
             return assembler.result(with_offset(values, -assembler.load().offset)).reactions
 
     def _sources(self) -> NDArray:
-        return total_source(self._model.spaces, self._conditions, self._assembler.nodal_loads)
+        space = self._model.spaces.body
+        with self._conditions.left_out():
+            loads = self.assembler.nodal_loads().reshape(-1, space.dofmap.index_map_bs)
+        if not basis_of(space.element.basix_element).sums_to_one:
+            # A bubble, the last function of its cell, is no part of a constant.
+            bubbles, owned = space.dofmap.list[:, -1], space.dofmap.index_map.size_local
+            loads[len(loads) - owned + bubbles[bubbles < owned]] = 0
+        return global_sum(self._model.comm, loads.sum(axis=0)).reshape(space.value_shape)[()]
 
     def _background_share(self, u2: NDArray) -> NDArray | float:
         set_owned(self._on_body, u2)

@@ -42,7 +42,7 @@ class SideFlux(dict[str, Any]):
         self._by_name: dict[str, Any] = {}
 
     def add(self, facets: NamedFacets, totals: NDArray, first: Sequence[str] = ()) -> None:
-        """Sum the totals of some patches by name; `first` are the names to prefer as keys."""
+        """Sum the totals of some zones by name; `first` are the names to prefer as keys."""
         self._by_name |= {name: totals[on].sum(axis=0) for name, on in facets.zones.items()}
         for name, on in facets.partition(first).items():
             self[name] = totals[on].sum(axis=0)
@@ -67,14 +67,14 @@ def side_totals(
         space: The background's space.
         boundary: Its sides.
         reactions: The nodal forces of the Dirichlet conditions.
-        loads: What other conditions supply, as (patch, component).
+        loads: What other conditions supply, as (zone, component).
         first: The names to prefer as keys, where sides overlap.
     """
     sharing = _Sharing(space, boundary)
     columns = zip(reactions.held.T, reactions.forces.T, strict=True)
-    by_patch = np.column_stack([sharing.by_patch(held, forces) for held, forces in columns])
+    by_zone = np.column_stack([sharing.by_zone(held, forces) for held, forces in columns])
     totals = SideFlux()
-    totals.add(boundary, (by_patch + loads).reshape(-1, *space.value_shape), first)
+    totals.add(boundary, (by_zone + loads).reshape(-1, *space.value_shape), first)
     inside = sharing.interior & reactions.held.any(axis=1)
     if space.mesh.comm.allreduce(int(inside.sum())):
         total = global_sum(space.mesh.comm, reactions.forces[inside].sum(axis=0))
@@ -85,8 +85,8 @@ def side_totals(
 class _Sharing:
     """Shares the force on each node among the facets around it.
 
-    Where two held patches meet, their fluxes differ. Each facet first takes the flux of those of
-    its nodes that lie in one patch alone, and only what is left is shared by area.
+    Where two held zones meet, their fluxes differ. Each facet first takes the flux of those of
+    its nodes that lie in one zone alone, and only what is left is shared by area.
     """
 
     def __init__(self, space: FunctionSpace, boundary: NamedFacets) -> None:
@@ -98,31 +98,31 @@ class _Sharing:
         self.interior = ~marked_on_any_rank(index_map, self._nodes)[: index_map.size_local]
         """Which owned nodes lie on no facet."""
 
-    def by_patch(self, held: NDArray, forces: NDArray) -> NDArray:
+    def by_zone(self, held: NDArray, forces: NDArray) -> NDArray:
         """The totals of one component, from its mask and forces on the owned nodes."""
-        patch_of, forces = self._boundary.zone_of, self._on_facets(forces)
+        zone_of, forces = self._boundary.zone_of, self._on_facets(forces)
         on_held = self._on_facets(held).all(axis=1, keepdims=True)
-        alone = self._in_one_patch(on_held)
+        alone = self._in_one_zone(on_held)
         # A free side that is one cell high, between two held ones, has no node of its own.
-        resolved = self._sum_by_patch(alone) > 0
+        resolved = self._sum_by_zone(alone) > 0
         if resolved.any():
-            on_held = on_held & resolved[patch_of, None]
-            alone = self._in_one_patch(on_held)
+            on_held = on_held & resolved[zone_of, None]
+            alone = self._in_one_zone(on_held)
 
         own_forces, own_areas = alone * forces, alone * self._around(on_held * self._weights)
-        means = _ratio(self._sum_by_patch(own_forces), self._sum_by_patch(own_areas))
+        means = _ratio(self._sum_by_zone(own_forces), self._sum_by_zone(own_areas))
         known = own_areas.sum(axis=1) > 1e-6 * self._areas[:, 0]
         fluxes = _ratio(own_forces.sum(axis=1), own_areas.sum(axis=1))
-        expected = on_held * np.where(known, fluxes, means[patch_of])[:, None] * self._weights
+        expected = on_held * np.where(known, fluxes, means[zone_of])[:, None] * self._weights
         # A node that is held on its own, as a point, belongs to all its facets.
         takers = self._areas * (on_held | (self._around(on_held) == 0))
         rest = (forces - self._around(expected)) * _ratio(takers, self._around(takers))
-        return self._sum_by_patch(expected + rest)
+        return self._sum_by_zone(expected + rest)
 
-    def _in_one_patch(self, chosen: NDArray) -> NDArray:
-        """For each node of the chosen facets, whether all of those around it are of one patch."""
-        patch = self._boundary.zone_of[:, None]
-        count, total, squares = (self._around(chosen * patch**power) for power in range(3))
+    def _in_one_zone(self, chosen: NDArray) -> NDArray:
+        """For each node of the chosen facets, whether all of those around it are of one zone."""
+        zone = self._boundary.zone_of[:, None]
+        count, total, squares = (self._around(chosen * zone**power) for power in range(3))
         return chosen & (count * squares == total**2)
 
     def _on_facets(self, owned: NDArray) -> NDArray:
@@ -136,7 +136,7 @@ class _Sharing:
             self._nodes, 0
         ]
 
-    def _sum_by_patch(self, values: NDArray) -> NDArray:
+    def _sum_by_zone(self, values: NDArray) -> NDArray:
         local = np.bincount(self._boundary.zone_of, values.sum(axis=1), self._boundary.count)
         return global_sum(self._comm, local.astype(float))
 

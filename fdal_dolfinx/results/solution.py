@@ -27,33 +27,8 @@ class Refinement(TypedDict):
     error_estimate: float | None
 
 
-class Accuracy(TypedDict):
-    """The report's keys on the error; docs/accuracy.md explains them."""
-
-    error_estimate: float | None
-    facet_error: float | None
-    estimate_basis: str | None
-    estimate_seconds: float
-    peak_stress_converged: bool | None
-    notes: list[str]
-    refinements: NotRequired[list[Refinement]]
-    tolerance_met: NotRequired[bool]
-
-
-def unknown_accuracy() -> Accuracy:
-    """The keys of a solve whose error nobody has asked for."""
-    return {
-        "error_estimate": None,
-        "facet_error": None,
-        "estimate_basis": None,
-        "estimate_seconds": 0.0,
-        "peak_stress_converged": None,
-        "notes": [],
-    }
-
-
-class Report(Accuracy, SolverReport):
-    """What a solve reports, the same on every rank; docs/results.md explains each key."""
+class Report(SolverReport):
+    """What a solve reports, the same on every rank; results.md and accuracy.md explain the keys."""
 
     method: str
     dofs: list[int]
@@ -67,6 +42,14 @@ class Report(Accuracy, SolverReport):
     mesh_ratio: float
     seconds: dict[str, float]
     warnings: list[str]
+    error_estimate: float | None
+    facet_error: float | None
+    estimate_basis: str | None
+    estimate_seconds: float
+    peak_stress_converged: bool | None
+    notes: list[str]
+    refinements: NotRequired[list[Refinement]]
+    tolerance_met: NotRequired[bool]
 
 
 @dataclass(frozen=True, eq=False)

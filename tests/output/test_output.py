@@ -95,7 +95,10 @@ def test_vectors_on_a_curved_cell_that_one_rank_owns(comm, shared_path):
     x = np.array([[0, 0], [0.5, 0], [0, 0.5], [0.35, 0.35], [0, 0.25], [0.25, 0]])
     cells, first = np.arange(6)[None], comm.rank == 0
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
-    body = dolfinx.mesh.create_mesh(comm, cells[: int(first)], element, x[: 6 * first])
+    # ParMETIS fails on fewer cells than ranks.
+    to_first = dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((int(first), 1), np.int32))
+    cells, x = cells[: int(first)], x[: 6 * first]
+    body = dolfinx.mesh.create_mesh(comm, cells, element, x, lambda *_: to_first)
     solution = solution_of(boxes(comm)[0], body, "Q2-Q2-Q0", (2,), lambda x: x[:2])
     fdal.write_fields(solution, shared_path)
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 import fdal_dolfinx as fdal
 from fdal_dolfinx.assembly.vectors import dirichlet_values, free_unknowns, owned_points
 from fdal_dolfinx.meshes.cells import dof_points
-from fdal_dolfinx.physics.conditions.fixed import SideConditions
+from fdal_dolfinx.physics.conditions.fixed import FixedValues
 from fdal_dolfinx.physics.values.coefficients import Coefficients
 from helpers.common import box, distance, solve
 
@@ -105,10 +105,12 @@ BOUNDARY_VALUES = {
 def test_boundary_values_follow_their_data_and_the_mesh(meshes, kind):
     (background, _), (make, exact) = meshes, BOUNDARY_VALUES[kind]
     space, state = fem.functionspace(background, ("Lagrange", 1, (2,))), changing(background)
-    conditions = SideConditions(space, {"XMax": make(state, ufl.SpatialCoordinate(background))})
+    values = {"xmax": make(state, ufl.SpatialCoordinate(background))}
+    nodes = {"xmax": np.flatnonzero(np.isclose(dof_points(space)[:, 0], 1))}
+    conditions = FixedValues(space, nodes, values)
     state.set_to(3.0)
     background.geometry.x[:] *= 2
-    conditions.refresh()
+    conditions.update(values)
     x = owned_points(space).T
     expected = np.array(exact(3.0, x)) * np.isclose(x[0], 2)
     np.testing.assert_allclose(dirichlet_values(space, conditions.bcs), expected.T.ravel())
@@ -120,9 +122,9 @@ def test_conditions_on_given_nodes_of_the_body_take_a_background_function(meshes
     source = fem.Function(fem.functionspace(background, ("Lagrange", 1)))
     space = fem.functionspace(body, ("Lagrange", 2))
     top = np.isclose(dof_points(space)[:, 1], 0.5)
-    conditions = SideConditions(space, {"ymax": source}, {"ymax": np.flatnonzero(top)})
+    conditions = FixedValues(space, {"ymax": np.flatnonzero(top)}, {"ymax": source})
     source.interpolate(lambda x: 1 + x[0])
-    conditions.refresh()
+    conditions.update({"ymax": source})
     x = owned_points(space)[:, 0]
     assert np.array_equal(~free_unknowns(space, conditions.bcs), top[: len(x)])
     np.testing.assert_allclose(dirichlet_values(space, conditions.bcs), (1 + x) * top[: len(x)])
@@ -145,15 +147,19 @@ def test_a_second_solve_equals_a_fresh_problem(meshes):
 
 
 def test_changes_that_cannot_be_followed_are_refused(meshes):
-    space, values = fem.functionspace(meshes[0], ("Lagrange", 1)), {"xmin": 0}
-    conditions = SideConditions(space, values)
+    values = {"xmin": 0}
+    problem = fdal.diffusion(*meshes, bcs=values)
     values["xmax"] = 1
     with pytest.raises(fdal.InputError, match="other sides"):
-        conditions.refresh()
-    del values["xmax"]
+        problem.solve()
+    values.pop("xmax")
+    values["xmin"] = None
+    with pytest.raises(fdal.InputError, match="other sides, components"):
+        problem.solve()
+    values["xmin"] = 0
     meshes[0].geometry.x[:, 0] += 0.1 * meshes[0].geometry.x[:, 1]
     with pytest.raises(fdal.InputError, match="other nodes lie on its side xmin"):
-        conditions.refresh()
+        problem.solve()
 
     coefficients, load = Coefficients(meshes[1]), [1.0, 2.0]
     coefficients.expression(load, "f", [(2,)])
@@ -214,7 +220,7 @@ def test_data_without_real_values_in_the_cells_is_refused(comm, meshes):
         with pytest.raises(fdal.InputError, match=message):
             fdal.diffusion(background, body, f=value)
         with pytest.raises(fdal.InputError, match=message):
-            SideConditions(space, {"xmin": value})
+            fdal.diffusion(background, body, bcs={"xmin": value})
 
 
 @pytest.mark.many_ranks

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
-from fdal_dolfinx.studies.accuracy import estimate, tolerance
+from fdal_dolfinx.studies.accuracy import control, estimate
 from fdal_dolfinx.studies.accuracy.recipe import Recipe
 from helpers.common import ROOT, box, solve
 from helpers.exact import Inclusion
@@ -131,7 +131,7 @@ def test_a_tolerance_is_met(comm):
 
 
 def test_refining_stops_at_the_memory_limit(comm, monkeypatch):
-    monkeypatch.setattr(tolerance, "available_memory", lambda _: 1e6)
+    monkeypatch.setattr(control, "available_memory", lambda _: 1e6)
     with corner(2, 8).problem(comm) as problem, pytest.warns(match="not met.*GiB of memory"):
         solution = problem.solve(tolerance=1e-6)
     assert not solution.report["tolerance_met"] and len(solution.report["refinements"]) == 2

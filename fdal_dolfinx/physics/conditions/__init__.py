@@ -1,4 +1,4 @@
 """Turns {side: condition} into Dirichlet conditions and integrals on surfaces.
 
-`named` sorts them, and `loads` has the classes that users write.
+`named` sorts them into `fixed` values and `loads`, on sides or on the `body_surface`.
 """

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.boundary import NamedFacets
 from fdal_dolfinx.geometry.facets import exterior_facets
-from fdal_dolfinx.meshes.borders import marked_on_any_rank
-from fdal_dolfinx.meshes.cells import owned_cell_nodes
-from fdal_dolfinx.physics.values.names import with_parents
+from fdal_dolfinx.meshes.borders import marked_on_any_rank, tag_of_each_cell
+from fdal_dolfinx.physics.values.tags import with_parents
 
 
 class BodySurfaces:
@@ -47,10 +46,10 @@ class BodySurfaces:
         """Raise if a hole among the named cells borders on a solid cell. Collective."""
         topology, dim = self._body.topology, self._body.topology.dim
         topology.create_connectivity(dim, dim - 1)
-        sides = topology.connectivity(dim, dim - 1).array
-        sides = sides.reshape(-1, len(basix.topology(self._body.basix_cell())[dim - 1]))
-        on_solid = marked_on_any_rank(topology.index_map(dim - 1), sides[: len(solid)][solid])
-        of_holes = sides[: len(solid)][self._cells(name) & ~solid]
+        each = len(basix.topology(self._body.basix_cell())[dim - 1])
+        facets = topology.connectivity(dim, dim - 1).array.reshape(-1, each)[: len(solid)]
+        on_solid = marked_on_any_rank(topology.index_map(dim - 1), facets[solid])
+        of_holes = facets[self._cells(name) & ~solid]
         if self._body.comm.allreduce(int(on_solid[of_holes].sum())):
             raise InputError(
                 f"A hole in {name} borders on a solid part of the body, and a condition acts only "
@@ -60,7 +59,5 @@ class BodySurfaces:
 
     def _cells(self, name: str) -> NDArray:
         """A mask of the owned cells."""
-        cells, tags = np.arange(len(owned_cell_nodes(self._body))), self.tags_named[name]
-        if tags is None or self._tags is None:
-            return np.ones(len(cells), bool)
-        return np.isin(cells, self._tags.indices[np.isin(self._tags.values, tags)])
+        tag_of, tags = tag_of_each_cell(self._body, self._tags), self.tags_named[name]
+        return np.ones(len(tag_of), bool) if tags is None else np.isin(tag_of, tags)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -19,18 +20,21 @@ from fdal_dolfinx.forms.densities import FACETS, Sampled
 from fdal_dolfinx.forms.subdomains import Subdomain
 from fdal_dolfinx.geometry.boundary import Boundary, NamedFacets
 from fdal_dolfinx.physics.conditions.body_surface import BodySurfaces
-from fdal_dolfinx.physics.conditions.fixed import CHANGED_SIDES, SideConditions, side_named
-from fdal_dolfinx.physics.conditions.loads import Convection, Flux, SurfaceLoad, Traction
-from fdal_dolfinx.physics.conditions.side_values import held_components
-from fdal_dolfinx.physics.conditions.surface_terms import Inflow, SurfaceTerms
+from fdal_dolfinx.physics.conditions.fixed import FixedValues, held_components
+from fdal_dolfinx.physics.conditions.loads import (
+    Convection,
+    Flux,
+    Inflow,
+    SurfaceLoad,
+    SurfaceTerms,
+    Traction,
+)
+from fdal_dolfinx.physics.model import Model
 from fdal_dolfinx.physics.values.coefficients import Coefficients
-from fdal_dolfinx.physics.values.names import spelled_as_in
+from fdal_dolfinx.physics.values.tags import spelled_as_in
 from fdal_dolfinx.physics.values.uniform import is_sequence
 from fdal_dolfinx.results.reactions import Reactions, SideFlux, side_totals
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
-
-if TYPE_CHECKING:
-    from fdal_dolfinx.physics.model import Model
 
 # The sharp method takes a transfer of any size on a hole's wall, and its limit is a fixed value.
 # This one is infinite to rounding, in any units.
@@ -46,26 +50,22 @@ class NamedConditions:
     A later side replaces the loads of earlier ones, and a later load also their fixed values.
     """
 
-    def __init__(self, model: Model, boundary: Boundary, given: Mapping[Any, Any]) -> None:
+    def __init__(self, model: Model, given: Mapping[Any, Any]) -> None:
         """Collective."""
-        self._model, self._boundary, self._given = model, boundary, given
+        self._model, self._given, space = model, given, model.spaces.background
+        self._boundary = boundary = Boundary(space.mesh, model.arguments["facet_tags"])
         self._kinds = self._current_kinds()
         self._surfaces = BodySurfaces(model.spaces.body.mesh, model.tags)
         self._on_body = {side: name for side in given if (name := self._body_name(side))}
-        self._on_background = {
-            side: side_named(boundary, side, self._surfaces.tags_named)
-            for side in given
-            if side not in self._on_body
-        }
+        self._on_background = {s: self._side_name(s) for s in given if s not in self._on_body}
         for side in given:
             self._check_kinds(side)
 
         self._refuse_replaced(boundary, self._on_background)
 
-        self._fixed = self._fixed_values()
-        space = model.spaces.background
-        nodes = {side: boundary.nodes_on(space, self._held_patches(side)) for side in self._fixed}
-        self._dirichlet = SideConditions(space, self._fixed, nodes)
+        fixed = self._fixed_values()
+        nodes = {side: boundary.nodes_on(space, self._held_zones(side)) for side in fixed}
+        self._dirichlet = FixedValues(space, nodes, fixed)
         self.bcs = self._dirichlet.bcs
         self.background = self._terms(space, model.on_background, boundary, self._on_background)
         self.body: SurfaceTerms | None = None
@@ -104,9 +104,28 @@ class NamedConditions:
         first = [name for name in reversed(self._on_background.values()) if name != "all"]
         totals = side_totals(space, self._boundary, reactions, loads, first)
         if self.body:
-            loads = self.body.totals(nodal_loads, solution).inflow.reshape(-1, *space.value_shape)
+            loads = self.body.totals(nodal_loads, solution)[0].reshape(-1, *space.value_shape)
             totals.add(self._body_facets, loads, list(reversed(self._on_body.values())))
         return totals
+
+    @contextmanager
+    def left_out(self) -> Iterator[None]:
+        """Take the loads on all surfaces out of the forms for a block."""
+        with self.background.left_out(), self.body.left_out() if self.body else nullcontext():
+            yield
+
+    def _side_name(self, side: Any) -> str:
+        """The side of the background that a number or a name in any letter case means."""
+        sides = self._boundary.zones
+        name = spelled_as_in(sides, self._boundary.name_of(side))
+        if name not in sides:
+            choices = [
+                *(known for known in sides if sides[known].any()),
+                *self._surfaces.tags_named,
+            ]
+            raise InputError(f"Unknown side {side!r}. Choose from: {', '.join(choices)}.")
+        self._boundary.require_facets(name)
+        return str(name)
 
     def _body_name(self, side: Any) -> str | None:
         """The surface of the body that a key names, unless it names a side of the background."""
@@ -146,17 +165,22 @@ class NamedConditions:
                     "Give the wider side first, or both conditions under one name."
                 )
 
-    def _current_kinds(self) -> list[tuple[Any, list[tuple], int]]:
+    def _current_kinds(self) -> list[tuple[Any, list[tuple], list[list[int]]]]:
+        """For each side, the kinds of its loads and the components that it holds."""
+        size = self._model.spaces.background.value_size
         kinds = [
-            (side, [_kind(load) for load in _loads(condition)], len(_values(condition)))
-            for side, condition in self._given.items()
+            (side, [*map(_kind, _loads(given))], [held_components(v, size) for v in _values(given)])
+            for side, given in self._given.items()
         ]
         # Among fixed values alone, the order may change.
         return kinds if any(loads for _, loads, _ in kinds) else sorted(kinds, key=repr)
 
     def _require_same_kinds(self) -> None:
-        if not self._boundary.mesh.comm.allreduce(self._current_kinds() == self._kinds, MPI.LAND):
-            raise InputError(CHANGED_SIDES)
+        if not self._model.comm.allreduce(self._current_kinds() == self._kinds, MPI.LAND):
+            raise InputError(
+                "bcs now holds other sides, components or kinds of condition than when the problem "
+                "was created. Change only the values in it, or create a new problem."
+            )
 
     def _fixed_values(self) -> dict[Any, Any]:
         """Those on the background's sides."""
@@ -166,17 +190,15 @@ class NamedConditions:
     def _refresh(self) -> None:
         self._require_same_kinds()
         self._boundary.require_unmoved(self._on_background.values())
-        self._fixed.clear()
-        self._fixed.update(self._fixed_values())
-        self._dirichlet.refresh()
+        self._dirichlet.update(self._fixed_values())
 
     def _check_body_surfaces(self) -> None:
         solid, facets = self._model.solid_cells(), self._body_facets
         last = _last_sides(facets, self._on_body)
         for side, name in self._on_body.items():
             self._surfaces.refuse_inner_walls(name, solid)
-            patches = [patch for patch, holder in last.items() if holder == side]
-            behind = facets.pairs[np.isin(facets.zone_of, patches), 0]
+            zones = [zone for zone, holder in last.items() if holder == side]
+            behind = facets.pairs[np.isin(facets.zone_of, zones), 0]
             is_solid = facets.mesh.comm.allreduce(bool(solid[behind].any()), MPI.LOR)
             if is_solid and _values(self._given[side]):
                 raise InputError(
@@ -185,13 +207,13 @@ class NamedConditions:
                     "which gives the same field outside it."
                 )
 
-    def _held_patches(self, side: Any) -> NDArray:
-        """A side's patches, less those that a later side loads."""
-        sides, patches = list(self._on_background), self._boundary.zones
-        held = patches[self._on_background[side]].copy()
+    def _held_zones(self, side: Any) -> NDArray:
+        """A side's zones, less those that a later side loads."""
+        sides, zones = list(self._on_background), self._boundary.zones
+        held = zones[self._on_background[side]].copy()
         for later in sides[sides.index(side) + 1 :]:
             if _loads(self._given[later]):
-                held &= ~patches[self._on_background[later]]
+                held &= ~zones[self._on_background[later]]
         return held
 
     def _terms(
@@ -207,8 +229,8 @@ class NamedConditions:
             for side, name in names.items()
             if _loads(self._given[side]) or side in self._on_body
         }
-        by_patch = {patch: inflows[side] for patch, side in sorted(last.items()) if side in inflows}
-        return SurfaceTerms(space, facets, by_patch)
+        by_zone = {zone: inflows[side] for zone, side in sorted(last.items()) if side in inflows}
+        return SurfaceTerms(space, facets, by_zone)
 
     def _inflow(
         self, side: Any, space: fem.FunctionSpace, data: Coefficients, pairs: NDArray
@@ -241,22 +263,20 @@ class NamedConditions:
                     inward = ufl.FacetNormal(space.mesh) * (1 if side in self._on_body else -1)
                     supplies.append(following(index, "pressure", "The pressure") * inward)
         if side in self._on_body and _values(self._given[side]):
-            holding = self._holding(side, space, data)
-            supplies.append(holding.supply)
-            transfers.append(holding.transfer)
+            transfer, value = self._holding(side, space, data)
+            supplies.append(transfer * value)
+            transfers.append(transfer)
         transfer = sum(transfers[1:], transfers[0]) if transfers else None
         return Inflow(sum(supplies[1:], supplies[0]), transfer)
 
-    def _holding(self, side: Any, space: fem.FunctionSpace, data: Coefficients) -> Inflow:
-        """The inflow that holds a hole's wall at a fixed value."""
+    def _holding(self, side: Any, space: fem.FunctionSpace, data: Coefficients) -> tuple[Any, Any]:
+        """The transfer that holds a hole's wall at a fixed value, and that value."""
         shape, size = tuple(space.value_shape), space.dofmap.index_map_bs
         held = held_components(_values(self._given[side])[0], size)
 
         def read() -> Any:
             self._require_same_kinds()
             value = _values(self._given[side])[0]
-            if not space.mesh.comm.allreduce(held_components(value, size) == held, MPI.LAND):
-                raise InputError(CHANGED_SIDES)
             entries = value if is_sequence(value) else [value]
             entries = [0.0 if entry is None else entry for entry in entries]
             return entries[0] if len(entries) == 1 else entries
@@ -266,16 +286,15 @@ class NamedConditions:
         if value.ufl_shape != shape:
             value = ufl.as_vector([value] * size)
         entries = np.diag(_HOLDING_TRANSFER * np.isin(range(size), held))
-        transfer = fem.Constant(space.mesh, entries.reshape(shape * 2))
-        return Inflow(transfer * value, transfer)
+        return fem.Constant(space.mesh, entries.reshape(shape * 2)), value
 
 
 def _last_sides(facets: NamedFacets, names: Mapping[Any, str]) -> dict[int, Any]:
-    """For each patch that has a condition, the side whose condition holds there."""
+    """For each zone that has a condition, the side whose condition holds there."""
     return {
-        int(patch): side
+        int(zone): side
         for side, name in names.items()
-        for patch in np.flatnonzero(facets.zones[name])
+        for zone in np.flatnonzero(facets.zones[name])
     }
 
 

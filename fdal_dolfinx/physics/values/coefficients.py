@@ -55,14 +55,14 @@ class Coefficients:
         """Catch up with changed sources and with a moved mesh."""
         self.copies.refresh()
 
-    def expression(self, value: Value, name: str, shapes: list[tuple], degree: int = 0) -> Any:
+    def expression(self, value: Value, name: str, shapes: Sequence[tuple], degree: int = 0) -> Any:
         """A UFL expression on this mesh, of one of these shapes.
 
         NumPy callables are interpolated with discontinuous elements of this degree.
         """
         return self.following(lambda: value, name, shapes, degree)
 
-    def following(self, read: Reader, name: str, shapes: list[tuple], degree: int = 0) -> Any:
+    def following(self, read: Reader, name: str, shapes: Sequence[tuple], degree: int = 0) -> Any:
         """The same as `expression`, for a value that may itself be replaced."""
         expression = self._following(read, name, degree)
         if expression.ufl_shape not in shapes:

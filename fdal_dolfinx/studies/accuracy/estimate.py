@@ -15,9 +15,8 @@ from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
 from fdal_dolfinx.problem import Progress
 from fdal_dolfinx.results.solution import Solution
-from fdal_dolfinx.studies.accuracy.distance import Samples
+from fdal_dolfinx.studies.accuracy.comparison import Samples, record_estimate
 from fdal_dolfinx.studies.accuracy.recipe import Recipe
-from fdal_dolfinx.studies.accuracy.verdict import record_estimate
 from fdal_dolfinx.support.machine import GIB, available_memory
 from fdal_dolfinx.support.parallel import bounds, global_max
 
@@ -74,7 +73,7 @@ def facet_error(recipe: Recipe, samples: Samples) -> float:
     """How much u changes when the body's facets move onto the smooth surface, on average."""
     body, x = recipe.body, points_of(recipe.body)
     shifts = shifts_to_smooth_surface(body, recipe.arguments.get("tags"))
-    # What lies in a wall must stay in it.
+    # What lies in the outer boundary must stay in it.
     lower, upper = bounds(body.comm, points_of(recipe.background))
     shifts[np.minimum(x - lower, upper - x) < 1e-9 * (upper - lower)] = 0
     if not global_max(body.comm, np.abs(shifts)) > 0:
@@ -101,12 +100,13 @@ def _plan(recipe: Recipe, forced: bool) -> Plan:
     """Twice the nodes along each edge of both meshes; fewer on a box, to save time or memory."""
     # With no more nodes than the first, the second solve can repeat its error at a corner.
     factors = [1, 2 / 3] if recipe.degree == 1 else [2, 3 / 2]
+    body = 1 if recipe.body_degree == 1 else 2
     plans = [
         Plan(
-            factor,
-            1 if recipe.body_degree == 1 else 2,
-            _FULL_MARGIN if factor == factors[0] else _REDUCED_MARGIN,
-            recipe.bytes_needed(2, factor, 1 if recipe.body_degree == 1 else 2),
+            background=factor,
+            body=body,
+            margin=_FULL_MARGIN if factor == factors[0] else _REDUCED_MARGIN,
+            bytes_needed=recipe.bytes_needed(degree=2, background=factor, body=body),
         )
         for factor in (factors if recipe.plain_grid() else factors[:1])
     ]
@@ -128,7 +128,10 @@ def _compare(recipe: Recipe, plan: Plan, solution: Solution) -> None:
     samples = Samples(solution)
     basis = f"a second solve with {sum(finer.report['dofs']):,} unknowns"
     mesh_error = margin * samples.distance_to(finer)
-    record_estimate(solution, mesh_error, facet_error(recipe, samples), basis, finer, samples)
+    facets = facet_error(recipe, samples)
+    record_estimate(
+        solution, finer, samples, mesh_error=mesh_error, facet_error=facets, basis=basis
+    )
 
 
 def _finer_solution(recipe: Recipe, plan: Plan) -> tuple[Solution, float]:
@@ -136,8 +139,7 @@ def _finer_solution(recipe: Recipe, plan: Plan) -> tuple[Solution, float]:
     finer = recipe.with_background(plan.background)
     finer = finer.with_body_halved() if plan.body == 2 else finer
     try:
-        sharp = finer.changed("element", "quadrature_degree", method="sharp", degree=2)
-        return sharp.solved(), plan.margin
+        return finer.sharp_of_degree_2().solved(), plan.margin
     except SharpMethodError:
         if recipe.sharp:
             raise

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ class Recipe:
     make: Callable[..., InterfaceProblem]
     arguments: Mapping[str, Any]
     components: int
+    degree: int
+    """That of the background's elements."""
 
     @property
     def background(self) -> Mesh:
@@ -50,12 +52,6 @@ class Recipe:
     @property
     def sharp(self) -> bool:
         return self.arguments.get("method") == "sharp"
-
-    @property
-    def degree(self) -> int:
-        """That of the background's elements."""
-        second = str(self.arguments.get("element")).lower().startswith(("q2", "p2"))
-        return 2 if second else self.arguments.get("degree") or 1
 
     @property
     def body_degree(self) -> int:
@@ -93,7 +89,12 @@ class Recipe:
     def changed(self, *dropped: str, **given: Any) -> Recipe:
         """The same without some arguments, and with others."""
         kept = {name: value for name, value in self.arguments.items() if name not in dropped}
-        return Recipe(self.make, kept | given, self.components)
+        return replace(self, arguments=kept | given)
+
+    def sharp_of_degree_2(self) -> Recipe:
+        """The same for the most accurate method."""
+        sharp = self.changed("element", "quadrature_degree", method="sharp", degree=2)
+        return replace(sharp, degree=2)
 
     def aside(self) -> Recipe:
         """The same for the default solver, out of reach of the user's options."""
@@ -129,4 +130,4 @@ class Recipe:
     def solved(self) -> Solution:
         """The solution; its warnings are only in its report."""
         with warnings.catch_warnings(action="ignore"), self.make(**self.arguments) as problem:
-            return problem.solve()
+            return problem.solve_once()

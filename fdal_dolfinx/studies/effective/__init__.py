@@ -12,8 +12,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
 from fdal_dolfinx.physics.values.coefficients import Value
-from fdal_dolfinx.studies.effective.homogenize import homogenize
-from fdal_dolfinx.studies.effective.properties import EffectiveProperties
+from fdal_dolfinx.studies.effective.homogenize import EffectiveProperties, homogenize
 
 
 class CellOptions(TypedDict, total=False):
@@ -51,7 +50,9 @@ def effective_conductivity(
     """
     _check_options(options)
     build = partial(diffusion, body=body, beta=beta, beta2=beta2, tags=tags, **options)
-    return homogenize(build, background, degree, tags, estimate_error, elastic=False)
+    return homogenize(
+        build, background, degree=degree, tags=tags, estimate_error=estimate_error, elastic=False
+    )
 
 
 def effective_stiffness(
@@ -78,7 +79,9 @@ def effective_stiffness(
     build = partial(
         elasticity, body=body, **moduli, plane_stress=plane_stress, tags=tags, **options
     )
-    return homogenize(build, background, degree, tags, estimate_error, elastic=True)
+    return homogenize(
+        build, background, degree=degree, tags=tags, estimate_error=estimate_error, elastic=True
+    )
 
 
 def _check_options(options: Mapping[str, Any]) -> None:

@@ -26,25 +26,23 @@ def coarser_grid(background: Mesh, cell: PeriodicCell) -> Mesh:
     return mesh
 
 
-def body_error(side: Material, u2: fem.Function) -> float:
+def body_error(material: Material, u2: fem.Function) -> float:
     """The energy of the gradient's distance from its means at the nodes. Collective.
 
     This is Zienkiewicz and Zhu's estimate. Nodes between two materials, where the gradient should
     jump, are left out.
     """
-    space, mesh = side.space, side.mesh
+    space, mesh = material.space, material.mesh
     reference = space.element.interpolation_points.T
     nodes = space.dofmap.list[: len(owned_cell_nodes(mesh))]
-    size, dim = space.dofmap.index_map_bs, side.basis.dim
+    size, dim = space.dofmap.index_map_bs, material.basis.dim
     geometry = basis_of(geometry_element(mesh))
     gradients, (scales, marks) = np.empty((*nodes.shape, size * dim)), np.empty((2, *nodes.shape))
-    cells, slices = (
-        np.arange(len(nodes)),
-        list(batches(len(nodes), nodes.shape[1] * (size * dim) ** 2)),
-    )
+    cells = np.arange(len(nodes))
+    slices = list(batches(len(nodes), nodes.shape[1] * (size * dim) ** 2))
 
     def laws(batch: slice) -> NDArray:
-        law = side.law.at(side.law.sample(cells[batch]), reference)[:, :, :, 1:, 1:]
+        law = material.law.at(material.law.sample(cells[batch]), reference)[:, :, :, 1:, 1:]
         return law.transpose(0, 5, 1, 3, 2, 4).reshape(len(law), -1, size * dim, size * dim)
 
     # Any weights will do that tell materials apart.
@@ -57,7 +55,7 @@ def body_error(side: Material, u2: fem.Function) -> float:
         regular = scales[batch] > 1e-6 * scales[batch].max(axis=1, keepdims=True)
         inverse *= (regular / np.where(regular, determinant, 1))[:, None, None]
         own = u2.x.array.reshape(-1, size)[nodes[batch]]
-        local = physical_jets(side.basis.field_jets((own - own[:, :1]).mT, reference), inverse)
+        local = physical_jets(material.basis.field_jets((own - own[:, :1]).mT, reference), inverse)
         gradients[batch] = local[:, 1:].transpose(0, 3, 2, 1).reshape(*regular.shape, -1)
         marks[batch] = np.tensordot(laws(batch), weights)
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -14,12 +15,11 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import FdalError, InputError
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
-from fdal_dolfinx.problem import InterfaceProblem, make_periodic
-from fdal_dolfinx.results.solution import Solution
+from fdal_dolfinx.problem import InterfaceProblem
+from fdal_dolfinx.results.solution import Solution, with_materials
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.studies.effective.estimate import body_error, coarser_grid
 from fdal_dolfinx.studies.effective.phases import Phases
-from fdal_dolfinx.studies.effective.properties import EffectiveProperties
 
 Build = Callable[..., InterfaceProblem]
 """`diffusion` or `elasticity`, with the body and the materials filled in."""
@@ -36,6 +36,35 @@ _REFINE = "Refine the background, and the body's mesh if that does not help."
 _LEAST_GAIN = 2.5
 
 
+@dataclass(frozen=True, eq=False)
+class EffectiveProperties:
+    """The result of `effective_conductivity` or `effective_stiffness`, the same on every rank.
+
+    Attributes:
+        tensor: The conductivity, or the stiffness in Voigt's order.
+        error_estimate: For the error of any entry (i, j), over the geometric mean of the entries
+            (i, i) and (j, j); None if it was not asked for.
+        volume_fractions: Those of "matrix" and of "body", or of each tag by its name or number.
+        voigt: The upper bound on the tensor: the mean of the materials.
+        reuss: The lower bound: their harmonic mean, with any contact resistance in series.
+        hashin_shtrikman: The lower and upper bounds on the entries "conductivity", or "bulk" and
+            "shear", of `constants`. Empty unless the phases are isotropic and in perfect contact.
+        constants: The engineering constants by name.
+        solutions: The fields under each unit mean gradient: "x", "y", ..., or "xx", "yy", ...
+        warnings: Why the tensor may be less accurate, and what to change.
+    """
+
+    tensor: NDArray
+    error_estimate: float | None
+    volume_fractions: dict[str, float]
+    voigt: NDArray = field(repr=False)
+    reuss: NDArray = field(repr=False)
+    hashin_shtrikman: dict[str, tuple[float, float]] = field(repr=False)
+    constants: dict[str, float] = field(repr=False)
+    solutions: dict[str, Solution] = field(repr=False)
+    warnings: list[str]
+
+
 class _Solved(NamedTuple):
     tensor: NDArray
     solutions: dict[str, Solution]
@@ -46,13 +75,19 @@ class _Solved(NamedTuple):
 def homogenize(
     build: Build,
     background: Mesh,
+    *,
     degree: int,
     tags: MeshTags | None,
     estimate_error: bool,
     elastic: bool,
 ) -> EffectiveProperties:
     """The tensor of a cell, and all that goes with it. Collective."""
-    solved, cases = _solve(build, background, degree, elastic)
+    if not isinstance(background, Mesh):
+        raise InputError(
+            f"The background must be a DOLFINx mesh, not a {type(background).__name__}."
+        )
+    cases = LoadCases(background.geometry.dim, elastic)
+    solved = _solve(build, background, degree, cases)
     tensor, phases = solved.tensor, Phases(solved.assembler, cases)
     texts = list(solved.solutions[cases.names[0]].report["warnings"])
     estimate = None
@@ -101,28 +136,20 @@ def _beyond_bounds(result: EffectiveProperties, entries: NDArray) -> list[str]:
     return [f"The tensor lies {most:.2%} {where}, so its error is at least that. {_REFINE}"]
 
 
-def _solve(build: Build, background: Mesh, degree: int, elastic: bool) -> tuple[_Solved, LoadCases]:
-    if not isinstance(background, Mesh):
-        raise InputError(
-            f"The background must be a DOLFINx mesh, not a {type(background).__name__}."
-        )
-    cases, solutions = LoadCases(background.geometry.dim, elastic), {}
-    problem = build(background, bcs=[], method="sharp", degree=degree, estimate_error=False)
-    with problem, warnings.catch_warnings(record=True, action="always") as caught:
-        assembler = make_periodic(problem, cases.gradients)
+def _solve(build: Build, background: Mesh, degree: int, cases: LoadCases) -> _Solved:
+    periodic, solutions = partial(PeriodicAssembler, means=cases.gradients), {}
+    with build(background, bcs=[], method="sharp", degree=degree, assembler=periodic) as problem:
+        assembler = cast(PeriodicAssembler, problem.assembler)
         for assembler.case, name in enumerate(cases.names):
-            solution = problem.solve(reuse_operator=True)
-            assert solution.physical is not None
-            field = PeriodicField.of(
-                solution.physical, assembler.cell, cases.gradients[assembler.case]
+            solution, mean = (
+                problem.solve_once(reuse_operator=True),
+                cases.gradients[assembler.case],
             )
-            solutions[name] = dataclasses.replace(solution, physical=field, side_flux={})
-        tensor = assembler.energies()
-    # Each solve repeats the warnings of the report; the caller gives those once.
-    for warning in caught:
-        if str(warning.message) not in solution.report["warnings"]:
-            warnings.warn(warning.message, stacklevel=4)
-    return _Solved(tensor, solutions, assembler), cases
+            physical = PeriodicField.of(with_materials(solution), assembler.cell, mean)
+            solutions[name] = replace(solution, physical=physical, side_flux={})
+        for text in problem.option_warnings():
+            warnings.warn(text, stacklevel=4)
+        return _Solved(assembler.energies(), solutions, assembler)
 
 
 def _estimate(
@@ -134,10 +161,10 @@ def _estimate(
     try:
         if max(cell.lines.counts) < 4:
             raise InputError("There is no coarser grid.")
-        other = _solve(build, coarser_grid(background, cell), degree, cases.elastic)[0].tensor
+        other = _solve(build, coarser_grid(background, cell), degree, cases).tensor
     except FdalError:
         # Thin pores may leak on the coarser grid. The other degree serves as well, at more cost.
-        other = _solve(build, background, 3 - degree, cases.elastic)[0].tensor
+        other = _solve(build, background, 3 - degree, cases).tensor
         share += degree == 1
     entries = _entries(solved.tensor, phases)
     on_grid = share * np.abs(other - solved.tensor) / np.sqrt(np.outer(entries, entries))

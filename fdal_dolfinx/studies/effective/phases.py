@@ -10,11 +10,15 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.forms.material import Material
 from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights
+from fdal_dolfinx.meshes.borders import tag_of_each_cell
 from fdal_dolfinx.meshes.cells import AffineCells, CellMaps, determinant
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 from fdal_dolfinx.support.records import batches
+
+# Beyond any tag, so that these cells are listed last.
+_UNTAGGED = 2**31
 
 
 class Phases:
@@ -23,6 +27,7 @@ class Phases:
     def __init__(self, assembler: PeriodicAssembler, cases: LoadCases) -> None:
         outer, inner = assembler.materials
         self._comm, self._cases, self._body = outer.mesh.comm, cases, inner.mesh
+        self._shape = len(cases.names), len(cases.names)
         self._found: list[tuple[NDArray, NDArray]] = [(np.empty(0), np.empty((0, *self._shape)))]
         self._volume, cut = assembler.cell.volume, assembler.geometry.cut
 
@@ -43,16 +48,12 @@ class Phases:
         self._shares, self._tensors = map(np.concatenate, zip(*self._found, strict=True))
         self._contact = _contact_compliance(assembler, cases) / self._volume
 
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return len(self._cases.names), len(self._cases.names)
-
-    def _add(self, side: Material, cells: NDArray, weights: NDArray) -> None:
+    def _add(self, material: Material, cells: NDArray, weights: NDArray) -> None:
         """Add cells, whose rules are on the nodes of the law's samples."""
         if not len(cells):
             return
-        for batch in batches(len(cells), side.law.sample(cells[:1]).size):
-            tensors = self._cases.tensors(side.law.sample(cells[batch]))
+        for batch in batches(len(cells), material.law.sample(cells[:1]).size):
+            tensors = self._cases.tensors(material.law.sample(cells[batch]))
             shares = weights[batch].reshape(*tensors.shape[:2], -1).sum(axis=2) / self._volume
             tensors = tensors.reshape(-1, *self._shape)
             # Most neighbours are of one material.
@@ -64,28 +65,20 @@ class Phases:
     def _mean(self, values: NDArray) -> NDArray:
         return global_sum(self._comm, np.tensordot(self._shares, values, axes=1))
 
-    @property
-    def filled(self) -> float:
-        """The share of the cell that the matrix and the body fill; 1 but for the cut's errors."""
-        return float(self._mean(np.ones(len(self._shares))))
-
     def fractions(self, tags: MeshTags | None) -> dict[str, float]:
         """The volume fractions of the matrix, and of the body or each of its tags."""
         comm, shares = self._comm, self._body_shares
         found = {"matrix": max(1 - comm.allreduce(float(shares.sum())), 0.0)}
-        untagged = np.ones(len(shares), bool)
-        if tags is not None and tags.dim == self._body.topology.dim:
-            names = {tag: name for name, tag in getattr(tags, "names", {}).items()}
-            owned = tags.indices < len(shares)
-            cells, values = tags.indices[owned], tags.values[owned]
-            present = np.unique(np.concatenate(comm.allgather(np.unique(values))))
-            sums = np.bincount(np.searchsorted(present, values), shares[cells], len(present))
-            for tag, share in zip(present, global_sum(comm, sums.astype(float)), strict=True):
-                name = names.get(tag, str(tag))
-                found[f"{name} ({tag})" if name in found else name] = float(share)
-            untagged[cells] = False
-        if comm.allreduce(bool(untagged.any()), MPI.LOR):
-            found["body"] = found.get("body", 0.0) + comm.allreduce(float(shares[untagged].sum()))
+        tag_of = tag_of_each_cell(self._body, tags, missing=_UNTAGGED)
+        names = {tag: name for name, tag in getattr(tags, "names", {}).items()} | {
+            _UNTAGGED: "body"
+        }
+        present = np.unique(np.concatenate(comm.allgather(np.unique(tag_of))))
+        sums = np.bincount(np.searchsorted(present, tag_of), shares, len(present))
+        for tag, share in zip(present, global_sum(comm, sums.astype(float)), strict=True):
+            name = names.get(tag, str(tag))
+            key = f"{name} ({tag})" if name in found and tag != _UNTAGGED else name
+            found[key] = found.get(key, 0.0) + float(share)
         return found
 
     def voigt(self) -> NDArray:
@@ -109,11 +102,14 @@ class Phases:
         if comm.allreduce(bool(anisotropy.any()), MPI.LOR) or self._contact.any():
             return {}
 
+        # The matrix and the body fill the cell, but for the cut's errors.
+        filled = self._mean(np.ones(len(self._shares)))
+
         def bound(name: str, reference: dict[str, float]) -> float:
             constraint = _constraint(name, reference, dim)
             if global_min(comm, moduli[name]) + constraint == 0:
                 return 0.0
-            return float(self.filled / self._mean(1 / (moduli[name] + constraint))) - constraint
+            return float(filled / self._mean(1 / (moduli[name] + constraint))) - constraint
 
         softest, stiffest = (
             {name: extreme(comm, values) for name, values in moduli.items()}
