@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from fdal_dolfinx.assembly.modes import rigid_motions
-from fdal_dolfinx.solvers.multigrid.amg import attach_near_null_space
+from fdal_dolfinx.solvers.multigrid import attach_near_null_space
 
 # Gmsh's ten-node tetrahedron in Basix's order.
 NODE_ORDER = [0, 1, 2, 3, 8, 9, 5, 7, 6, 4]

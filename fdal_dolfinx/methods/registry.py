@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.methods.dlm.default.auto import Auto
-from fdal_dolfinx.methods.dlm.default.direct import WholeFactor
+from fdal_dolfinx.methods.dlm.default.local import factor_whole
 from fdal_dolfinx.methods.dlm.default.scaling import ScaledSaddle
 from fdal_dolfinx.methods.dlm.default.stability import check_operator
 from fdal_dolfinx.methods.dlm.published.al import Augmented, IdealAugmented
@@ -30,7 +30,7 @@ SOLVERS: dict[str, Callable[[Context], Solver]] = {
     "mal-ideal": IdealModified,
     "mal": Modified,
     "block-triangular": BlockTriangular,
-    "direct": partial(Direct, factor=WholeFactor),
+    "direct": partial(Direct, factor=factor_whole),
 }
 """FD-DLM's."""
 
@@ -52,7 +52,7 @@ METHODS = {
         {
             "auto": sharp.Auto,
             "band": sharp.Auto,
-            "direct": partial(Direct, factor=sharp.WholeFactor),
+            "direct": partial(Direct, factor=sharp.factor_whole),
         },
     ),
 }

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.solvers.scaled import ROUNDING, ScaledSystem
-from fdal_dolfinx.support.parallel import global_max, global_sum
+from fdal_dolfinx.support.parallel import global_max, global_norm, global_sum
 
 # The transfer that pins an unknown, over the usual diagonal entry of the matrix.
 _PINNING = 1e3
@@ -122,8 +122,7 @@ class Scales:
         return self._known_losses[component]
 
     def _norm(self, values: NDArray) -> float:
-        values = self._unpinned(values)
-        return self._comm.allreduce(float(values @ values)) ** 0.5
+        return global_norm(self._comm, self._unpinned(values))
 
     def _find_pinned(self) -> None:
         """Mark the unknowns whose diagonal entry is far above the usual, and largely loss."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from petsc4py import PETSc
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
-from fdal_dolfinx.support.linalg import Owner, rescale, stacked, transposed
+from fdal_dolfinx.support.linalg import Blocks, Owner, rescale, stacked, transposed
 from fdal_dolfinx.support.machine import GIB, available_memory
 from fdal_dolfinx.support.options import Options
 
@@ -27,7 +27,7 @@ class Factor:
 
     def __init__(
         self,
-        lower: Sequence[Sequence[PETSc.Mat | None]],
+        lower: Blocks,
         scale: NDArray,
         options: Options,
         prefix: str,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -23,7 +22,10 @@ from fdal_dolfinx.solvers.base import (
     SolverReport,
     reason_name,
 )
-from fdal_dolfinx.support.linalg import BlockVector, Owner, weakly
+from fdal_dolfinx.solvers.factor import Factor
+from fdal_dolfinx.solvers.multigrid import Cycle
+from fdal_dolfinx.support.linalg import BlockVector, Owner, use_shell, weakly
+from fdal_dolfinx.support.parallel import global_norm
 
 # A method that has another behind it must gain this factor in so many iterations.
 _STALL_FACTOR, _STALL_ITERATIONS = 20.0, 8
@@ -37,23 +39,13 @@ _HIGHEST_FLOOR = 1e-5
 _HARMLESS_FLOOR = 1e-8
 
 
-class CountedCycle(Protocol):
-    """A multigrid cycle, as the report sees it."""
-
-    applications: int
-
-    @property
-    def name(self) -> str:
-        """The kind of multigrid."""
-
-
 class Method(Protocol):
     """A preconditioner for the unaugmented system, in physical units."""
 
     solvers: list[PETSc.KSP]
 
     @property
-    def cycle(self) -> CountedCycle | None:
+    def cycle(self) -> Cycle | None:
         """The multigrid cycle in it, if there is one."""
 
     def apply(self, residual: BlockVector, correction: BlockVector) -> None:
@@ -106,8 +98,7 @@ class ScaledSolver(Solver[ScaledT]):
         self._remaining, self._reasons = list(self.attempts()), list[str]()
         self.ksp = self.own(PETSc.KSP().create(self.system.A.getComm()))
         self.ksp.setOperators(self.scaled.operator)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(_Shell(weakref.proxy(self)))
+        use_shell(self.ksp.getPC(), weakly(self._precondition), weakly(self._describe))
         self.ksp.setTolerances(rtol=self.context.rtol or self.default_rtol, atol=0, max_it=500)
         self.options.configure_outer(self.ksp, {"ksp_type": "fgmres", "ksp_gmres_restart": 40})
         self.ksp.addConvergenceTest(weakly(self._watch_for_stall))
@@ -130,12 +121,17 @@ class ScaledSolver(Solver[ScaledT]):
                 self._reasons.append(f"{self.attempt.name} could not be set up ({error})")
             del self._remaining[0]
 
-    def precondition(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
+    def _precondition(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
         """Apply the current method in the scaled variables."""
         self.scaled.unscale_residual(source.array_r, self._residual.array)
         self.method.apply(self._residual, self._correction)
         self.scaled.scale_solution(self._correction.array, target.array)
         self.scaled.remove_null_space(target.array)
+
+    def _describe(self, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"{self.attempt.name}: {self.attempt.reason}\n")
+        for inner in self.method.solvers:
+            inner.view(viewer)
 
     def _watch_for_stall(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
         self._norms[iteration:] = [norm]
@@ -152,7 +148,7 @@ class ScaledSolver(Solver[ScaledT]):
         rtol = max(asked * self.scaled.tightening(load), min(asked, _TIGHTEST))
         b = self.scaled.scale_residual(load)
         self.scaled.remove_null_space(b)
-        size = self._norm(b)
+        size = global_norm(self.system.comm, b)
         state = _Iterate(b, size, np.zeros_like(b), remainder=b, residual=float(size > 0))
         rtol = max(rtol, atol / (size or 1))
         try:
@@ -212,13 +208,10 @@ class ScaledSolver(Solver[ScaledT]):
         state.iterations += self.ksp.getIterationNumber()
         state.cycles += self.method.cycle.applications if self.method.cycle else 0
         state.remainder = self.scales.residual(state.b, state.y)
-        state.residual = self._norm(state.remainder) / state.size
+        state.residual = global_norm(self.system.comm, state.remainder) / state.size
         if not state.residual <= 1:
             state.y[:], state.remainder, state.residual = 0, state.b, 1.0
         state.floor = min(self.scales.rounding(state.y) / state.size, _HIGHEST_FLOOR)
-
-    def _norm(self, values: NDArray) -> float:
-        return self.system.comm.allreduce(float(values @ values)) ** 0.5
 
     def _outcome(self, state: _Iterate, rtol: float) -> Outcome:
         details: SolverReport = {
@@ -264,16 +257,19 @@ class Direct(ScaledSolver[ScaledT]):
         return self._factor(self.context, own)
 
 
-class _Shell:
-    """The solver's current method as a PETSc preconditioner."""
+class Exact:
+    """The factors of the whole system, as a `Method`."""
 
-    def __init__(self, solver: ScaledSolver) -> None:
-        self._solver = solver
+    cycle = None
 
-    def apply(self, _: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        self._solver.precondition(source, target)
+    def __init__(
+        self, factor: Factor, unknowns: NDArray | slice = np.s_[:], unit: float = 1.0
+    ) -> None:
+        """`factor` is that of the matrix over `unit`, on some unknowns. The others stay zero."""
+        self._factor, self._unknowns, self._unit = factor, unknowns, unit
+        self.solvers = [factor.ksp]
 
-    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"{self._solver.attempt.name}: {self._solver.attempt.reason}\n")
-        for inner in self._solver.method.solvers:
-            inner.view(viewer)
+    def apply(self, residual: BlockVector, correction: BlockVector) -> None:
+        chosen = self._unknowns
+        correction.array[:] = 0
+        correction.array[chosen] = self._factor.solve(residual.array[chosen] / self._unit)

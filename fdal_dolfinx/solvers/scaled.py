@@ -141,14 +141,6 @@ class ScaledSystem(Generic[SystemT]):
         """The operator times a scaled vector."""
         return times(self.operator, y)
 
-    def residual(self, b: PETSc.Vec, y: PETSc.Vec) -> float:
-        """The true residual of a scaled solution, relative to the scaled right-hand side."""
-        with Owner() as own:
-            difference = own(b.duplicate())
-            self.operator.mult(y, difference)
-            difference.axpy(-1, b)
-            return difference.norm() / (b.norm() or 1)
-
     def _mult(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
         system, x, y, scale = self.system, self._x, self._y, self._body_scale
         np.multiply(source.array_r, self.scale, out=x.array)

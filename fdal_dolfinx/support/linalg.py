@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from petsc4py import PETSc
@@ -13,6 +14,10 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 _T = TypeVar("_T")
+Blocks = Sequence[Sequence[PETSc.Mat | None]]
+"""A block matrix, by rows; None is a block of zeros."""
+Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+"""Writes into the second vector what an operator makes of the first."""
 
 
 class Owner:
@@ -45,32 +50,18 @@ class BlockVector:
     """
 
     def __init__(self, matrices: Sequence[PETSc.Mat]) -> None:
-        """Make zeros with blocks like the rows of these matrices."""
+        """Make zeros with blocks like the rows of two or three matrices."""
         comm, sizes = matrices[0].getComm(), [matrix.getSizes()[0] for matrix in matrices]
         self._starts = np.cumsum([0, *(local for local, _ in sizes)]).tolist()
         self.array = np.zeros(self._starts[-1])
         self.sizes = (len(self.array), sum(total for _, total in sizes))
         self.whole = PETSc.Vec().createWithArray(self.array, self.sizes, comm=comm)
         self.parts = self.split(self.array)
+        self.background, self.body, self.multiplier = [*self.parts, np.empty(0)][:3]
         self.blocks = [
             PETSc.Vec().createWithArray(part, size, comm=comm)
             for part, size in zip(self.parts, sizes, strict=True)
         ]
-
-    @property
-    def background(self) -> NDArray:
-        """The entries of the first block."""
-        return self.parts[0]
-
-    @property
-    def body(self) -> NDArray:
-        """The entries of the second block."""
-        return self.parts[1]
-
-    @property
-    def multiplier(self) -> NDArray:
-        """The entries of the third block."""
-        return self.parts[2]
 
     def split(self, array: NDArray) -> list[NDArray]:
         """Views of the blocks of another array of this layout."""
@@ -81,10 +72,10 @@ class BlockVector:
         for vector in (self.whole, *self.blocks):
             vector.stateIncrease()
 
-    def index_set(self, first: int, last: int) -> PETSc.IS:
-        """The entries of the blocks from `first` to `last`."""
-        start = self.whole.getOwnershipRange()[0] + self._starts[first]
-        size = self._starts[last + 1] - self._starts[first]
+    def index_set(self, block: int) -> PETSc.IS:
+        """The entries of a block."""
+        start = self.whole.getOwnershipRange()[0] + self._starts[block]
+        size = len(self.parts[block])
         return PETSc.IS().createStride(size, start, 1, comm=self.whole.getComm())
 
     def destroy(self) -> None:
@@ -133,12 +124,18 @@ def rescale(matrix: PETSc.Mat, rows: NDArray | float, columns: NDArray | float) 
         matrix.diagonalScale(left, right)
 
 
+def set_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
+    """Replace the owned diagonal entries of a symmetric matrix."""
+    with Owner() as own:
+        entries = own(matrix.createVecLeft())
+        entries.array[:] = values
+        matrix.setDiagonal(entries)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+
+
 def shift_off_null_space(matrix: PETSc.Mat) -> None:
     """Raise the diagonal of a singular matrix just clear of rounding, so that it factors."""
-    with Owner() as own:
-        values = own(matrix.getDiagonal())
-        values.scale(1 + 1e-12)
-        matrix.setDiagonal(values)
+    set_diagonal(matrix, diagonal(matrix) * (1 + 1e-12))
 
 
 def jacobi_spectrum(matrix: PETSc.Mat, weights: NDArray, steps: int) -> tuple[float, float]:
@@ -187,15 +184,14 @@ def diagonal_matrix(like: PETSc.Mat, values: NDArray | float) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((rows, rows), like.getBlockSize(), csr=csr, comm=like.getComm())
 
 
-def added(*matrices: PETSc.Mat) -> PETSc.Mat:
+def added(first: PETSc.Mat, second: PETSc.Mat) -> PETSc.Mat:
     """The sum of matrices of any patterns, with the block size of the first."""
-    total = matrices[0].copy()
-    for matrix in matrices[1:]:
-        total.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    total = first.copy()
+    total.axpy(1.0, second, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     return total
 
 
-def stacked(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
+def stacked(blocks: Blocks) -> PETSc.Mat:
     """One sparse matrix from blocks, in the layout of `BlockVector`."""
     if len(blocks) == len(blocks[0]) == 1 and blocks[0][0] is not None:
         return blocks[0][0].copy()
@@ -210,28 +206,33 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: function(owner, *arguments)
 
 
+@dataclass
 class _Shell:
-    def __init__(self, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
-        self._action = action
+    """What PETSc calls in a matrix or a preconditioner of its type "python"."""
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._action(x, y)
+    action: Action
+    describe: Callable[[PETSc.Viewer], None]
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._action(x, y)
+    def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.action(x, y)
+
+    mult = apply
+
+    def view(self, _: object, viewer: PETSc.Viewer) -> None:
+        self.describe(viewer)
 
 
-def shell_matrix(
-    sizes: tuple, action: Callable[[PETSc.Vec, PETSc.Vec], None], comm: PETSc.Comm
-) -> PETSc.Mat:
+def shell_matrix(sizes: tuple, action: Action, comm: PETSc.Comm) -> PETSc.Mat:
     """A matrix that is known by its action."""
-    matrix = PETSc.Mat().createPython(sizes, _Shell(action), comm=comm)
+    matrix = PETSc.Mat().createPython(sizes, _Shell(action, lambda _: None), comm=comm)
     matrix.setUp()
     matrix.assemble()
     return matrix
 
 
-def use_shell(pc: PETSc.PC, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
-    """Make a preconditioner apply a function."""
+def use_shell(
+    pc: PETSc.PC, action: Action, describe: Callable[[PETSc.Viewer], None] = lambda _: None
+) -> None:
+    """Make a preconditioner apply a function; `describe` writes its part of -ksp_view."""
     pc.setType("python")
-    pc.setPythonContext(_Shell(action))
+    pc.setPythonContext(_Shell(action, describe))

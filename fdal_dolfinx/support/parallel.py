@@ -47,6 +47,11 @@ def global_sum(comm: MPI.Comm, values: NDArray) -> NDArray:
     return total
 
 
+def global_norm(comm: MPI.Comm, values: NDArray) -> float:
+    """The Euclidean norm of the values on all ranks."""
+    return comm.allreduce(float(values @ values)) ** 0.5
+
+
 def first_row(comm: MPI.Comm, rows: NDArray) -> NDArray | None:
     """The first row of the first rank that has any, on every rank; None if none has."""
     if not comm.allreduce(len(rows)):

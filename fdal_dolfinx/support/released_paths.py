@@ -12,7 +12,7 @@ _PACKAGE = "fdal_dolfinx."
 _MOVED = {
     "meshes.reading": "reading",
     "parallel": "support.parallel",
-    "solvers.cycle": "methods.dlm.default.cycle",
+    "solvers.cycle": "solvers.multigrid",
     "solvers.local": "methods.dlm.default.local",
     "solvers.registry": "methods.registry",
     "solvers.spectra": "methods.dlm.published.spectra",

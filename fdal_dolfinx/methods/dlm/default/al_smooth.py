@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.methods.dlm.default.cycle import Cycle
+from fdal_dolfinx.methods.dlm.default.cycle import TiedCycle
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.support import linalg
 from fdal_dolfinx.support.options import Options
@@ -38,12 +38,11 @@ class LocalSmoother:
     or two of CG with an incomplete factorisation solve it, and the cost is linear.
     """
 
-    def __init__(self, context: Context, cycle: Cycle, own: linalg.Owner) -> None:
+    def __init__(self, context: Context, cycle: TiedCycle, own: linalg.Owner) -> None:
         self._scaled = context.scaled
         system, scaling = self._scaled.system, self._scaled.scaling
         region = scaling.near_body(1)
-        self.cycle: Cycle | None = cycle
-        self._cycle, self._region, self._A2 = cycle, np.flatnonzero(region), system.A2
+        self.cycle, self._region, self._A2 = cycle, np.flatnonzero(region), system.A2
 
         body = np.maximum(np.abs(scaling.body_diagonal), 1e-9 * scaling.body_share)
         body *= max(1.1 * np.abs(linalg.jacobi_spectrum(system.A2, body, 8)).max(), 1)
@@ -82,7 +81,7 @@ class LocalSmoother:
         self._A2.multAdd(step.blocks[1], residual.blocks[1], residual.blocks[1])
         # Multigrid may miss the rigid motions of a very stiff body altogether.
         rigid = self._scaled.move_rigidly(body)
-        self._cycle.apply(residual.parts, correction.parts)
+        self.cycle.apply(residual.parts, correction.parts)
         correction.background[region] += step.split(first)[0]
         correction.body[:] += step.split(first)[1] + rigid
 

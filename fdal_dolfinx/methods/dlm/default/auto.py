@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 
-from fdal_dolfinx.methods.dlm.default.al_factor import LocalFactor
 from fdal_dolfinx.methods.dlm.default.al_smooth import LocalSmoother
-from fdal_dolfinx.methods.dlm.default.cycle import Cycle
-from fdal_dolfinx.methods.dlm.default.cycle_algebraic import AlgebraicCycle
-from fdal_dolfinx.methods.dlm.default.cycle_geometric import GeometricCycle
+from fdal_dolfinx.methods.dlm.default.cycle import AlgebraicCycle, GeometricCycle, TiedCycle
+from fdal_dolfinx.methods.dlm.default.local import LocalFactor
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
-from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
-from fdal_dolfinx.solvers.multigrid.levels import SMALL_JUMP, choose_multigrid
+from fdal_dolfinx.solvers.multigrid import (
+    SMALL_JUMP,
+    choose_multigrid,
+)
 from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.machine import GIB, available_memory
 from fdal_dolfinx.support.parallel import global_max, global_min
@@ -38,21 +38,20 @@ class Auto(ScaledSolver):
         self._method_name = method
 
     def attempts(self) -> list[Attempt]:
-        multigrid, why_multigrid = choose_multigrid(self.system, self.options, self._objection())
+        multigrid, why_multigrid, amg = choose_multigrid(
+            self.system, self.options, self._objection()
+        )
         if self._method_name:
             method, why, fallback = self._method_name, "requested", self._method_name
         else:
             method, why, fallback = self._choose_method()
-        first = Attempt(method, multigrid, f"{why}; {why_multigrid}")
-        pinned = requested_multigrid(self.options) != "auto"
-        amg = multigrid if pinned else amg_kind(self.options)
-        attempts = [first]
+        attempts = [Attempt(method, multigrid, f"{why}; {why_multigrid}")]
         if (fallback, amg) != (method, multigrid):
             attempts.append(Attempt(fallback, amg, f"went on with {fallback} and {amg}"))
         return attempts
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
-        cycle: Cycle
+        cycle: TiedCycle
         if attempt.multigrid == "geometric":
             cycle = GeometricCycle(self.context, own)
         else:

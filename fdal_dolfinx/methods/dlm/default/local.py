@@ -1,13 +1,20 @@
-"""The saddle point matrix on the body and on chosen background unknowns, factored."""
+"""Exact solves with the saddle point matrix: all of it for `direct`, a part for `al-factor`."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fdal_dolfinx.methods.dlm.default.cycle import TiedCycle
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import Factor
+from fdal_dolfinx.solvers.krylov import Exact
 from fdal_dolfinx.support import linalg
+
+_REMEDY = (
+    "Mesh the body no finer than the background and use the preconditioner 'al-smooth', which "
+    "factors nothing, or run with more memory."
+)
 
 
 def factor_saddle_point(
@@ -49,3 +56,43 @@ def factor_saddle_point(
         scales = balance * scaling.background[region], scaling.body, scaling.multiplier
         tuning = {"mat_mumps_icntl_8": 0, "mat_mumps_cntl_1": balance / 10}
         return Factor(lower, np.concatenate(scales), context.options, prefix, remedy, tuning)
+
+
+def factor_whole(context: Context, own: linalg.Owner) -> Exact:
+    """The factors of the whole saddle point system."""
+    everything = np.ones_like(context.scaled.scaling.under_body)
+    remedy = "Use the preconditioner 'auto'."
+    return Exact(own(factor_saddle_point(context, everything, "direct_", remedy)))
+
+
+class LocalFactor:
+    """`al-factor`: multigrid away from the body, an exact solve on and under it.
+
+    It is block triangular, and the cycle stands in for the Schur complement on the outer unknowns.
+    Since the local ones are solved for exactly, neither the jump nor the mesh ratio nor the rank
+    of C matters.
+    """
+
+    def __init__(self, context: Context, cycle: TiedCycle, own: linalg.Owner) -> None:
+        system = context.scaled.system
+        region = context.scaled.scaling.near_body(1)
+        self.cycle, self._region = cycle, np.flatnonzero(region)
+        self._factor = own(factor_saddle_point(context, region, "local_", _REMEDY))
+        with linalg.Owner() as scratch:
+            rows = scratch(linalg.selection(system.A, region))
+            self._rows = own(linalg.submatrix(system.A, rows, None))
+        self._pull = own(self._rows.createVecLeft())
+        self.solvers = [cycle.ksp, self._factor.ksp]
+
+    def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
+        """Write the correction; the residual is overwritten."""
+        region, (outer, body, _) = self._region, residual.parts
+        local = np.concatenate([outer[region], *residual.parts[1:]])
+        outer[region], body[:] = 0, 0
+        self.cycle.apply(residual.parts, correction.parts)
+        correction.background[region] = 0
+        self._rows.mult(correction.blocks[0], self._pull)
+        local[: len(region)] -= self._pull.array_r
+        local = self._factor.solve(local)
+        correction.background[region] = local[: len(region)]
+        correction.array[len(outer) :] = local[len(region) :]

@@ -8,8 +8,8 @@ import numpy as np
 
 from fdal_dolfinx.methods.dlm.published.augmented import INNER_CG, AugmentedSolver
 from fdal_dolfinx.methods.dlm.published.cycles import background_cycle, body_cycle
-from fdal_dolfinx.methods.dlm.published.triangular import Split, set_up_triangular
-from fdal_dolfinx.solvers.multigrid.amg import amg_kind, multigrid_name
+from fdal_dolfinx.methods.dlm.published.outer import Split
+from fdal_dolfinx.solvers.multigrid import amg_kind, multigrid_name
 from fdal_dolfinx.support import linalg
 
 
@@ -36,7 +36,7 @@ class Augmented(AugmentedSolver):
         else:
             split = Split("primal", primal, INNER_CG, self._block_diagonal_amg)
         blocks = [[primal, self.own(linalg.transposed(B))], [B, None]]
-        inner = set_up_triangular(self, blocks, [split, self.multiplier_split()])
+        inner = self.set_up_triangular(blocks, [split, self.multiplier_split()])
         if not self.ideal and inner[0].getPC().getType() == "fieldsplit":
             background, _ = map(self.own, inner[0].getPC().getFieldSplitSubKSP())
             inner[0].setUpOnBlocks()
@@ -55,7 +55,7 @@ class Augmented(AugmentedSolver):
         kind = amg_kind(self.options)
         cycles = {"background": background_cycle(kind, system), "body": body_cycle(kind, system)}
         for i, (name, cycle) in enumerate(cycles.items()):
-            pc.setFieldSplitIS((name, self.own(layout.index_set(i, i))))
+            pc.setFieldSplitIS((name, self.own(layout.index_set(i))))
             prefix = f"fieldsplit_primal_fieldsplit_{name}_"
             self.options.suggest(prefix, {"ksp_type": "preonly", **cycle})
         self.count_cycles(ksp)

@@ -9,8 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.methods.dlm.published.outer import PaperSolver
-from fdal_dolfinx.methods.dlm.published.triangular import exact_split, set_up_triangular
+from fdal_dolfinx.methods.dlm.published.outer import PaperSolver, exact_split
 from fdal_dolfinx.solvers.factor import Factor
 from fdal_dolfinx.support import linalg
 
@@ -62,4 +61,4 @@ class BlockTriangular(PaperSolver):
             exact_split("body", body, refined),
         ]
         blocks = [[system.A, own(linalg.transposed(coupling))], [coupling, body]]
-        set_up_triangular(self, blocks, splits)
+        self.set_up_triangular(blocks, splits)

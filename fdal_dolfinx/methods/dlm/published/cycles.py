@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from fdal_dolfinx.methods.dlm.system import SaddleSystem
-from fdal_dolfinx.solvers.multigrid.amg import amg_defaults
+from fdal_dolfinx.solvers.multigrid import amg_defaults
 from fdal_dolfinx.support import linalg
 
 _LANCZOS_STEPS = 10

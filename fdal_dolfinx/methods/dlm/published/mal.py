@@ -8,11 +8,10 @@ from petsc4py import PETSc
 
 from numpy.typing import NDArray
 
-from fdal_dolfinx.methods.dlm.published.augmented import INNER_CG, AugmentedSolver
+from fdal_dolfinx.methods.dlm.published.augmented import INNER_CG, AugmentedSolver, Weight
 from fdal_dolfinx.methods.dlm.published.cycles import background_cycle, body_cycle
-from fdal_dolfinx.methods.dlm.published.triangular import Split, set_up_triangular
-from fdal_dolfinx.methods.dlm.published.weight import Weight
-from fdal_dolfinx.solvers.multigrid.amg import amg_kind, multigrid_name
+from fdal_dolfinx.methods.dlm.published.outer import Split
+from fdal_dolfinx.solvers.multigrid import amg_kind, multigrid_name
 from fdal_dolfinx.support import linalg
 
 
@@ -57,7 +56,7 @@ class Modified(AugmentedSolver):
             [second.augmented(C), body.matrix, self.own(linalg.transposed(C2))],
             [C, C2, None],
         ]
-        solvers = set_up_triangular(self, blocks, [background, body, self.multiplier_split()])
+        solvers = self.set_up_triangular(blocks, [background, body, self.multiplier_split()])
         if not self.ideal:
             self.count_cycles(solvers[0])
             self.multigrid = multigrid_name(solvers[0].getPC())

@@ -1,9 +1,10 @@
-"""The paper's outer iteration: right preconditioning and its stopping rule, on unscaled blocks."""
+"""The paper's outer iteration, on unscaled blocks, with a block triangular preconditioner."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from petsc4py import PETSc
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import SolverError
 from fdal_dolfinx.solvers.base import Outcome, Solver, SolverReport, reason_name
-from fdal_dolfinx.support.linalg import BlockVector, Owner
+from fdal_dolfinx.support.linalg import Action, Blocks, BlockVector, Owner, use_shell
+from fdal_dolfinx.support.parallel import global_norm
 
 # The paper's rule depends on the units. It has failed if the scaled residual, relative to the
 # scaled solution, exceeds both this and the tolerance by the given factor.
@@ -21,6 +23,22 @@ _WORST_ERROR, _WORST_FACTOR = 1e-5, 100.0
 _LEAST_REDUCTION = 1e-6
 # Above this, the assembled A₂ no longer annihilates rigid motions well enough.
 _HUGE_JUMP = 1e9
+
+
+@dataclass
+class Split:
+    """A diagonal block of the preconditioner, and how to solve with it."""
+
+    name: str
+    matrix: PETSc.Mat
+    defaults: Mapping[str, object] = field(default_factory=dict)
+    prepare: Callable[[PETSc.KSP], None] = lambda _: None
+    """Called on the block's solver before it reads its options."""
+
+
+def exact_split(name: str, matrix: PETSc.Mat, solve: Action) -> Split:
+    """A block that a function solves with."""
+    return Split(name, matrix, {"ksp_type": "preonly"}, lambda ksp: use_shell(ksp.getPC(), solve))
 
 
 class PaperSolver(Solver):
@@ -35,22 +53,57 @@ class PaperSolver(Solver):
     cycles = 0
     multigrid: str | None = None
 
-    def create_outer(self, operator: PETSc.Mat, preconditioning: PETSc.Mat | None = None) -> None:
-        """Make `ksp`; `configure_outer` follows once its preconditioner is chosen."""
-        self.ksp = self.own(PETSc.KSP().create(operator.getComm()))
-        self.ksp.setOperators(operator, preconditioning)
+    def set_up_triangular(self, blocks: Blocks, splits: Sequence[Split]) -> list[PETSc.KSP]:
+        """Make the outer solver for these blocks, and return the solvers of the splits.
+
+        The preconditioner has the operator's blocks above the diagonal and the splits on it. It is
+        a shell, or PETSc's own PCFIELDSPLIT.
+        """
+        options, own, comm, size = (
+            self.options,
+            self.own,
+            self.system.A.getComm(),
+            range(len(splits)),
+        )
+        upper = [
+            [splits[i].matrix if i == j else blocks[i][j] if j > i else None for j in size]
+            for i in size
+        ]
+        b, x = (own(BlockVector([split.matrix for split in splits])) for _ in range(2))
+        by_petsc = options.choice("fdal_blocks", ("shell", "fieldsplit")) == "fieldsplit"
+        self.ksp = own(PETSc.KSP().create(comm))
+        self.ksp.setOperators(self.nest(blocks), self.nest(upper) if by_petsc else None)
+        pc = self.ksp.getPC()
+        if by_petsc:
+            pc.setType("fieldsplit")
+            pc.setOptionsPrefix(options.prefix)
+            # PETSc sweeps forwards through the splits, so the last block goes first.
+            pc.setFieldSplitType(PETSc.PC.CompositeType.MULTIPLICATIVE)
+            pc.setFieldSplitIS(*((splits[i].name, own(b.index_set(i))) for i in size[::-1]))
+        else:
+            inner = [own(PETSc.KSP().create(comm)) for _ in splits]
+            for ksp, split in zip(inner, splits, strict=True):
+                ksp.setOperators(split.matrix)
+                ksp.incrementTabLevel(1)
+            pc.setType("python")
+            pc.setPythonContext(_BackSubstitution(upper, inner, b, x))
+
         # The paper's 1e-10 is relative or absolute; another tolerance is relative alone.
         rtol = self.context.rtol
         self.ksp.setTolerances(rtol=rtol or 1e-10, atol=0 if rtol else 1e-10)
-
-    def configure_outer(self) -> None:
-        """Apply the paper's settings and the user's options."""
         # Classical Gram-Schmidt loses orthogonality before the residual has fallen by 1e-10.
         defaults = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded", **self.outer_defaults}
-        self.options.configure_outer(self.ksp, defaults)
+        options.configure_outer(self.ksp, defaults)
         self.ksp.setUp()
+        if by_petsc:
+            inner = [own(ksp) for ksp in pc.getFieldSplitSubKSP()[::-1]]
+        for ksp, split in zip(inner, splits, strict=True):
+            split.prepare(ksp)
+            options.configure(ksp, f"fieldsplit_{split.name}_", split.defaults)
+            ksp.setUp()
+        return inner
 
-    def nest(self, blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
+    def nest(self, blocks: Blocks) -> PETSc.Mat:
         """A block matrix that acts on vectors laid out like `BlockVector`."""
         return self.own(PETSc.Mat().createNest(blocks, comm=self.system.A.getComm()))
 
@@ -80,10 +133,9 @@ class PaperSolver(Solver):
                     f"({reason_name(self.ksp)}). The paper's settings suit the paper's meshes and "
                     "units; use the preconditioner 'auto'."
                 )
-            b.whole.array[:] = scaled.scale_residual(load)
-            x.whole.array[:] = scaled.scale_solution(solution)
-            true_residual = scaled.residual(b.whole, x.whole)
-            error = true_residual * b.whole.norm() / (x.whole.norm() or 1)
+        b_scaled, y = scaled.scale_residual(load), scaled.scale_solution(solution)
+        missing = global_norm(system.comm, b_scaled - scaled.times(y))
+        true_residual, error = (missing / (global_norm(system.comm, v) or 1) for v in (b_scaled, y))
         if not error <= max(_WORST_ERROR, _WORST_FACTOR * self.ksp.getTolerances()[0]):
             raise SolverError(
                 f"{self.name} met the paper's stopping rule after {iterations} iterations, but the "
@@ -105,3 +157,28 @@ class PaperSolver(Solver):
             "rounding_floor": False,
         }
         return Outcome(solution, iterations, residual, details)
+
+
+@dataclass
+class _BackSubstitution:
+    upper: Blocks
+    solvers: Sequence[PETSc.KSP]
+    b: BlockVector
+    x: BlockVector
+
+    def apply(self, _: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        b, x = self.b.blocks, self.x.blocks
+        self.b.array[:] = source.array_r
+        self.b.mark_changed()
+        for i in reversed(range(len(b))):
+            for j in range(i + 1, len(b)):
+                block = self.upper[i][j]
+                if block is not None:
+                    block.mult(x[j], x[i])
+                    b[i].axpy(-1, x[i])
+            self.solvers[i].solve(b[i], x[i])
+        target.array[:] = self.x.array
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        for solver in self.solvers:
+            solver.view(viewer)

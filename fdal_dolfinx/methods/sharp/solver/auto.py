@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdal_dolfinx.methods.sharp.solver.band import Band, factor_definite, fills_volume
+from fdal_dolfinx.methods.sharp.solver.band import Band, factor_definite
 from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
-from fdal_dolfinx.solvers.multigrid.amg import amg_kind, requested_multigrid
-from fdal_dolfinx.solvers.multigrid.levels import SMALL_JUMP, choose_multigrid
-from fdal_dolfinx.support.linalg import BlockVector, Owner, selection, submatrix
+from fdal_dolfinx.solvers.krylov import Attempt, Exact, Method, ScaledSolver
+from fdal_dolfinx.solvers.multigrid import (
+    SMALL_JUMP,
+    choose_multigrid,
+    requested_multigrid,
+)
+from fdal_dolfinx.support.linalg import Owner, selection, submatrix
 
 # Coarse grids leave the errors between their cells and those of a finer body to the smoother.
 _FINEST_BODY = {2: 0.45, 3: 0.3}
 # Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
 _FEW_HOLES = 64
+# From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
+_LARGE_BAND = 10_000
 # One in so many packed particles seldom meets another of its group.
 _GROUPS = 8
 # Up to this size, factoring takes about half the time of the iteration.
@@ -26,20 +31,21 @@ class Auto(ScaledSolver[ScaledSharp]):
     """Takes geometric multigrid where it should work, and falls back on AMG."""
 
     def attempts(self) -> list[Attempt]:
-        multigrid, why = choose_multigrid(self.scaled.system, self.options, self._objection())
+        multigrid, why, fallback = choose_multigrid(
+            self.scaled.system, self.options, self._objection()
+        )
         if self.scaled.system.periodic and requested_multigrid(self.options) == "auto":
             why = "the cell is periodic"
         attempts = [Attempt("band", multigrid, why)]
         if self._is_cheap_to_factor():
             attempts.insert(0, Attempt("direct", None, "the system is small"))
-        amg = amg_kind(self.options)
-        if multigrid != amg and requested_multigrid(self.options) == "auto":
-            attempts.append(Attempt("band", amg, f"went on with {amg}"))
+        if fallback != multigrid:
+            attempts.append(Attempt("band", fallback, f"went on with {fallback}"))
         return attempts
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
         if attempt.name == "direct":
-            return WholeFactor(self.context, own, small=True)
+            return factor_whole(self.context, own)
         return Band(self.context, str(attempt.multigrid), own, self._groups())
 
     def _is_cheap_to_factor(self) -> bool:
@@ -51,8 +57,11 @@ class Auto(ScaledSolver[ScaledSharp]):
         return system.comm.allreduce(int(system.free.sum())) <= _FEW_UNKNOWNS and not tuned
 
     def _groups(self) -> int:
+        """Several, if the band is large, and far more than a surface in 3D."""
         system = self.scaled.system
-        return min(_GROUPS, system.modes.bodies) if fills_volume(system, system.band) else 1
+        band, free = (system.comm.allreduce(int(mask.sum())) for mask in (system.band, system.free))
+        fills_volume = system.dimension == 3 and band > max(_LARGE_BAND, free / 4)
+        return min(_GROUPS, system.modes.bodies) if fills_volume else 1
 
     def _objection(self) -> str | None:
         """What speaks against geometric multigrid."""
@@ -73,20 +82,11 @@ class Auto(ScaledSolver[ScaledSharp]):
         return None
 
 
-class WholeFactor:
-    """The factors of the whole system, as a preconditioner."""
-
-    cycle = None
-
-    def __init__(self, context: Context[ScaledSharp], own: Owner, small: bool = False) -> None:
-        system, remedy = context.scaled.system, "Use the preconditioner 'auto'."
-        self._free, self._unit = np.flatnonzero(system.free), system.unit
-        with Owner() as scratch:
-            chosen = scratch(selection(system.matrix, system.free))
-            matrix = scratch(submatrix(system.matrix, chosen, chosen))
-            self._factor = own(factor_definite(matrix, context.options, "direct_", remedy, small))
-        self.solvers = [self._factor.ksp]
-
-    def apply(self, residual: BlockVector, correction: BlockVector) -> None:
-        correction.array[:] = 0
-        correction.array[self._free] = self._factor.solve(residual.array[self._free] / self._unit)
+def factor_whole(context: Context[ScaledSharp], own: Owner) -> Exact:
+    """The factors of the matrix on its free unknowns."""
+    system, remedy = context.scaled.system, "Use the preconditioner 'auto'."
+    with Owner() as scratch:
+        chosen = scratch(selection(system.matrix, system.free))
+        matrix = scratch(submatrix(system.matrix, chosen, chosen))
+        factor = own(factor_definite(matrix, context.options, "direct_", remedy))
+    return Exact(factor, np.flatnonzero(system.free), system.unit)

@@ -4,44 +4,43 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp
+from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp, shift_clear_of_rounding
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import MUMPS
-from fdal_dolfinx.solvers.multigrid import amg, levels
+from fdal_dolfinx.solvers.multigrid import (
+    Cycle,
+    amg_defaults,
+    attach_near_null_space,
+    multigrid_name,
+)
 from fdal_dolfinx.support.linalg import Owner
 
-PREFIX = "cycle_"
 _ANISOTROPIC = 30.0
 _MANY_BODIES, _LARGEST_COARSE = 100, 20_000
 
 
-class SharpCycle:
+class SharpCycle(Cycle):
     """Geometric multigrid, or AMG; with elements of higher degree, AMG on the linear ones."""
 
     def __init__(self, context: Context[ScaledSharp], kind: str, own: Owner, packed: bool) -> None:
         """`packed` says that the band, which is solved exactly, fills most of the background."""
-        self._packed = packed
-        self._system, self._options, self._own = context.scaled.system, context.options, own
-        self.applications = 0
-        system = self._system
+        super().__init__(context, own)
+        self._packed, system = packed, context.scaled.system
         if kind == "geometric":
-            self.ksp = self._named = self._on_levels(levels.geometric_transfers(system), {})
+            self.ksp = self._named = self._above(self._grid_transfers(), {})
         elif system.to_linear:
-            self.ksp = self._above_algebraic(*system.to_linear(), kind)
+            transfer, modes = system.to_linear()
+            coarse = {f"mg_coarse_{k}": v for k, v in self._amg_defaults(kind).items()}
+            self.ksp = self._above([transfer], coarse)
             self._named = self.ksp.getPC().getMGCoarseSolve()
+            attach_near_null_space(system.comm, self._named.getOperators()[0], modes)
         else:
-            modes = np.vstack([system.modes.background, system.modes.body])
-            arguments = system.matrix, modes, self._amg_defaults(kind), self._options, PREFIX
-            self.ksp = self._named = own(amg.algebraic_multigrid(*arguments))
+            self.ksp = self._named = self._algebraic(system.matrix, self._amg_defaults(kind))
         self.ksp.setUp()
 
     @property
     def name(self) -> str:
-        """The kind of multigrid."""
-        return amg.multigrid_name(self._named.getPC())
+        return multigrid_name(self._named.getPC())
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Write the correction."""
@@ -50,7 +49,7 @@ class SharpCycle:
 
     def _amg_defaults(self, kind: str) -> dict[str, object]:
         system = self._system
-        defaults = amg.amg_defaults(kind, system.dimension, system.block_size)
+        defaults = amg_defaults(kind, system.dimension, system.block_size)
         if kind == "gamg" and system.dimension == 3 and not system.periodic:
             # Small aggregates fill the coarse matrices, which costs more than two or three cycles.
             # In packed periodic cells the gain is not measured.
@@ -69,23 +68,10 @@ class SharpCycle:
             defaults["mg_levels_esteig_ksp_max_it"] = 30
         return defaults
 
-    def _above_algebraic(self, transfer: PETSc.Mat, modes: NDArray, kind: str) -> PETSc.KSP:
+    def _above(self, transfers: list[PETSc.Mat], coarse: dict[str, object]) -> PETSc.KSP:
         system = self._system
-        coarse = self._amg_defaults(kind)
-        ksp = self._on_levels([transfer], {f"mg_coarse_{k}": v for k, v in coarse.items()})
-        linear = ksp.getPC().getMGCoarseSolve().getOperators()[0]
-        amg.attach_near_null_space(system.comm, linear, modes)
-        return ksp
-
-    def _on_levels(self, transfers: list[PETSc.Mat], coarse: dict[str, object]) -> PETSc.KSP:
-        matrix, own = self._system.matrix, self._own
-        coarser = levels.coarse_matrices(matrix, transfers, levels.shift_clear_of_rounding, own)
-        ksp = own(levels.multigrid_on([matrix, *coarser], transfers, self._options.prefix + PREFIX))
         # A sweep does less for elasticity, above all near incompressibility.
-        sweeps: dict[str, object] = {
-            "mg_levels_ksp_max_it": 1 if self._system.block_size == 1 else 2
-        }
-        if self._packed and self._system.to_linear and self._system.block_size == 1:
+        sweeps: dict[str, object] = {"mg_levels_ksp_max_it": 1 if system.block_size == 1 else 2}
+        if self._packed and system.to_linear and system.block_size == 1:
             sweeps["mg_levels_pc_sor_local_forward"] = True
-        self._options.configure(ksp, PREFIX, {**levels.GAUSS_SEIDEL_CYCLE, **sweeps, **coarse})
-        return ksp
+        return self._on_levels([system.matrix], transfers, shift_clear_of_rounding, sweeps | coarse)

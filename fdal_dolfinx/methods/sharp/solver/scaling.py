@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from petsc4py import PETSc
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.methods.sharp.system import SharpSystem
-from fdal_dolfinx.solvers.multigrid.levels import shift_clear_of_rounding
 from fdal_dolfinx.solvers.scaled import ScaledSystem
-from fdal_dolfinx.support.linalg import BlockVector, diagonal
+from fdal_dolfinx.support.linalg import BlockVector, diagonal, set_diagonal
 from fdal_dolfinx.support.parallel import global_sum
 
 # Up to this jump the plain tolerance leaves the outer field accurate.
@@ -52,3 +53,10 @@ class ScaledSharp(ScaledSystem[SharpSystem]):
         self.system.interface.mult(x.whole, y.whole)
         self.system.A.multAdd(x.blocks[0], y.blocks[0], y.blocks[0])
         y.array[self._fixed] = 0
+
+
+def shift_clear_of_rounding(matrix: PETSc.Mat) -> None:
+    """Make regular a matrix whose entries are of order one, but for stiff or soft parts."""
+    entries = diagonal(matrix)
+    shifts = np.where(entries > 0, 1e-11 * np.minimum(entries, 1) + 1e-15 * entries, 1)
+    set_diagonal(matrix, entries + shifts)

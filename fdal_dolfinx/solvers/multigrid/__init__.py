@@ -1,1 +1,0 @@
-"""Multigrid for any symmetric, positive matrix: algebraic, or on given prolongations."""
