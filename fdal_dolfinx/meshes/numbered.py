@@ -53,8 +53,8 @@ def partitioned_mesh(
 ) -> Mesh:
     """The mesh of cells that any ranks give, shared out by DOLFINx. Collective."""
     partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2) if comm.size > 1 else None
-    if comm.allreduce(len(cells)) < 16 * comm.size:
-        # Graph partitioners fail on a mesh that is too small to share.
+    if comm.allreduce(len(cells)) < 16 * comm.size or comm.allreduce(cells.size - len(x)) == 0:
+        # Graph partitioners fail on a mesh that is too small to share, or has no shared node.
         to_first = dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((len(cells), 1), np.int32))
         partitioner = lambda *_: to_first  # noqa: E731
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)

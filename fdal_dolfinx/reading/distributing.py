@@ -13,14 +13,14 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx.mesh
 import numpy as np
-import ufl
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import GhostMode, Mesh
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.borders import CellTags
 from fdal_dolfinx.meshes.cells import points_of
+from fdal_dolfinx.meshes.numbered import partitioned_mesh
 from fdal_dolfinx.meshes.origin import FacetGroup
 from fdal_dolfinx.reading.cells import match
 from fdal_dolfinx.reading.contents import UNTAGGED, Contents, merge
@@ -49,10 +49,7 @@ def distribute(comm: MPI.Comm, contents: Contents | None) -> tuple[Mesh, CellTag
     else:
         order = match(element.basix_element.points, shape.reference_nodes(width))
         points, nodes = contents.points, block.nodes[:, order]
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(
-        comm, nodes, ufl.Mesh(element), points, partitioner if comm.size > 1 else None
-    )
+    mesh = partitioned_mesh(comm, nodes, element, points, GhostMode.shared_facet)
     if not tagged:
         return mesh, None
 

@@ -62,6 +62,13 @@ def test_cells_with_their_own_nodes_are_joined(write, comm, kind, text, count, m
     assert boundary_facets(mesh) == 2 * facets
 
 
+@pytest.mark.parallel
+def test_many_cells_that_share_no_node_are_read(write, comm):
+    cells = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) + 2.0 * np.arange(100)[:, None, None]
+    mesh, _ = read_mesh(write("a.vtu", apart("quad", cells)), comm)
+    assert boundary_facets(mesh) == 400
+
+
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-9, 0), (1e9, 0), (1, 1e6)])
 def test_noise_is_merged_and_a_gap_is_not(write, scale, shift):
     cells = np.array(block_of(HEX, 8))
