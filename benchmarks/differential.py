@@ -38,6 +38,8 @@ REFERENCE_REVISION = 1
 NOISE = 1e-6
 # The reference is refined until its error is below this share of ours, or of the estimate.
 WELL_BELOW = 0.25
+# Warnings that begin so do not excuse an error in u.
+ON_FLUXES = ("side_flux[", "The flux or stress")
 
 
 def background_of(problem, choice):
@@ -247,7 +249,8 @@ def outcome(record):
     if record["error_estimate"] is None:
         return "warned, no estimate" if record["warnings"] else "no estimate"
     beyond = beyond_limits(record)
-    if record["warnings"]:
+    excuses_u = any(not text.startswith(ON_FLUXES) for text in record["warnings"])
+    if record["warnings"] and (excuses_u or "u" not in beyond):
         fine = not beyond and record["errors"]["u"] < 0.05
         return "warned, but fine" if fine else "warned, rightly"
     return "off" if "u" in beyond else "fluxes off" if beyond else "right"

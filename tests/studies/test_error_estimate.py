@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
@@ -72,13 +73,53 @@ def test_a_total_that_has_not_converged_warns(comm):
         return fdal.diffusion(box(comm, 32), body, 1, 3, bcs=bcs, method="sharp")
 
     # Between two sides at different values the flux grows without bound.
-    with pytest.warns(match=r"side_flux\['[xy]max'\] has not converged"):
+    with (
+        pytest.warns(match="The flux or stress has not converged"),
+        pytest.warns(match=r"side_flux\['[xy]max'\] has not converged"),
+    ):
         solve(problem({"xmax": 10, "ymax": 11}))
     # Totals that are zero, by symmetry or because nothing flows, draw no warning.
     for value in (lambda x: x[0] * x[1], 10):
         square = fdal.box_mesh(comm, [-0.4, -0.4], [0.4, 0.4], 6)
         bcs = {"all": value}
         solve(fdal.diffusion(box(comm, 12, simplex=True), square, 1, 3, bcs=bcs, method="sharp"))
+
+
+def test_a_small_total_beside_a_large_flux_warns_until_it_is_right(comm):
+    """A stiff layer takes 10⁵ in through xmin and gives it back there, so all totals are zero."""
+
+    def wave(x):
+        return np.cos(np.pi * x[1]) * np.cosh(np.pi * (x[0] + 0.8))
+
+    def totals(cells):
+        body = fdal.box_mesh(comm, [-1, -1], [-0.8, 1], [4, 32])
+        options = {"bcs": {"all": wave}, "method": "sharp", "degree": 2}
+        return solve(fdal.diffusion(box(comm, cells), body, 1, 1e5, **options)).side_flux
+
+    with pytest.warns(match=r"side_flux\['xmin'\] has not converged"):
+        assert abs(totals(10)["xmin"]) > 500
+    assert abs(totals(32)["xmin"]) < 50
+
+
+@pytest.mark.parallel
+def test_a_wrong_flux_in_a_stiff_body_warns_though_u_is_right(comm):
+    x = np.linspace(-1, 1, 2002)[1:-1]
+    exact = np.where(np.abs(x) < 0.25, 10 / np.pi * np.sin(4 * np.pi * x), x - np.sign(x) / 4)
+
+    def errors(cells):
+        body = fdal.box_mesh(comm, [-0.25, -1], [0.25, 1], [cells, 8])
+        sources = 1, lambda x: 40 * ufl.cos(4 * np.pi * x[0])
+        options = {"bcs": {"xmin": 0, "xmax": 0}, "method": "sharp"}
+        solution = solve(fdal.diffusion(box(comm, 24), body, 1, 1e6, *sources, **options))
+        flux = solution.flux_at(np.column_stack([x, 0 * x + 0.1]))[:, 0]
+        return solution.report["error_estimate"], np.linalg.norm(flux - exact) / np.linalg.norm(
+            exact
+        )
+
+    with pytest.warns(match="flux or stress has not converged: refining changes it by 4.%"):
+        of_u, of_flux = errors(4)
+    assert of_u < 0.01 and 0.4 < of_flux < 0.5
+    assert errors(32)[1] < 0.07
 
 
 def test_bodies_that_would_collide_if_round_still_get_an_estimate(comm):

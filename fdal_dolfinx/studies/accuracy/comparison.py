@@ -21,6 +21,10 @@ _FEWEST_POINTS = 20_000, 5_000
 """On the background, and on the body."""
 # A peak or a total that two solves give within this share counts as converged.
 _SETTLED = 0.05
+# All totals may be zero, so a change must also reach this share of what the mean flux carries.
+_FELT = 0.01
+# Fluxes converge more slowly than u. Corners alone seldom make two solves differ by this much.
+_ROUGH_FLUX = 0.2
 # From here on the field is of little use, and the second solve may be as far from the truth.
 _UNRELIABLE = 0.1
 # Two fields that are closer differ by the solver's error alone, and so may totals of zero.
@@ -42,22 +46,24 @@ class Samples:
 
     def distance_to(self, other: Solution) -> float:
         """The norm of the difference, over the norm of the other solution. Collective."""
-        own, theirs = self._own, self._values(other)
-        # Between two versions of a surface, the fields are those of different materials.
-        shared = (own.in_body == theirs.in_body) & np.isfinite(own.values + theirs.values).all(1)
-        squares = [
-            self._weights[shared] @ (values[shared] ** 2).sum(axis=1)
-            for values in (own.values - theirs.values, theirs.values, own.values)
-        ]
-        difference, norm, own_norm = global_sum(self._comm, np.array(squares))
-        return math.sqrt(difference / (norm or own_norm or 1))
+        return self._distance(self._own, self._values(other))
 
-    def typical_total(self, solution: Solution) -> float:
-        """The mean size of the flux or the stress, times a section of the domain. Collective."""
-        fluxes = with_materials(solution).fluxes(self._points, rims=False).values
-        sizes = np.nan_to_num(np.linalg.norm(fluxes, axis=(1, 2)))
+    def compare_fluxes(self, coarse: Solution, fine: Solution) -> tuple[float, float]:
+        """Their relative distance, and what the mean flux carries through a section. Collective."""
+        before, after = (with_materials(s).fluxes(self._points, rims=False) for s in (coarse, fine))
+        sizes = np.nan_to_num(np.linalg.norm(after.values, axis=(1, 2)))
         lower, upper = bounds(self._comm, self._points)
-        return float(self._comm.allreduce(self._weights @ sizes) / (upper - lower).max())
+        typical_total = self._comm.allreduce(self._weights @ sizes) / (upper - lower).max()
+        return self._distance(before, after), float(typical_total)
+
+    def _distance(self, own: Located, theirs: Located) -> float:
+        fields = own.values - theirs.values, theirs.values, own.values
+        squares = np.array([(v**2).sum(axis=tuple(range(1, v.ndim))) for v in fields])
+        # Between two versions of a surface, the fields are those of different materials.
+        shared = (own.in_body == theirs.in_body) & np.isfinite(squares[0])
+        integrals = squares[:, shared] @ self._weights[shared]
+        difference, norm, own_norm = global_sum(self._comm, integrals)
+        return math.sqrt(difference / (norm or own_norm or 1))
 
     def _values(self, solution: Solution) -> Located:
         field = with_materials(solution)
@@ -90,7 +96,7 @@ def record_estimate(
     basis: str,
     other_is_finer: bool = True,
 ) -> None:
-    """Record the two parts of the error, and compare peak stresses and totals. Collective."""
+    """Record the two parts of the error, and compare peaks, fluxes and totals. Collective."""
     report, notes = solution.report, []
     if facet_error > mesh_error:
         notes.append(
@@ -111,10 +117,17 @@ def record_estimate(
     if mesh_error + facet_error >= _UNRELIABLE:
         report["warnings"].append(_unreliable(mesh_error, facet_error))
     elif mesh_error > _EXACT:
-        report["warnings"] += _unsettled_totals(coarse, fine, samples)
+        change, typical_total = samples.compare_fluxes(coarse, fine)
+        report["warnings"] += _unsettled_totals(coarse, fine, typical_total)
+        if change >= _ROUGH_FLUX:
+            report["warnings"].append(
+                f"The flux or stress has not converged: refining changes it by {change:.0%} in "
+                "the mean square. The estimate is of u alone, which hardly feels an error inside "
+                "a stiff part. Refine both meshes, or use the sharp method of degree 2."
+            )
 
 
-def _unsettled_totals(coarse: Solution, fine: Solution, samples: Samples) -> list[str]:
+def _unsettled_totals(coarse: Solution, fine: Solution, typical_total: float) -> list[str]:
     """A warning of the side whose total changes most, if that matters beside the largest."""
     before, after = coarse.side_flux, fine.side_flux
     changes = {side: np.linalg.norm(after[side] - before[side]) for side in before if side in after}
@@ -122,9 +135,7 @@ def _unsettled_totals(coarse: Solution, fine: Solution, samples: Samples) -> lis
         return []
     side = max(changes, key=lambda name: float(changes[name]))
     largest = max(np.linalg.norm(total) for total in after.values())
-    # All totals may be zero, as under a thermal strain alone.
-    significant = changes[side] / _SETTLED
-    if significant <= largest or significant <= samples.typical_total(fine):
+    if changes[side] <= max(_SETTLED * largest, _FELT * typical_total):
         return []
     old, new = (np.array2string(np.array(t[side]), precision=3) for t in (before, after))
     return [
