@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fdal_dolfinx.meshes.box import box_mesh as box_mesh
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
     from fdal_dolfinx.meshes.round import disk_mesh as disk_mesh
-    from fdal_dolfinx.methods.dlm.coupling.matrix import assemble_coupling as assemble_coupling
+    from fdal_dolfinx.methods.dlm.coupling import assemble_coupling as assemble_coupling
     from fdal_dolfinx.output.paraview import write_fields as write_fields
     from fdal_dolfinx.output.picture import plot as plot
     from fdal_dolfinx.output.report import summary as summary
@@ -48,7 +48,7 @@ _MODULES = {
     "Part": "reading",
     "Solution": "results.solution",
     "Traction": "physics.conditions.loads",
-    "assemble_coupling": "methods.dlm.coupling.matrix",
+    "assemble_coupling": "methods.dlm.coupling",
     "ball_mesh": "meshes.round",
     "box_mesh": "meshes.box",
     "diffusion": "physics.diffusion",

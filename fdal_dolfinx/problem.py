@@ -15,8 +15,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fdal_dolfinx.assembly.singular_loads import check_balance
-from fdal_dolfinx.assembly.system import Parts, System
+from fdal_dolfinx.assembly.system import Parts, System, check_balance
 from fdal_dolfinx.assembly.vectors import set_owned
 from fdal_dolfinx.data.copies import Copies
 from fdal_dolfinx.data.history import remember

@@ -19,12 +19,11 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.vectors import assemble_vector, set_owned
-from fdal_dolfinx.forms.given import data_of
+from fdal_dolfinx.forms.given import Snapshot, data_of
 from fdal_dolfinx.forms.subdomains import NarrowedForm
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.support.linalg import diagonal, times
 from fdal_dolfinx.support.parallel import global_min, global_sum
-from fdal_dolfinx.support.snapshot import Snapshot
 
 Force = Callable[[NDArray], NDArray]
 

@@ -116,8 +116,6 @@ def _look_up(
     slots = register.send(keys) % share
     number_at, free_at = np.zeros(share, PETSc.IntType), np.zeros((share, free.shape[1]), bool)
     number_at[slots], free_at[slots] = register.send(numbers), register.send(free)
-    if comm.size == 1:
-        return number_at[wanted], free_at.take(wanted, axis=0)
 
     lowest = wanted.min(initial=total)
     wanted = wanted - lowest

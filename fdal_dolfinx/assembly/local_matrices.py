@@ -2,18 +2,10 @@
 
 from __future__ import annotations
 
-from petsc4py import PETSc
-
-import basix
 import numpy as np
-import ufl
 from numpy.typing import NDArray
 
-from fdal_dolfinx.assembly.block_assembly import MatrixSum
-from fdal_dolfinx.forms.material import Material
-from fdal_dolfinx.geometry.locate import global_nodes
-from fdal_dolfinx.meshes.cells import CellMaps, determinant, inverse
-from fdal_dolfinx.support.records import batches
+from fdal_dolfinx.meshes.cells import determinant, inverse
 
 
 def in_reference_cell(law: NDArray, jacobians: NDArray) -> NDArray:
@@ -54,31 +46,3 @@ def local_matrices(law: NDArray, jets: NDArray, weights: NDArray) -> NDArray:
     else:
         local = factors.reshape(cells * size**2, len(tests)) @ (products @ weights[0])
     return local.reshape(cells, size, size, functions, functions)
-
-
-def is_slow_in_dolfinx(a: ufl.Form, side: Material) -> bool:
-    """Whether `assemble_by_products` applies, and is several times faster.
-
-    That takes large local matrices, a material that is constant in each cell, and one Gauss rule.
-    """
-    kinds = {(i.integral_type(), *i.metadata().items()) for i in a.integrals()}
-    gauss = ("cell", ("quadrature_degree", 2 * side.basis.degree))
-    return side.basis.size == 27 and not side.law.varies and kinds == {gauss}
-
-
-def assemble_by_products(side: Material, cells: NDArray) -> PETSc.Mat:
-    """The matrix of a side's law on the owned cells that a mask chooses. Collective."""
-    space, mesh = side.space, side.mesh
-    size, numbers = space.dofmap.index_map_bs, global_nodes(space)
-    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * side.basis.degree)
-    jets, maps, chosen = side.basis.jets(points.T), CellMaps(mesh), np.flatnonzero(cells)
-    total = MatrixSum(mesh.comm, space.dofmap.index_map.size_local, size)
-    for batch in batches(len(chosen), (size * side.basis.size) ** 2):
-        jacobians = maps.push_forward(chosen[batch], points)[1]
-        middle, scale = jacobians.mean(axis=1, keepdims=True), np.abs(jacobians).max(axis=(1, 2, 3))
-        if (np.abs(jacobians - middle).max(axis=(1, 2, 3)) < 1e-14 * scale).all():
-            jacobians = middle
-        law = side.law.at(side.law.sample(chosen[batch]), points.T)
-        local = local_matrices(in_reference_cell(law, jacobians), jets, weights[None])
-        total.add(numbers[space.dofmap.list[chosen[batch]]], local)
-    return total.assembled()

@@ -21,12 +21,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from fdal_dolfinx.forms.given import Snapshot
 from fdal_dolfinx.geometry.locate import Finder, tabulate
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.results.field import Field, Located
 from fdal_dolfinx.support.parallel import global_max, global_sum
-from fdal_dolfinx.support.snapshot import Snapshot
 
 # A sketch has so many sums, whose random weights repeat after a prime number of values.
 _SUMS, _PERIOD = 256, 8191

@@ -19,7 +19,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_type
 
-from fdal_dolfinx.errors import FdalError, InputError
+from fdal_dolfinx.forms.expressions import compile_at
 from fdal_dolfinx.kernels.library import through_cache
 
 Derivation = Callable[[Any, ufl.Mesh], Any]
@@ -39,23 +39,6 @@ def compiled_form(comm: MPI.Comm, form: ufl.Form) -> Any:
     return dataclasses.replace(_forms[key], ufl_form=form)
 
 
-def compiled_expression(
-    comm: MPI.Comm, expression: Any, points: NDArray, name: str
-) -> fem.Expression:
-    """An expression compiled for these points of the reference cell. Collective."""
-    try:
-        return through_cache(
-            comm, lambda: fem.Expression(expression, points, comm=MPI.COMM_SELF, dtype=np.float64)
-        )
-    except (FdalError, MemoryError):
-        raise
-    except Exception as error:  # UFL and FFCx refuse an expression with errors of many types.
-        raise InputError(
-            f"{name} cannot be evaluated in the cells ({error}). Interpolate it into a Lagrange "
-            "or DG space first."
-        ) from error
-
-
 class CellValues:
     """Evaluates what a derivation makes of a scalar expression, at fixed reference points."""
 
@@ -63,7 +46,7 @@ class CellValues:
         self.source, self._mesh = source, mesh
         self._pairs: list[tuple[fem.Constant, fem.Constant]] = []
         if extract_type(source, (ufl.Coefficient, ufl.geometry.GeometricQuantity)):
-            self._compiled = _compile(derive, source, mesh.ufl_domain(), mesh.comm, points)
+            self._compiled = _compile(derive, source, mesh.ufl_domain(), mesh, points)
             return
         # An expression of constants alone is compiled for stand-ins, which belong to no mesh.
         form = source * ufl.dx(mesh)
@@ -79,7 +62,7 @@ class CellValues:
                 space = ufl.FunctionSpace(domain, argument.ufl_element())
                 mapping[argument] = ufl.Argument(space, argument.number())
             abstract = ufl.replace(source, mapping)
-            _expressions[key] = _compile(derive, abstract, domain, mesh.comm, points), stand_ins
+            _expressions[key] = _compile(derive, abstract, domain, mesh, points), stand_ins
         self._compiled, stand_ins = _expressions[key]
         self._pairs = list(zip(stand_ins, constants, strict=True))
 
@@ -91,8 +74,8 @@ class CellValues:
 
 
 def _compile(
-    derive: Derivation, source: Any, domain: ufl.Mesh, comm: MPI.Comm, points: NDArray
+    derive: Derivation, source: Any, domain: ufl.Mesh, mesh: Mesh, points: NDArray
 ) -> fem.Expression:
     # The factor gives a mesh to an expression of plain numbers.
     expression = fem.Constant(domain, 1.0) * derive(source, domain)
-    return compiled_expression(comm, expression, points, "A coefficient of the form")
+    return compile_at(expression, mesh, points, "A coefficient of the form")

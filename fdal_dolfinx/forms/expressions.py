@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,8 +14,8 @@ from numpy.typing import NDArray
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.forms.compiled import compiled_expression
+from fdal_dolfinx.errors import FdalError, InputError
+from fdal_dolfinx.kernels.library import through_cache
 
 _TAKE_CONDITIONS = (classes.Conditional, classes.Condition)
 
@@ -41,7 +43,18 @@ def uses_condition_as_number(expression: classes.Expr) -> bool:
 
 def compile_at(expression: classes.Expr, mesh: Mesh, points: NDArray, name: str) -> fem.Expression:
     """An expression compiled for these points of the reference cell. Collective."""
-    return compiled_expression(mesh.comm, expression, points, name)
+    try:
+        return through_cache(
+            mesh.comm,
+            lambda: fem.Expression(expression, points, comm=MPI.COMM_SELF, dtype=np.float64),
+        )
+    except (FdalError, MemoryError):
+        raise
+    except Exception as error:  # UFL and FFCx refuse an expression with errors of many types.
+        raise InputError(
+            f"{name} cannot be evaluated in the cells ({error}). Interpolate it into a Lagrange "
+            "or DG space first."
+        ) from error
 
 
 def interpolate_at_nodes(compiled: fem.Expression, target: fem.Function) -> None:

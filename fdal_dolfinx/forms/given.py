@@ -1,19 +1,16 @@
-"""The user's forms: checked, compiled, and watched for changes."""
+"""The user's forms: checked, and watched for changes."""
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.fem import DirichletBC, FunctionSpace
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
@@ -22,7 +19,30 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.material import Material, Materials
 from fdal_dolfinx.forms.spaces import check_spaces
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.support.snapshot import Snapshot
+
+
+class Snapshot:
+    """Copies of arrays that their owners may edit: coefficients, or a mesh's coordinates."""
+
+    def __init__(self, arrays: Iterable[NDArray]) -> None:
+        self._pairs = [(array, array.copy()) for array in arrays]
+
+    @property
+    def edited(self) -> bool:
+        """Whether any array has changed on this rank."""
+        return not all(np.array_equal(array, old) for array, old in self._pairs)
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Put the old values back for the length of a block."""
+        edited = [(a, old, a.copy()) for a, old in self._pairs if not np.array_equal(a, old)]
+        try:
+            for array, old, _ in edited:
+                array[...] = old
+            yield
+        finally:
+            for array, _, current in edited:
+                array[...] = current
 
 
 class Changes(NamedTuple):
@@ -32,15 +52,6 @@ class Changes(NamedTuple):
     a2: bool
     background_mesh: bool
     body_mesh: bool
-
-
-class CompiledForms(NamedTuple):
-    """The four forms; a load that is zero is None."""
-
-    a: fem.Form
-    a2: fem.Form
-    L: fem.Form | None
-    L2: fem.Form | None
 
 
 class Forms:
@@ -86,11 +97,7 @@ class Forms:
         self.L, self.L2 = (None if _is_zero(load) else load for load in (L, L2))
         self.resistance: Any = None
         """The contact resistance, as an expression on the body."""
-        self._digests: list[bytes] = []
-
-    def compile(self) -> CompiledForms:
-        """The forms as DOLFINx assembles them."""
-        return CompiledForms(*map(fem.form, (self.a, self.a2, self.L, self.L2)))
+        self._seen: Sequence[Snapshot | None] = [None] * len(Changes._fields)
 
     @cached_property
     def materials(self) -> Materials:
@@ -109,17 +116,20 @@ class Forms:
     @contextmanager
     def changes(self) -> Iterator[Changes]:
         """What has changed on any rank since the last such block; all, if that one failed."""
-        digests = [
-            _digest(data_of(self.a)),
-            _digest(data_of(self.a2, self.resistance)),
-            _digest([self.space.mesh.geometry.x]),
-            _digest([self.body_space.mesh.geometry.x]),
+        watched = [
+            data_of(self.a),
+            data_of(self.a2, self.resistance),
+            [self.space.mesh.geometry.x],
+            [self.body_space.mesh.geometry.x],
         ]
-        changed = np.array([new != old for new, old in zip_longest(digests, self._digests)])
-        self._digests = []
+        before, self._seen = self._seen, [None] * len(watched)
+        now = [
+            s if s and not s.edited else Snapshot(a) for s, a in zip(before, watched, strict=True)
+        ]
+        changed = np.array([new is not old for new, old in zip(now, before, strict=True)])
         self.comm.Allreduce(MPI.IN_PLACE, changed, MPI.LOR)
         yield Changes(*changed.tolist())
-        self._digests = digests
+        self._seen = now
 
 
 def _fits(bc: DirichletBC, space: FunctionSpace) -> bool:
@@ -155,10 +165,3 @@ def data_of(*forms: Any) -> list[NDArray]:
     given = [form for form in forms if form is not None]
     functions = [f.x.array for form in given for f in extract_coefficients(form)]
     return functions + [c.value for form in given for c in extract_constants(form)]
-
-
-def _digest(arrays: list[NDArray]) -> bytes:
-    digest = hashlib.sha1(usedforsecurity=False)
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).ravel().data)
-    return digest.digest()

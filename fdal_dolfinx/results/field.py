@@ -12,13 +12,13 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
+from fdal_dolfinx.forms.given import Snapshot
 from fdal_dolfinx.forms.material import Material, Materials
 from fdal_dolfinx.geometry.locate import Finder
 from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
 from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.records import batches
-from fdal_dolfinx.support.snapshot import Snapshot
 
 # A point this share of a cell inside a hole still counts as lying on its wall.
 _RIM = 1e-4

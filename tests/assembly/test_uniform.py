@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.assembly import uniform_cells as uniform
+from fdal_dolfinx.assembly import stiffness
 from fdal_dolfinx.forms.subdomains import NarrowedForm
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.linalg import Owner
@@ -33,18 +33,18 @@ def test_any_set_of_cells(comm, dim, degree, vector):
         expected = own(dolfinx.fem.petsc.assemble_matrix(NarrowedForm(a).on(cells, cells)))
         expected.assemble()
         size = expected.norm()
-        found = own(uniform.assemble_uniform(a, cells))
+        found = own(stiffness.assemble_uniform(a, cells))
         assert found.getBlockSizes() == expected.getBlockSizes()
         expected.axpy(-1, found)
         assert expected.norm() < 1e-14 * size
 
 
 def test_only_where_the_cells_are_alike(comm, monkeypatch):
-    monkeypatch.setattr(uniform, "LEAST_ENTRIES", 0)
+    monkeypatch.setattr(stiffness, "LEAST_ENTRIES", 0)
     mesh = fdal.box_mesh(comm, [0, 0], [1, 1], 4)
     grid, x = find_grid(mesh), ufl.SpatialCoordinate(mesh)
-    assert uniform.has_uniform_cells(form(mesh, 1, (), fem.Constant(mesh, 2.0)), grid)
-    assert not uniform.has_uniform_cells(form(mesh, 1, (), 1 + x[0]), grid)
+    assert stiffness.has_uniform_cells(form(mesh, 1, (), fem.Constant(mesh, 2.0)), grid)
+    assert not stiffness.has_uniform_cells(form(mesh, 1, (), 1 + x[0]), grid)
     nodes = mesh.geometry.dofmaps[0].copy()
     nodes[0] = nodes[0, [1, 3, 0, 2]]
     numbers = mesh.geometry.input_global_indices
@@ -53,6 +53,6 @@ def test_only_where_the_cells_are_alike(comm, monkeypatch):
     turned = dolfinx.mesh.create_mesh(
         comm, cells, mesh.ufl_domain().ufl_coordinate_element(), points
     )
-    assert find_grid(turned) and not uniform.has_uniform_cells(
+    assert find_grid(turned) and not stiffness.has_uniform_cells(
         form(turned, 1, ()), find_grid(turned)
     )

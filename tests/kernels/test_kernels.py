@@ -15,8 +15,9 @@ from dolfinx import fem
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
-from fdal_dolfinx.assembly.local_matrices import assemble_by_products, is_slow_in_dolfinx
-from fdal_dolfinx.forms.compiled import compiled_expression, compiled_form
+from fdal_dolfinx.assembly.stiffness import assemble_by_products, is_slow_in_dolfinx
+from fdal_dolfinx.forms.compiled import compiled_form
+from fdal_dolfinx.forms.expressions import compile_at
 from fdal_dolfinx.forms.material import Material
 from fdal_dolfinx.forms.subdomains import NarrowedForm
 from fdal_dolfinx.kernels import library
@@ -158,7 +159,7 @@ def test_the_machine_is_blamed_for_its_faults_and_not_the_data(
     monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (cache, ""))
     monkeypatch.setenv("CC", "false")
     with pytest.raises(fdal.FdalError, match=fault) as caught:
-        compiled_expression(comm, x[0], np.zeros((1, 2)), "beta")
+        compile_at(x[0], mesh, np.zeros((1, 2)), "beta")
     assert "beta" not in str(caught.value)
     with pytest.raises(fdal.FdalError, match=fault):
         compiled_form(comm, 0.123 * x[0] * v * ufl.dx)
@@ -166,5 +167,6 @@ def test_the_machine_is_blamed_for_its_faults_and_not_the_data(
 
 @pytest.mark.filterwarnings("ignore:Only know")
 def test_data_that_cannot_be_compiled_are_blamed(comm):
+    mesh = box(comm, 2)
     with pytest.raises(fdal.InputError, match="beta cannot be evaluated"):
-        compiled_expression(comm, ufl.FacetArea(box(comm, 2)), np.zeros((1, 2)), "beta")
+        compile_at(ufl.FacetArea(mesh), mesh, np.zeros((1, 2)), "beta")

@@ -8,8 +8,7 @@ import psutil
 import pytest
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.support.cgroups import free_in_cgroups
-from fdal_dolfinx.support.machine import GIB, available_memory
+from fdal_dolfinx.support.machine import GIB, available_memory, free_in_cgroups
 from fdal_dolfinx.support.options import Options
 from helpers.common import box
 

@@ -8,15 +8,21 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly import modes
 from fdal_dolfinx.assembly.body_forces import BodyForces, Force, unresisted_by_body
 from fdal_dolfinx.assembly.grid_transfers import prolongations
 from fdal_dolfinx.assembly.offset import beyond_rounding, body_resistance, find_offset, with_offset
-from fdal_dolfinx.assembly.stiffness import assemble_symmetric, checked_symmetric, constrain
+from fdal_dolfinx.assembly.stiffness import (
+    assemble_symmetric,
+    assemble_uniform,
+    checked_symmetric,
+    constrain,
+    has_uniform_cells,
+)
 from fdal_dolfinx.assembly.system import Load, Parts
-from fdal_dolfinx.assembly.uniform_cells import assemble_uniform, has_uniform_cells
 from fdal_dolfinx.assembly.vectors import (
     assemble_vector,
     dirichlet_values,
@@ -34,10 +40,9 @@ from fdal_dolfinx.geometry.points import interpolation_matrix
 from fdal_dolfinx.meshes.components import label_bodies
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.methods.base import Result
-from fdal_dolfinx.methods.dlm.coupling.matrix import integrate
-from fdal_dolfinx.methods.dlm.limits.contrast import material_jumps
-from fdal_dolfinx.methods.dlm.limits.gaps import Layout
-from fdal_dolfinx.methods.dlm.limits.verdict import accuracy_warnings
+from fdal_dolfinx.methods.dlm.coupling import integrate
+from fdal_dolfinx.methods.dlm.gaps import Layout
+from fdal_dolfinx.methods.dlm.limits import accuracy_warnings, material_jumps
 from fdal_dolfinx.methods.dlm.system import SaddleSystem
 from fdal_dolfinx.results.reactions import Reactions
 from fdal_dolfinx.results.totals import body_totals
@@ -104,7 +109,8 @@ class SaddleAssembler:
             )
         self._forms, self._degree, self._stopwatch = forms, quadrature_degree, stopwatch
         self._comm, self._background_share = forms.comm, background_share
-        self._compiled, self._take_offset = forms.compile(), take_offset
+        self._a, self._a2, self._L, self._L2 = map(fem.form, (forms.a, forms.a2, forms.L, forms.L2))
+        self._take_offset = take_offset
         self._size = forms.space.dofmap.index_map_bs
         self._free = free_unknowns(forms.space, forms.bcs)
         self._bodies = label_bodies(forms.body_space)
@@ -127,7 +133,7 @@ class SaddleAssembler:
             self._background = self._assemble_background()
         if changes.body_mesh or changes.a2:
             self._own_body.destroy()
-            self._A2 = self._own_body(assemble_symmetric(self._compiled.a2, "a2"))
+            self._A2 = self._own_body(assemble_symmetric(self._a2, "a2"))
 
         background, coupling = self._background, self._coupling
         self._forces = forces = self._body_forces.choose(self._A2, background.diagonal)
@@ -166,8 +172,8 @@ class SaddleAssembler:
         """The current right-hand side; the Dirichlet columns of A and C move into it."""
         forms, free = self._forms, self._free
         given = dirichlet_values(forms.space, forms.bcs)
-        f = assemble_vector(forms.space, self._compiled.L)
-        g = assemble_vector(forms.body_space, self._compiled.L2)
+        f = assemble_vector(forms.space, self._L)
+        g = assemble_vector(forms.body_space, self._L2)
         require_finite(self._comm, {"Dirichlet data": given, "load L": f, "load L2": g})
         h = np.zeros(self._coupling.C2.getLocalSize()[0])
         self._offset, resisted = None, np.zeros(len(f) + len(g))
@@ -195,8 +201,8 @@ class SaddleAssembler:
 
     def nodal_loads(self) -> NDArray:
         """The current loads on the background, then the body, before any Dirichlet condition."""
-        f = assemble_vector(self._forms.space, self._compiled.L)
-        return np.append(f, assemble_vector(self._forms.body_space, self._compiled.L2))
+        f = assemble_vector(self._forms.space, self._L)
+        return np.append(f, assemble_vector(self._forms.body_space, self._L2))
 
     def result(self, values: Parts[NDArray]) -> Result:
         """The fields, and each body's totals; the flux is the integral of the multiplier."""
@@ -241,8 +247,8 @@ class SaddleAssembler:
         spaces = [forms.body_space]
         if forms.multiplier_space != forms.body_space:
             spaces.append(forms.multiplier_space)
-        integrals = integrate(forms.multiplier_space, self._locator, spaces, self._degree)
-        whole_C, C2, *mass = map(own, integrals.matrices)
+        matrices, ratios = integrate(forms.multiplier_space, self._locator, spaces, self._degree)
+        whole_C, C2, *mass = map(own, matrices)
         interpolation = own(interpolation_matrix(forms.body_space, self._locator))
         rescale(interpolation, 1.0, self._free)
         return _Coupling(
@@ -251,7 +257,7 @@ class SaddleAssembler:
             C2=C2,
             M=mass[0] if mass else own(C2.copy()),
             interpolation=interpolation,
-            mesh_ratios=integrals.mesh_ratios,
+            mesh_ratios=ratios,
         )
 
     def _assemble_background(self) -> _Background:
@@ -261,7 +267,7 @@ class SaddleAssembler:
         if has_uniform_cells(self._forms.a, self._grid):
             A = own(checked_symmetric(assemble_uniform(self._forms.a), "a"))
         else:
-            A = own(assemble_symmetric(self._compiled.a, "a"))
+            A = own(assemble_symmetric(self._a, "a"))
         whole_diagonal = diagonal(A)
         dirichlet_rows = own(constrain(A, self._free))
         points = owned_points(self._forms.space)

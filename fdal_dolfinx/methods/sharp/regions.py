@@ -10,9 +10,14 @@ from petsc4py import PETSc
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fdal_dolfinx.assembly.local_matrices import assemble_by_products, is_slow_in_dolfinx
-from fdal_dolfinx.assembly.stiffness import assemble_symmetric, checked_symmetric
-from fdal_dolfinx.assembly.uniform_cells import assemble_uniform, has_uniform_cells
+from fdal_dolfinx.assembly.stiffness import (
+    assemble_by_products,
+    assemble_symmetric,
+    assemble_uniform,
+    checked_symmetric,
+    has_uniform_cells,
+    is_slow_in_dolfinx,
+)
 from fdal_dolfinx.assembly.vectors import assemble_vector
 from fdal_dolfinx.forms.material import Material
 from fdal_dolfinx.forms.subdomains import NarrowedForm

@@ -17,7 +17,7 @@ from fdal_dolfinx.geometry.locate import Locator
 from fdal_dolfinx.geometry.points import evaluate
 from fdal_dolfinx.geometry.search import GridSearch
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.methods.dlm.coupling.matrix import integrate
+from fdal_dolfinx.methods.dlm.coupling import integrate
 from helpers.common import box, integral
 from helpers.meshes import second_order, warp
 
@@ -126,7 +126,7 @@ def test_look_up_on_a_box_equals_the_collision_search(comm, dim):
         trial = fem.functionspace(background, ("Lagrange", 2))
         locators = Locator(trial, find_grid(background)), Locator(trial)
         assert [isinstance(each._search, GridSearch) for each in locators] == [True, False]
-        direct, searched = (integrate(test, each, (), None).matrices[0] for each in locators)
+        direct, searched = (integrate(test, each, (), None)[0][0] for each in locators)
         assert (direct - searched).norm() < 1e-13 * direct.norm()
 
 

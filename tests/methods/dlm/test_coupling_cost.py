@@ -10,7 +10,7 @@ from dolfinx import fem
 import fdal_dolfinx as fdal
 from fdal_dolfinx.geometry import search
 from fdal_dolfinx.geometry.locate import Locator
-from fdal_dolfinx.methods.dlm.coupling.quadrature import gauss_rule
+from fdal_dolfinx.methods.dlm.quadrature import gauss_rule
 from helpers.common import box, distance, solve
 from helpers.meshes import second_order, warp
 

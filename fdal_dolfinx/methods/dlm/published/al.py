@@ -6,8 +6,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fdal_dolfinx.methods.dlm.published.augmented import INNER_CG, AugmentedSolver
-from fdal_dolfinx.methods.dlm.published.cycles import background_cycle, body_cycle
+from fdal_dolfinx.methods.dlm.published.augmented import (
+    INNER_CG,
+    AugmentedSolver,
+    Equation,
+    background_cycle,
+    body_cycle,
+)
 from fdal_dolfinx.methods.dlm.published.outer import Split
 from fdal_dolfinx.solvers.multigrid import amg_kind, multigrid_name
 from fdal_dolfinx.support import linalg
@@ -21,21 +26,16 @@ class Augmented(AugmentedSolver):
     def set_up(self) -> None:
         system, scaling = self.system, self.scaled.scaling
         gamma = self.options.positive("fdal_gamma", 10)
-        self.gammas = gamma, gamma
-        self.set_up_weight()
-        B = self.own(linalg.stacked([[system.C, self.minus_C2]]))
+        self.set_up_equations(gamma, gamma)
+        B = self.own(linalg.stacked([[system.C, self.second.coupling]]))
         plain = self.own(linalg.stacked([[system.A, None], [None, system.A2]]))
-        primal = self.weight.augmented(B, gamma, B, plain)
+        primal = Equation("primal", plain, B, gamma, self.first.weight)
         if self.ideal:
-            with linalg.Owner() as own:
-                regular = own(plain.copy())
-                if system.singular:
-                    linalg.shift_off_null_space(regular)
-                scale = np.concatenate([scaling.background, scaling.body])
-                split = self.exact_block("primal", primal, regular, B, gamma, self.weight, scale)
+            scale = np.concatenate([scaling.background, scaling.body])
+            split = self.exact_block(primal, scale, system.singular)
         else:
-            split = Split("primal", primal, INNER_CG, self._block_diagonal_amg)
-        blocks = [[primal, self.own(linalg.transposed(B))], [B, None]]
+            split = Split("primal", primal.augmented(B, plain), INNER_CG, self._block_diagonal_amg)
+        blocks = [[split.matrix, self.own(linalg.transposed(B))], [B, None]]
         inner = self.set_up_triangular(blocks, [split, self.multiplier_split()])
         if not self.ideal and inner[0].getPC().getType() == "fieldsplit":
             background, _ = map(self.own, inner[0].getPC().getFieldSplitSubKSP())
@@ -43,9 +43,9 @@ class Augmented(AugmentedSolver):
             self.multigrid = multigrid_name(background.getPC())
 
     def _block_diagonal_amg(self, ksp: PETSc.KSP) -> None:
-        system, gamma = self.system, self.gammas[0]
-        A11 = self.for_amg(system.A, gamma, system.C, system.modes.background)
-        A22 = self.for_amg(system.A2, gamma, self.minus_C2, system.modes.body)
+        system = self.system
+        A11 = self.for_amg(self.first, system.modes.background)
+        A22 = self.for_amg(self.second, system.modes.body)
         diagonal = self.nest([[A11, None], [None, A22]])
         ksp.setOperators(self.own(ksp.getOperators()[0]), diagonal)
         pc, layout = ksp.getPC(), self.own(linalg.BlockVector([A11, A22]))

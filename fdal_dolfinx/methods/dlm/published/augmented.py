@@ -5,7 +5,7 @@ That is the matrix W of the augmentation γBᵀW⁻¹B, which is M² or its diag
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from petsc4py import PETSc
 
@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.methods.dlm.published.outer import PaperSolver, Split, exact_split
+from fdal_dolfinx.methods.dlm.system import SaddleSystem
 from fdal_dolfinx.solvers.factor import Factor
-from fdal_dolfinx.solvers.multigrid import attach_near_null_space
+from fdal_dolfinx.solvers.multigrid import amg_defaults, attach_near_null_space
 from fdal_dolfinx.support import linalg
 from fdal_dolfinx.support.options import Options
 
@@ -29,6 +30,8 @@ INNER_CG = {
     "ksp_divtol": 1e30,
 }
 _REMEDY = "Use a coarser mesh, or an inexact preconditioner."
+
+_LANCZOS_STEPS = 10
 
 
 class DiagonalWeight:
@@ -86,63 +89,68 @@ class FullWeight:
 Weight = DiagonalWeight | FullWeight
 
 
+class Equation(NamedTuple):
+    """A row of blocks, whose diagonal one is plain + γ couplingᵀ W⁻¹ coupling."""
+
+    name: str
+    plain: PETSc.Mat
+    coupling: PETSc.Mat
+    gamma: float
+    weight: Weight
+
+    def augmented(self, right: PETSc.Mat, plus: PETSc.Mat | None = None) -> PETSc.Mat:
+        """The matrix plus + γ couplingᵀ W⁻¹ right."""
+        return self.weight.augmented(self.coupling, self.gamma, right, plus)
+
+
 class AugmentedSolver(PaperSolver):
     """Adds γ₁CᵀW⁻¹ times the constraint to the first equation, and -γ₂C₂ᵀW⁻¹ to the second."""
 
     ideal: ClassVar[bool]
     """Exact solves, by default with W = M², rather than CG and AMG with W = diag(M²)."""
-    gammas: tuple[float, float]
     more_weights: ClassVar[tuple[str, ...]] = ()
     """Values of -fdal_weight besides "full" and "diagonal"."""
-    weight: Weight
-    """The W of the background's equation and of the multiplier's block."""
-    body_weight: Weight
 
-    def set_up_weight(self) -> None:
-        """Prepare the W that -fdal_weight chooses, and -C₂ as `minus_C2`."""
-        M = self.system.M
-        self.minus_C2 = self.own(linalg.scaled(self.system.C2, -1.0))
+    def set_up_equations(self, gamma1: float, gamma2: float) -> None:
+        """Prepare `first` for the background and `second` for the body, with -fdal_weight's W."""
+        system = self.system
         choices = ("full", "diagonal") if self.ideal else ("diagonal", "full")
         choice = self.options.choice("fdal_weight", choices + self.more_weights)
-        self.weight = self.body_weight = self.diagonal_weight = DiagonalWeight(M, self.own)
-        if choice != "diagonal":
-            self.body_weight = FullWeight(M, self.own, self.options)
-        if choice == "full":
-            self.weight = self.body_weight
+        self.diagonal_weight = diagonal = DiagonalWeight(system.M, self.own)
+        inner = diagonal if choice == "diagonal" else FullWeight(system.M, self.own, self.options)
+        outer = inner if choice == "full" else diagonal
+        minus_C2 = self.own(linalg.scaled(system.C2, -1.0))
+        self.first = Equation("background", system.A, system.C, gamma1, outer)
+        self.second = Equation("body", system.A2, minus_C2, gamma2, inner)
 
-    def for_amg(
-        self, plain: PETSc.Mat, gamma: float, coupling: PETSc.Mat, modes: NDArray
-    ) -> PETSc.Mat:
-        """The block plain + γ couplingᵀ W⁻¹ coupling with W = diag(M²): AMG needs its entries."""
+    def for_amg(self, equation: Equation, modes: NDArray) -> PETSc.Mat:
+        """The diagonal block with W = diag(M²): AMG needs its entries."""
+        _, plain, coupling, gamma, _ = equation
         block = self.diagonal_weight.augmented(coupling, gamma, coupling, plain)
         # Otherwise GAMG adds the transpose to each level's graph.
         block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         attach_near_null_space(self.system.comm, block, modes)
         return block
 
-    def exact_block(
-        self,
-        name: str,
-        matrix: PETSc.Mat,
-        plain: PETSc.Mat,
-        B: PETSc.Mat,
-        gamma: float,
-        weight: Weight,
-        scale: NDArray,
-    ) -> Split:
+    def exact_block(self, equation: Equation, scale: NDArray, singular: bool = False) -> Split:
         """Solve with plain + γBᵀW⁻¹B by factoring [[plain, Bᵀ], [B, -W/γ]], which is sparse."""
+        name, plain, B, gamma, weight = equation
         with linalg.Owner() as own:
-            lower = [[plain], [B, own(linalg.scaled(weight.matrix, -1 / gamma))]]
+            regular = own(plain.copy())
+            if singular:
+                linalg.shift_off_null_space(regular)
+            lower = [[regular], [B, own(linalg.scaled(weight.matrix, -1 / gamma))]]
             scale = np.concatenate([scale, self.diagonal_weight.diagonal**-0.5])
             factor = self.own(Factor(lower, scale, self.options, f"exact_{name}_", _REMEDY))
-        return exact_split(name, matrix, factor.apply)
+        return exact_split(name, equation.augmented(B, plain), factor.apply)
 
     def multiplier_split(self) -> Split:
         """The Schur complement's stand-in, -W/γ₁."""
-        matrix = self.own(linalg.scaled(self.weight.matrix, -1 / self.gammas[0]))
+        gamma, weight = self.first.gamma, self.first.weight
+        matrix = self.own(linalg.scaled(weight.matrix, -1 / gamma))
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
-            x.array[:] = -self.gammas[0] * self.weight.solve(b.array_r)
+            x.array[:] = -gamma * weight.solve(b.array_r)
 
         return exact_split("multiplier", matrix, solve)
 
@@ -155,9 +163,51 @@ class AugmentedSolver(PaperSolver):
         ksp.setMonitor(count)
 
     def augment(self, load: linalg.BlockVector) -> None:
-        rows = (
-            (load.background, self.system.C, self.weight),
-            (load.body, self.minus_C2, self.body_weight),
-        )
-        for (part, coupling, weight), gamma in zip(rows, self.gammas, strict=True):
+        for part, equation in ((load.background, self.first), (load.body, self.second)):
+            _, _, coupling, gamma, weight = equation
             part += gamma * linalg.times(coupling, weight.solve(load.multiplier), transpose=True)
+
+
+def body_cycle(kind: str, system: SaddleSystem) -> dict[str, object]:
+    """The options of the AMG cycle for A₂ + γ₂C₂ᵀW⁻¹C₂."""
+    defaults = amg_defaults(kind, system.dimension, system.block_size)
+    if kind == "gamg":
+        # As the paper's ML: its threshold, large aggregates and Chebyshev-Jacobi smoothing.
+        defaults["pc_gamg_threshold"] = 1e-3
+        defaults["pc_gamg_aggressive_coarsening"] = 1
+        defaults["mg_levels_pc_type"] = "jacobi"
+    return defaults
+
+
+def background_cycle(kind: str, system: SaddleSystem) -> dict[str, object]:
+    """The same for A + γ₁CᵀW⁻¹C, where nearly all of a solve's time goes.
+
+    The block is like a mass matrix under the body and like A around it. No point smoother suits
+    both parts, but an incomplete factorisation does.
+    """
+    defaults = body_cycle(kind, system)
+    if system.dimension == 3 or system.block_size > 1:
+        # The factorisation is only trusted for a scalar in 2D. In 3D the augmentation outgrows A
+        # under refinement, and CG then needs more iterations with it than with Jacobi.
+        return defaults
+    if kind == "boomeramg":
+        return defaults | {
+            "pc_hypre_boomeramg_smooth_type": "ILU",
+            "pc_hypre_boomeramg_smooth_num_levels": 1,
+            "pc_hypre_boomeramg_ilu_local_reordering": False,
+            "pc_hypre_boomeramg_no_CF": True,
+        }
+    # GAMG would damp the smoothing of its prolongator by the spectrum under the body, which is
+    # twice as wide as that of A. Only around the body does the coarse space matter.
+    _, greatest = linalg.jacobi_spectrum(system.A, linalg.diagonal(system.A), _LANCZOS_STEPS)
+    return defaults | {
+        "pc_gamg_eigenvalues": f"{greatest / 10},{greatest}",
+        "pc_gamg_use_sa_esteig": False,
+        # Dropping the far couplings under the body keeps its aggregates small.
+        "pc_gamg_threshold": 0.04,
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_type": "icc",
+        # One step of Chebyshev damps the factorisation just as much as it needs.
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_ksp_chebyshev_esteig": "0,0.6,0,1.1",
+    }

@@ -2,31 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from petsc4py import PETSc
 
 from numpy.typing import NDArray
 
-from fdal_dolfinx.methods.dlm.published.augmented import INNER_CG, AugmentedSolver, Weight
-from fdal_dolfinx.methods.dlm.published.cycles import background_cycle, body_cycle
+from fdal_dolfinx.methods.dlm.published.augmented import (
+    INNER_CG,
+    AugmentedSolver,
+    Equation,
+    background_cycle,
+    body_cycle,
+)
 from fdal_dolfinx.methods.dlm.published.outer import Split
 from fdal_dolfinx.solvers.multigrid import amg_kind, multigrid_name
 from fdal_dolfinx.support import linalg
-
-
-class _Equation(NamedTuple):
-    """The background's or the body's, with the diagonal block plain + γ couplingᵀ W⁻¹ coupling."""
-
-    name: str
-    plain: PETSc.Mat
-    coupling: PETSc.Mat
-    gamma: float
-    weight: Weight
-    modes: NDArray
-
-    def augmented(self, right: PETSc.Mat, plus: PETSc.Mat | None = None) -> PETSc.Mat:
-        return self.weight.augmented(self.coupling, self.gamma, right, plus)
 
 
 class Modified(AugmentedSolver):
@@ -39,18 +28,18 @@ class Modified(AugmentedSolver):
         system, scaling, modes = self.system, self.scaled.scaling, self.system.modes
         gamma1 = self.options.positive("fdal_gamma1", 10)
         gamma2 = self.options.positive("fdal_gamma2", 1e-2)
-        self.gammas = gamma1, gamma2
-        self.set_up_weight()
-        C, C2 = system.C, self.minus_C2
-        first = _Equation("background", system.A, C, gamma1, self.weight, modes.background)
-        second = _Equation("body", system.A2, C2, gamma2, self.body_weight, modes.body)
+        self.set_up_equations(gamma1, gamma2)
+        first, second = self.first, self.second
         if self.ideal:
-            background = self._exact_split(first, scaling.background)
-            body = self._exact_split(second, scaling.body)
+            background = self.exact_block(first, scaling.background)
+            body = self.exact_block(second, scaling.body)
         else:
             kind = amg_kind(self.options)
-            background = self._inexact_split(first, background_cycle(kind, system))
-            body = self._inexact_split(second, body_cycle(kind, system))
+            background = self._inexact_split(
+                first, modes.background, background_cycle(kind, system)
+            )
+            body = self._inexact_split(second, modes.body, body_cycle(kind, system))
+        C, C2 = first.coupling, second.coupling
         blocks = [
             [background.matrix, first.augmented(C2), self.own(linalg.transposed(C))],
             [second.augmented(C), body.matrix, self.own(linalg.transposed(C2))],
@@ -61,14 +50,9 @@ class Modified(AugmentedSolver):
             self.count_cycles(solvers[0])
             self.multigrid = multigrid_name(solvers[0].getPC())
 
-    def _exact_split(self, equation: _Equation, scale: NDArray) -> Split:
-        name, plain, coupling, gamma, weight, _ = equation
-        block = equation.augmented(coupling, plain)
-        return self.exact_block(name, block, plain, coupling, gamma, weight, scale)
-
-    def _inexact_split(self, equation: _Equation, cycle: dict[str, object]) -> Split:
+    def _inexact_split(self, equation: Equation, modes: NDArray, cycle: dict[str, object]) -> Split:
         """CG with an AMG cycle."""
-        sparse = self.for_amg(equation.plain, equation.gamma, equation.coupling, equation.modes)
+        sparse = self.for_amg(equation, modes)
         is_sparse = equation.weight is self.diagonal_weight
         if is_sparse:
             # Products are bound by memory traffic, which storing one triangle halves.

@@ -30,13 +30,13 @@ def augmented_spectrum(blocks: SaddleSystem, gamma: float = 10.0) -> NDArray:
 
 def al_spectrum(blocks: SaddleSystem, gamma: float = 10.0) -> NDArray:
     """The eigenvalues under `al-ideal`; they are complex numbers, but real up to rounding."""
-    n, m, _ = _sizes(blocks)
+    n, m, _ = blocks.sizes
     return _spectrum(blocks, gamma, gamma, lambda matrix, W: _triangular(matrix, n + m, -W / gamma))
 
 
 def mal_spectrum(blocks: SaddleSystem, gamma1: float = 10.0, gamma2: float = 1e-2) -> NDArray:
     """The complex eigenvalues under `mal-ideal`; the last is the paper's outlier."""
-    n, m, _ = _sizes(blocks)
+    n, m, _ = blocks.sizes
 
     def eigenvalues(matrix: NDArray, W: NDArray) -> NDArray:
         rest = np.block([[matrix[n : n + m, n:]], [np.zeros((len(W), m)), -W / gamma1]])
@@ -53,10 +53,6 @@ def gathered(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     return scipy.sparse.vstack(matrix.getComm().tompi4py().allgather(rows), "csr")
 
 
-def _sizes(blocks: SaddleSystem) -> list[int]:
-    return [matrix.getSize()[0] for matrix in (blocks.A, blocks.A2, blocks.M)]
-
-
 def _spectrum(
     blocks: SaddleSystem,
     gamma1: float,
@@ -64,7 +60,7 @@ def _spectrum(
     eigenvalues: Callable[[NDArray, NDArray], NDArray],
 ) -> NDArray:
     """Apply a function to the augmented matrix and W on the first rank, and share its result."""
-    size = sum(_sizes(blocks))
+    size = sum(blocks.sizes)
     if size > MOST_UNKNOWNS:
         raise InputError(
             f"Spectra use dense matrices, of at most {MOST_UNKNOWNS:,} unknowns; this problem has "
@@ -72,7 +68,7 @@ def _spectrum(
         )
     if not (0 < gamma1 < math.inf and 0 < gamma2 < math.inf):
         raise InputError(f"Each gamma must be a positive number; got {gamma1} and {gamma2}.")
-    if isinstance(blocks, SaddleSystem) and blocks.singular:
+    if blocks.singular:
         raise InputError("Spectra need a regular system. Add a Dirichlet condition.")
     sparse = [gathered(m) for m in (blocks.A, blocks.A2, blocks.C, blocks.C2, blocks.M)]
     comm, values = blocks.A.getComm().tompi4py(), None

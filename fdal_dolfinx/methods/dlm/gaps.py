@@ -6,14 +6,17 @@ matrices show which of its cells may be that close to something, and only those 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
@@ -21,14 +24,17 @@ from fdal_dolfinx.assembly.vectors import free_unknowns, owned_size, set_owned
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.geometry.locate import Locator
 from fdal_dolfinx.geometry.points import combine
+from fdal_dolfinx.meshes.cells import is_simplex, points_of
 from fdal_dolfinx.meshes.grid import Grid
-from fdal_dolfinx.methods.dlm.limits.surface import surface_points
 from fdal_dolfinx.support.linalg import times
 from fdal_dolfinx.support.parallel import Exchange
 
 # In cells. In a wider gap the bodies barely reach a common cell.
 _NARROW = 0.9
 _TOUCHING = 1e-6
+
+_STEPS_IN_A_CELL = 2
+_MOST_STEPS = {2: 10_000, 3: 100}
 
 
 class Gap(NamedTuple):
@@ -70,7 +76,7 @@ def gap_to_held_side(layout: Layout, stiff: NDArray) -> Gap | None:
     suspect = suspect[: len(layout.labels)] & stiff[layout.labels]
     if not forms.bcs or not comm.allreduce(bool(suspect.any()), MPI.LOR):
         return None
-    points, cells = surface_points(forms.body_space.mesh, suspect, layout.metrics)
+    points, cells = _surface_points(forms.body_space.mesh, suspect, layout.metrics)
     size, labels = forms.space.dofmap.index_map_bs, layout.labels[cells]
     held = [~free_unknowns(forms.space, [bc]).reshape(-1, size).all(axis=1) for bc in forms.bcs]
     # The basis functions of a side's nodes add up to 1 on it, and to 0 a cell away.
@@ -96,7 +102,7 @@ def gap_between_bodies(layout: Layout, stiff: NDArray) -> Gap | None:
     suspect = _cells_near_another_body(layout, stiff)
     if not comm.allreduce(bool(suspect.any()), MPI.LOR):
         return None
-    points, cells = surface_points(forms.body_space.mesh, suspect, layout.metrics)
+    points, cells = _surface_points(forms.body_space.mesh, suspect, layout.metrics)
     exchange, point = _to_ranks_around(layout.locator, points)
     points, labels = exchange.send(points[point]), exchange.send(layout.labels[cells[point]])
     metrics = layout.metrics(points)
@@ -148,8 +154,6 @@ def _cells_with(space: fem.FunctionSpace, unknowns: NDArray) -> NDArray:
 def _to_ranks_around(locator: Locator, points: NDArray) -> tuple[Exchange, NDArray]:
     """An exchange with the owners of the nodes around each point, and the points to send."""
     comm = locator.comm
-    if comm.size == 1:
-        return Exchange(comm, np.zeros(len(points), int)), np.arange(len(points))
     ends = comm.allgather(locator.space.dofmap.index_map.local_range[1])
     owners = np.sort(np.searchsorted(ends, locator.sample(points).nodes, side="right"), axis=1)
     point, column = np.nonzero(np.diff(owners, axis=1, prepend=-1))
@@ -161,3 +165,35 @@ def _narrowest(comm: MPI.Comm, widths: NDArray, places: NDArray) -> Gap | None:
     if widths.min(initial=np.inf) < _NARROW:
         own = Gap(float(widths.min()), tuple(places[widths.argmin()].tolist()))
     return min(filter(None, comm.allgather(own)), default=None)
+
+
+def _surface_points(
+    mesh: Mesh, chosen: NDArray, metrics: Callable[[NDArray], NDArray]
+) -> tuple[NDArray, NDArray]:
+    """Points on the outer facets of the chosen owned cells, and the cell of each. Collective.
+
+    Args:
+        mesh: The body.
+        chosen: A mask of its owned cells.
+        metrics: Gives at points the matrices that turn vectors into background cells.
+    """
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    facets = dolfinx.mesh.exterior_facet_indices(topology)
+    to_cells = topology.connectivity(dim - 1, dim)
+    cells = to_cells.array[to_cells.offsets[facets]]
+    facets, cells = facets[chosen[cells]], cells[chosen[cells]]
+    # Every facet is taken as a flat quadrilateral, of which some corners may coincide.
+    corners = [0, 1, 0, 1] if dim == 2 else [0, 1, 2, 2] if is_simplex(mesh) else [0, 1, 2, 3]
+    x = points_of(mesh)[dolfinx.mesh.entities_to_geometry(mesh, dim - 1, facets)[:, corners]]
+
+    edges = (x[:, [1, 2]] - x[:, :1]).transpose(0, 2, 1)
+    lengths = np.linalg.norm(metrics(x.mean(axis=1)) @ edges, axis=1)
+    steps = np.clip(np.ceil(_STEPS_IN_A_CELL * lengths), 1, _MOST_STEPS[dim]).astype(int)
+    steps[:, dim - 1 :] = 0
+    counts = (steps + 1).prod(axis=1)
+    facet = np.repeat(np.arange(len(facets)), counts)
+    position = np.arange(len(facet)) - (np.cumsum(counts) - counts)[facet]
+    s, t = np.divmod(position, steps[facet, 1] + 1) / np.maximum(steps[facet].T, 1)
+    weights = np.column_stack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t])
+    return np.einsum("pc,pci->pi", weights, x[facet]), cells[facet]

@@ -1,4 +1,4 @@
-"""Integrates multiplier basis functions against those of another mesh."""
+"""The matrix C: the multiplier's basis against the background's, by quadrature in the body."""
 
 from __future__ import annotations
 
@@ -19,8 +19,7 @@ from fdal_dolfinx.geometry.locate import Locator, Samples, global_nodes, tabulat
 from fdal_dolfinx.geometry.points import point_rows, sum_to_owners, to_petsc
 from fdal_dolfinx.meshes.cells import CellMaps, determinant
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.methods.dlm.coupling.quadrature import exact_degree, gauss_rule
-from fdal_dolfinx.methods.dlm.coupling.rules import RuleChoice
+from fdal_dolfinx.methods.dlm.quadrature import RuleChoice, exact_degree, gauss_rule
 from fdal_dolfinx.support.parallel import bounds, global_max
 
 # Points that a rank handles at a time, which bounds the memory.
@@ -46,16 +45,7 @@ def assemble_coupling(
     """
     check_spaces(multiplier_space, background_space)
     locator = Locator(background_space, find_grid(background_space.mesh))
-    return integrate(multiplier_space, locator, (), quadrature_degree).matrices[0]
-
-
-@dataclass
-class Coupling:
-    """The coupling matrices, and what their assembly learnt about the two meshes."""
-
-    matrices: list[PETSc.Mat]
-    mesh_ratios: NDArray
-    """For each owned body cell, the spacing of its nodes over that of the background under it."""
+    return integrate(multiplier_space, locator, (), quadrature_degree)[0][0]
 
 
 @dataclass
@@ -80,11 +70,14 @@ class _Batch:
 
 def integrate(
     test: FunctionSpace, locator: Locator, body_spaces: Sequence[FunctionSpace], degree: int | None
-) -> Coupling:
+) -> tuple[list[PETSc.Mat], NDArray]:
     """The mass matrices of `test` with the locator's space and with each of `body_spaces`.
 
     All use the same points, so a function that both meshes represent meets the constraint to
     rounding, whatever the error of the rule.
+
+    Returns:
+        Those, and for each owned body cell the spacing of its nodes over the background's.
     """
     if degree is not None and (not isinstance(degree, int | np.integer) or degree < 0):
         raise InputError(f"quadrature_degree must be an integer from 0 up, or None; got {degree}.")
@@ -135,7 +128,7 @@ def integrate(
     # The simplices of a split grid are lower than its spacing by √2.
     with np.errstate(all="ignore"):
         ratios = maps.spacings(cells) / (widths * (np.sqrt(2) if locator.simplex else 1))
-    return Coupling(matrices, ratios)
+    return matrices, ratios
 
 
 def _batches(

@@ -1,1 +1,0 @@
-"""Finds results that FD-DLM cannot give: soft bodies, and narrow gaps beside stiff ones."""
