@@ -23,9 +23,8 @@ from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
 from fdal_dolfinx.meshes.round import cells_of_unit_ball, is_beyond_precision
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.reading.particles import ParticleTable, refinements_for
-from fdal_dolfinx.solvers.memory import peak_bytes
 from fdal_dolfinx.studies.effective.phases import body_weights
-from fdal_dolfinx.support.machine import require_memory
+from fdal_dolfinx.support.machine import peak_bytes, require_memory
 from fdal_dolfinx.support.parallel import bounds, global_sum
 
 # The box has at least so many cells along its longest side, and between it and the body.

@@ -14,7 +14,7 @@ from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.forms.compiled import compiled_form
+from fdal_dolfinx.forms.expressions import compiled_form
 from fdal_dolfinx.geometry.facets import exterior_facets
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
 

@@ -11,9 +11,8 @@ from fdal_dolfinx.methods.dlm.default.auto import Auto
 from fdal_dolfinx.methods.dlm.default.local import factor_whole
 from fdal_dolfinx.methods.dlm.default.scaling import ScaledSaddle
 from fdal_dolfinx.methods.dlm.default.stability import check_operator
-from fdal_dolfinx.methods.dlm.published.al import Augmented, IdealAugmented
+from fdal_dolfinx.methods.dlm.published.al import Augmented, IdealAugmented, IdealModified, Modified
 from fdal_dolfinx.methods.dlm.published.block_triangular import BlockTriangular
-from fdal_dolfinx.methods.dlm.published.mal import IdealModified, Modified
 from fdal_dolfinx.methods.dlm.published.outer import PaperSolver
 from fdal_dolfinx.methods.sharp.solver import auto as sharp
 from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp

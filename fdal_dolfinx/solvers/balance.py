@@ -63,7 +63,6 @@ class Scales:
         self._scaled, self._size, self._comm = scaled, system.block_size, system.comm
         self._count = len(system.modes.background) + len(system.modes.body)
         self._modes = scaled.scaled_motions(np.eye(system.modes.body.shape[1]))
-        self._known_losses: dict[int, NDArray] = {}
         self._pinned: NDArray | None = None
         self._find_pinned()
         self._gram = global_sum(self._comm, self._modes @ self._modes.T)
@@ -115,11 +114,8 @@ class Scales:
 
     def _losses(self, component: int) -> NDArray:
         """Kt, for a translation of the unknowns that are neither given nor pinned."""
-        if component not in self._known_losses:
-            moved = self._modes[component]
-            moved = moved if self._pinned is None else self._part(moved, ~self._pinned)
-            self._known_losses[component] = self._forces(moved)
-        return self._known_losses[component]
+        moved = self._modes[component]
+        return self._forces(moved if self._pinned is None else self._part(moved, ~self._pinned))
 
     def _norm(self, values: NDArray) -> float:
         return global_norm(self._comm, self._unpinned(values))
@@ -133,12 +129,12 @@ class Scales:
         stiff = moving & (compliance < np.exp(total / number) / _PINNING)
         if not self._comm.allreduce(int(stiff.sum())):
             return
-        losses = self._losses(0) if self._size == 1 else self._forces(translation)
+        losses = self._forces(translation)
         losing = stiff & (np.abs(losses) * compliance > 0.1)
         if self._comm.allreduce(int(losing.sum())):
             # The vertices of quadratic triangles lose nothing, but are tied to the nodes that do.
             ties = np.abs(self._forces(self._part(translation, losing))) * compliance
-            self._pinned, self._known_losses = losing | (stiff & (ties > 0.1)), {}
+            self._pinned = losing | (stiff & (ties > 0.1))
 
     def _unpinned(self, values: NDArray) -> NDArray:
         return values if self._pinned is None else values * ~self._pinned

@@ -61,7 +61,7 @@ def require() -> None:
             _SWITCH_TO_REAL,
         )
 
-    from fdal_dolfinx.support.petsc_arguments import insert_command_line
+    from fdal_dolfinx.support.options import insert_command_line
 
     insert_command_line()
 

@@ -1,4 +1,4 @@
-"""The memory and the threads that a run may use.
+"""The memory that a solve needs, and the memory and the threads that a run may use.
 
 Containers and batch systems limit the memory through Linux's control groups.
 """
@@ -23,6 +23,11 @@ from fdal_dolfinx.errors import InputError
 
 GIB = 2**30
 
+# Peak bytes for each unknown of first degree, by dimension and components; measured with `auto`.
+_BYTES = {(2, 1): 1800, (2, 2): 2500, (3, 1): 1600, (3, 3): 2800}
+_SECOND_DEGREE = {2: 1.3, 3: 2.2}
+_FACTORING = ("direct", "al-ideal", "mal-ideal")
+
 
 class _Version(NamedTuple):
     """Where a version of control groups keeps its numbers."""
@@ -41,6 +46,17 @@ _V1 = _Version(
     ("total_active_file", "total_inactive_file"),
 )
 _V2 = _Version("/sys/fs/cgroup", "memory.max", "memory.current", ("active_file", "inactive_file"))
+
+
+def peak_bytes(
+    unknowns: float, dim: int, degree: int, components: int, preconditioner: str
+) -> float:
+    """About the peak bytes of a solve, on all ranks together."""
+    each = _BYTES[dim, components] * _SECOND_DEGREE[dim] ** (degree - 1)
+    if preconditioner in _FACTORING:
+        nodes = unknowns / components
+        each += components * (60 * math.log2(nodes) if dim == 2 else 230 * nodes ** (1 / 3))
+    return each * unknowns
 
 
 def available_memory(comm: MPI.Comm) -> float:

@@ -16,8 +16,7 @@ from dolfinx import fem
 import fdal_dolfinx as fdal
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.assembly.stiffness import assemble_by_products, is_slow_in_dolfinx
-from fdal_dolfinx.forms.compiled import compiled_form
-from fdal_dolfinx.forms.expressions import compile_at
+from fdal_dolfinx.forms.expressions import compile_at, compiled_form
 from fdal_dolfinx.forms.material import Material
 from fdal_dolfinx.forms.subdomains import NarrowedForm
 from fdal_dolfinx.kernels import library

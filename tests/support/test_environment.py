@@ -15,7 +15,7 @@ import pytest
 
 import fdal_dolfinx
 from fdal_dolfinx.support import environment
-from fdal_dolfinx.support.petsc_arguments import insert_command_line, petsc_options
+from fdal_dolfinx.support.options import insert_command_line, petsc_options
 from helpers.common import ROOT, run_python
 
 

@@ -172,8 +172,7 @@ class SaddleAssembler:
         """The current right-hand side; the Dirichlet columns of A and C move into it."""
         forms, free = self._forms, self._free
         given = dirichlet_values(forms.space, forms.bcs)
-        f = assemble_vector(forms.space, self._L)
-        g = assemble_vector(forms.body_space, self._L2)
+        f, g = np.split(self.nodal_loads(), [len(free)])
         require_finite(self._comm, {"Dirichlet data": given, "load L": f, "load L2": g})
         h = np.zeros(self._coupling.C2.getLocalSize()[0])
         self._offset, resisted = None, np.zeros(len(f) + len(g))

@@ -6,7 +6,6 @@ matrices show which of its cells may be that close to something, and only those 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,12 +59,6 @@ class Layout:
     """Without its Dirichlet columns."""
     free: NDArray
 
-    def metrics(self, points: NDArray) -> NDArray:
-        """The matrices that turn vectors into background cells at some points. Collective."""
-        if self.grid:
-            return np.tile(np.diag(1 / self.grid.spacing), (len(points), 1, 1))
-        return self.locator.metrics(points)
-
 
 def gap_to_held_side(layout: Layout, stiff: NDArray) -> Gap | None:
     """The narrowest gap between a stiff body and a Dirichlet condition that it does not touch."""
@@ -76,7 +69,7 @@ def gap_to_held_side(layout: Layout, stiff: NDArray) -> Gap | None:
     suspect = suspect[: len(layout.labels)] & stiff[layout.labels]
     if not forms.bcs or not comm.allreduce(bool(suspect.any()), MPI.LOR):
         return None
-    points, cells = _surface_points(forms.body_space.mesh, suspect, layout.metrics)
+    points, cells = _surface_points(forms.body_space.mesh, suspect, layout.locator)
     size, labels = forms.space.dofmap.index_map_bs, layout.labels[cells]
     held = [~free_unknowns(forms.space, [bc]).reshape(-1, size).all(axis=1) for bc in forms.bcs]
     # The basis functions of a side's nodes add up to 1 on it, and to 0 a cell away.
@@ -102,10 +95,10 @@ def gap_between_bodies(layout: Layout, stiff: NDArray) -> Gap | None:
     suspect = _cells_near_another_body(layout, stiff)
     if not comm.allreduce(bool(suspect.any()), MPI.LOR):
         return None
-    points, cells = _surface_points(forms.body_space.mesh, suspect, layout.metrics)
+    points, cells = _surface_points(forms.body_space.mesh, suspect, layout.locator)
     exchange, point = _to_ranks_around(layout.locator, points)
     points, labels = exchange.send(points[point]), exchange.send(layout.labels[cells[point]])
-    metrics = layout.metrics(points)
+    metrics = layout.locator.metrics(points)
 
     widths, places = np.full(len(points), np.inf), points.copy()
     x, reach = (points / layout.grid.spacing, _NARROW) if layout.grid else (points, np.inf)
@@ -167,15 +160,10 @@ def _narrowest(comm: MPI.Comm, widths: NDArray, places: NDArray) -> Gap | None:
     return min(filter(None, comm.allgather(own)), default=None)
 
 
-def _surface_points(
-    mesh: Mesh, chosen: NDArray, metrics: Callable[[NDArray], NDArray]
-) -> tuple[NDArray, NDArray]:
+def _surface_points(mesh: Mesh, chosen: NDArray, locator: Locator) -> tuple[NDArray, NDArray]:
     """Points on the outer facets of the chosen owned cells, and the cell of each. Collective.
 
-    Args:
-        mesh: The body.
-        chosen: A mask of its owned cells.
-        metrics: Gives at points the matrices that turn vectors into background cells.
+    They are closer together than the cells of the locator's background.
     """
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
@@ -188,7 +176,7 @@ def _surface_points(
     x = points_of(mesh)[dolfinx.mesh.entities_to_geometry(mesh, dim - 1, facets)[:, corners]]
 
     edges = (x[:, [1, 2]] - x[:, :1]).transpose(0, 2, 1)
-    lengths = np.linalg.norm(metrics(x.mean(axis=1)) @ edges, axis=1)
+    lengths = np.linalg.norm(locator.metrics(x.mean(axis=1)) @ edges, axis=1)
     steps = np.clip(np.ceil(_STEPS_IN_A_CELL * lengths), 1, _MOST_STEPS[dim]).astype(int)
     steps[:, dim - 1 :] = 0
     counts = (steps + 1).prod(axis=1)

@@ -104,7 +104,7 @@ def _ratios_in_stretched_cells(layout: Layout) -> NDArray | float:
         return np.inf
     maps = CellMaps(layout.forms.body_space.mesh)
     centres, jacobians = maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)
-    metrics = layout.metrics(centres[:, 0])
+    metrics = layout.locator.metrics(centres[:, 0])
     found = metrics.any(axis=(1, 2))
     gradients = np.linalg.inv(metrics[found] @ jacobians[found, 0])
     ratios = np.full(len(found), np.inf)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.modes import multiply
 from fdal_dolfinx.errors import InputError, SharpMethodError
-from fdal_dolfinx.forms.densities import CELLS, FACETS
 from fdal_dolfinx.forms.given import Forms
+from fdal_dolfinx.forms.material import CELLS, FACETS
 from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.meshes.components import connected_pieces
 from fdal_dolfinx.support.linalg import diagonal

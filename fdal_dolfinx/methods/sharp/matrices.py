@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly import modes
 from fdal_dolfinx.assembly.body_forces import BodyForces, Forces, stiff_cores, unresisted_by_body
 from fdal_dolfinx.assembly.vectors import nodes_of, owned_points
-from fdal_dolfinx.forms.densities import CELLS, Sampled, anisotropies, moduli
 from fdal_dolfinx.forms.given import Changes, Forms
+from fdal_dolfinx.forms.material import CELLS, Sampled, anisotropies, moduli
 from fdal_dolfinx.forms.spaces import check_spaces
 from fdal_dolfinx.forms.subdomains import NarrowedForm, Subdomain, cell_integrals
 from fdal_dolfinx.geometry.cut.background import cutter_for

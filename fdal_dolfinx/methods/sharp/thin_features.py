@@ -14,8 +14,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError, Unresolved
-from fdal_dolfinx.forms.densities import moduli
-from fdal_dolfinx.forms.material import Material, Materials
+from fdal_dolfinx.forms.material import Material, Materials, moduli
 from fdal_dolfinx.geometry.cut.patches import Patches
 from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.geometry.search import least_of_each

@@ -16,7 +16,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.forms.densities import FACETS, Sampled
+from fdal_dolfinx.forms.material import FACETS, Sampled
 from fdal_dolfinx.forms.subdomains import Subdomain
 from fdal_dolfinx.geometry.boundary import Boundary, NamedFacets
 from fdal_dolfinx.physics.conditions.body_surface import BodySurfaces

@@ -17,7 +17,7 @@ from fdal_dolfinx.meshes.origin import groups_of
 from fdal_dolfinx.meshes.refine import follow_spheres, halved, remeshed
 from fdal_dolfinx.problem import InterfaceProblem
 from fdal_dolfinx.results.solution import Solution
-from fdal_dolfinx.solvers.memory import peak_bytes
+from fdal_dolfinx.support.machine import peak_bytes
 from fdal_dolfinx.support.parallel import bounds
 
 _SOLVER_ARGUMENTS = (

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 
-from fdal_dolfinx.forms.densities import FACETS, Sampled
+from fdal_dolfinx.forms.material import FACETS, Sampled
 from fdal_dolfinx.forms.subdomains import Subdomain
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
 from fdal_dolfinx.meshes.box import cell_type_of, simplex_split, subcells

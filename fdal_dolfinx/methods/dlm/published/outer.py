@@ -85,8 +85,7 @@ class PaperSolver(Solver):
             for ksp, split in zip(inner, splits, strict=True):
                 ksp.setOperators(split.matrix)
                 ksp.incrementTabLevel(1)
-            pc.setType("python")
-            pc.setPythonContext(_BackSubstitution(upper, inner, b, x))
+            _back_substitution(pc, upper, inner, b, x)
 
         # The paper's 1e-10 is relative or absolute; another tolerance is relative alone.
         rtol = self.context.rtol
@@ -159,26 +158,24 @@ class PaperSolver(Solver):
         return Outcome(solution, iterations, residual, details)
 
 
-@dataclass
-class _BackSubstitution:
-    upper: Blocks
-    solvers: Sequence[PETSc.KSP]
-    b: BlockVector
-    x: BlockVector
+def _back_substitution(
+    pc: PETSc.PC, upper: Blocks, solvers: Sequence[PETSc.KSP], b: BlockVector, x: BlockVector
+) -> None:
+    """Make a preconditioner solve with an upper triangle of blocks; b and x are its work space."""
 
-    def apply(self, _: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        b, x = self.b.blocks, self.x.blocks
-        self.b.array[:] = source.array_r
-        self.b.mark_changed()
-        for i in reversed(range(len(b))):
-            for j in range(i + 1, len(b)):
-                block = self.upper[i][j]
+    def apply(source: PETSc.Vec, target: PETSc.Vec) -> None:
+        b.array[:] = source.array_r
+        b.mark_changed()
+        for i in reversed(range(len(solvers))):
+            for block, solved in zip(upper[i][i + 1 :], x.blocks[i + 1 :], strict=True):
                 if block is not None:
-                    block.mult(x[j], x[i])
-                    b[i].axpy(-1, x[i])
-            self.solvers[i].solve(b[i], x[i])
-        target.array[:] = self.x.array
+                    block.mult(solved, x.blocks[i])
+                    b.blocks[i].axpy(-1, x.blocks[i])
+            solvers[i].solve(b.blocks[i], x.blocks[i])
+        target.array[:] = x.array
 
-    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        for solver in self.solvers:
+    def describe(viewer: PETSc.Viewer) -> None:
+        for solver in solvers:
             solver.view(viewer)
+
+    use_shell(pc, apply, describe)

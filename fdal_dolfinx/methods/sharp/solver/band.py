@@ -8,17 +8,84 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from fdal_dolfinx.methods.sharp.solver.cycle import SharpCycle
-from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp
+from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp, shift_clear_of_rounding
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.solvers.base import Context
-from fdal_dolfinx.solvers.factor import Factor
+from fdal_dolfinx.solvers.factor import MUMPS, Factor
+from fdal_dolfinx.solvers.multigrid import (
+    Cycle,
+    amg_defaults,
+    attach_near_null_space,
+    multigrid_name,
+)
 from fdal_dolfinx.support import linalg
+from fdal_dolfinx.support.linalg import Owner
 from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.parallel import global_sum
 
+_ANISOTROPIC = 30.0
+_MANY_BODIES, _LARGEST_COARSE = 100, 20_000
+
 # Multigrid finds the rigid motions of bodies up to this stiffness by itself.
 _HARDLY_RIGID = 10.0
+
+
+class _Cycle(Cycle):
+    """Geometric multigrid, or AMG; with elements of higher degree, AMG on the linear ones."""
+
+    def __init__(self, context: Context[ScaledSharp], kind: str, own: Owner, packed: bool) -> None:
+        """`packed` says that the band, which is solved exactly, fills most of the background."""
+        super().__init__(context, own)
+        self._packed, system = packed, context.scaled.system
+        if kind == "geometric":
+            self.ksp = self._named = self._above(self._grid_transfers(), {})
+        elif system.to_linear:
+            transfer, modes = system.to_linear()
+            coarse = {f"mg_coarse_{k}": v for k, v in self._amg_defaults(kind).items()}
+            self.ksp = self._above([transfer], coarse)
+            self._named = self.ksp.getPC().getMGCoarseSolve()
+            attach_near_null_space(system.comm, self._named.getOperators()[0], modes)
+        else:
+            self.ksp = self._named = self._algebraic(system.matrix, self._amg_defaults(kind))
+        self.ksp.setUp()
+
+    @property
+    def name(self) -> str:
+        return multigrid_name(self._named.getPC())
+
+    def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """Write the correction."""
+        self.applications += 1
+        self.ksp.solve(residual, correction)
+
+    def _amg_defaults(self, kind: str) -> dict[str, object]:
+        system = self._system
+        defaults = amg_defaults(kind, system.dimension, system.block_size)
+        if kind == "gamg" and system.dimension == 3 and not system.periodic:
+            # Small aggregates fill the coarse matrices, which costs more than two or three cycles.
+            # In packed periodic cells the gain is not measured.
+            defaults["pc_gamg_aggressive_coarsening"] = 1
+        if kind == "gamg" and system.dimension == 2 and system.anisotropy > _ANISOTROPIC:
+            # Aggregates do not follow the stiff direction, so their functions must be smoother.
+            defaults["pc_gamg_agg_nsmooths"] = 2
+        many = system.modes.bodies > _MANY_BODIES
+        if kind == "gamg" and many and system.block_size == 1 and not system.singular:
+            # Coarser levels than this fill up, and their aggregates join the bodies.
+            defaults["pc_gamg_coarse_eq_limit"] = min(10 * system.modes.bodies, _LARGEST_COARSE)
+            defaults |= {f"mg_coarse_{name}": value for name, value in MUMPS.items()}
+        if kind == "gamg" and system.block_size == 1 and system.comm.size > 1:
+            # A stiff body on several ranks gives their local sweeps an eigenvalue near 2, which
+            # Chebyshev's usual ten steps miss.
+            defaults["mg_levels_esteig_ksp_max_it"] = 30
+        return defaults
+
+    def _above(self, transfers: list[PETSc.Mat], coarse: dict[str, object]) -> PETSc.KSP:
+        system = self._system
+        # A sweep does less for elasticity, above all near incompressibility.
+        sweeps: dict[str, object] = {"mg_levels_ksp_max_it": 1 if system.block_size == 1 else 2}
+        if self._packed and system.to_linear and system.block_size == 1:
+            sweeps["mg_levels_pc_sor_local_forward"] = True
+        return self._on_levels([system.matrix], transfers, shift_clear_of_rounding, sweeps | coarse)
 
 
 def factor_definite(matrix: PETSc.Mat, options: Options, prefix: str, remedy: str) -> Factor:
@@ -42,7 +109,7 @@ class Band:
     ) -> None:
         system = context.scaled.system
         self._unit, self._fixed = system.unit, np.flatnonzero(~system.free)
-        self.cycle = SharpCycle(context, multigrid, own, packed=groups > 1)
+        self.cycle = _Cycle(context, multigrid, own, packed=groups > 1)
         # Bodies are numbered along x, so the groups are drawn at random.
         group_of = np.random.default_rng(0).permutation(system.modes.bodies) % groups
         self._parts = []
@@ -50,9 +117,7 @@ class Band:
             bodies = group_of == group
             band = system.band & system.around_bodies(bodies) if groups > 1 else system.band
             if system.comm.allreduce(int(band.sum())):
-                with linalg.Owner() as scratch:
-                    fields = scratch(_band_fields(system, band, bodies))
-                    self._parts.append(_Part(context, fields, own))
+                self._parts.append(_Part(context, own(_band_fields(system, band, bodies)), own))
         self.solvers = [self.cycle.ksp, *(part.factor.ksp for part in self._parts)]
 
     def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
@@ -71,17 +136,11 @@ class Band:
 
 
 class _Part:
-    """Exact solves in the span of some fields. Only the rows that their forces reach are kept."""
+    """Exact solves in the span of some fields."""
 
     def __init__(self, context: Context[ScaledSharp], fields: PETSc.Mat, own: linalg.Owner) -> None:
-        whole = context.scaled.system.matrix
+        self._fields, self._forces = fields, own(context.scaled.system.matrix.matMult(fields))
         with linalg.Owner() as scratch:
-            # Copying out the rows that matter would take longer than the product with all.
-            forces = scratch(whole.matMult(fields))
-            reached = np.diff(forces.getValuesCSR()[0]) > 0
-            self._rows, rows = np.flatnonzero(reached), scratch(linalg.selection(whole, reached))
-            self._fields = own(linalg.submatrix(fields, rows, None))
-            self._forces = own(linalg.submatrix(forces, rows, None))
             matrix = scratch(scratch(linalg.transposed(self._fields)).matMult(self._forces))
             remedy = "Coarsen the meshes at the interface, or run with more memory."
             self.factor = own(factor_definite(matrix, context.options, "band_", remedy))
@@ -94,19 +153,19 @@ class _Part:
     def relieve(self, residual: NDArray) -> NDArray:
         """Take this part out of a residual, and return the amounts of the fields that do so."""
         amounts = self.factor.solve(self.load(residual))
-        residual[self._rows] -= self._combined(self._forces, amounts)
+        residual -= self._combined(self._forces, amounts)
         return amounts
 
     def add(self, amounts: NDArray, correction: NDArray) -> None:
         """Add so much of each field to a correction."""
-        correction[self._rows] += self._combined(self._fields, amounts)
+        correction += self._combined(self._fields, amounts)
 
     def complete(self, load: NDArray, correction: NDArray) -> None:
         """Add to a correction what it leaves of a load."""
         self.add(self.factor.solve(load - self._work(self._forces, correction)), correction)
 
     def _work(self, columns: PETSc.Mat, values: NDArray) -> NDArray:
-        self._values.array[:] = values[self._rows]
+        self._values.array[:] = values
         columns.multTranspose(self._values, self._amounts)
         return self._amounts.array_r.copy()
 

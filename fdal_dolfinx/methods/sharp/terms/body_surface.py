@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
-from fdal_dolfinx.forms.densities import Sampled, moduli
-from fdal_dolfinx.forms.material import Material
+from fdal_dolfinx.forms.material import Material, Sampled, moduli
 from fdal_dolfinx.geometry.facets import Facets
 from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.meshes.basis import inner_nodes

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.assembly.local_matrices import in_reference_cell, local_matrices
-from fdal_dolfinx.forms.densities import moduli
+from fdal_dolfinx.forms.material import moduli
 from fdal_dolfinx.geometry.cut.ghost_neighbours import (
     GhostNeighbours,
     cells_around,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
-from fdal_dolfinx.forms.densities import Sampled
+from fdal_dolfinx.forms.material import Sampled
 from fdal_dolfinx.geometry.cut.patches import Points
 from fdal_dolfinx.geometry.facets import reference_facets
 from fdal_dolfinx.meshes.cells import AffineCells
