@@ -23,7 +23,7 @@ import equal_accuracy_cases as problems
 import numpy as np
 import proportion
 import threadpoolctl
-from equal_accuracy_cases import BALL, ELASTIC, Unfitted
+from equal_accuracy_cases import ELASTIC, Unfitted
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.methods.dlm.published.augmented import body_cycle
@@ -46,9 +46,9 @@ def balls(method, cells, refinements, side=1, radius=0.3, simplex=False, **optio
         problem.solve()
 
 
-def graded(case, cells):
-    """One curved ball, with degree 2 on a graded background."""
-    problems.our_ball(case, Unfitted("sharp", cells, 2, 1, 2, 2))
+def elastic_ball(cells):
+    """A curved ball, with degree 2 on a graded background."""
+    problems.our_ball(ELASTIC, Unfitted("sharp", cells, 2, 1, 2, 2))
 
 
 def packed(count):
@@ -108,7 +108,7 @@ def paths():
     """Each path's name, its case's, the job, and what makes a context without the path."""
     sharp = "sharp, a ball, 48³", partial(balls, "sharp", [48] * 3, 2)
     dlm = "FD-DLM, a ball, 48³", partial(balls, "dlm", [48] * 3, 2, radius=0.6)
-    elastic = "sharp, elastic, degree 2, 7³", partial(graded, ELASTIC, 7)
+    elastic = "sharp, elastic, degree 2, 7³", partial(elastic_ball, 7)
     small = "sharp, a disk, 16²", partial(balls, "sharp", [16] * 2, 1)
     tetrahedra = "FD-DLM, 14³ · 6 tetrahedra", partial(balls, "dlm", [14] * 3, 2, 1, 0.6, True)
     algebraic = partial(option, "fdal_multigrid", "boomeramg")
@@ -126,8 +126,8 @@ def paths():
     yield "one cell's matrix for all", *sharp, patch("assembly.stiffness.LEAST_ENTRIES", math.inf)
     yield (
         "local matrices by products",
-        "sharp, degree 2, graded 14³",
-        partial(graded, BALL, 14),
+        "sharp, elastic, degree 2, 12³",
+        partial(elastic_ball, 12),
         patch("methods.sharp.regions.is_slow_in_dolfinx", lambda *_: False),
     )
     by_petsc = patch("assembly.block_assembly.MatrixSum.assembled", summed_by_petsc)
@@ -150,12 +150,9 @@ def paths():
         *elastic,
         patch("methods.sharp.solver.auto._FEW_UNKNOWNS", 0),
     )
-    yield (
-        "the band in groups",
-        "sharp, 216 random balls",
-        partial(packed, 216),
-        patch("methods.sharp.solver.auto._GROUPS", 1),
-    )
+    many = "sharp, 216 random balls", partial(packed, 216)
+    yield "the band in groups", *many, patch("methods.sharp.solver.auto._GROUPS", 1)
+    yield "minimum fill orders the band", *many, partial(option, "band_mat_mumps_icntl_7", 7)
     yield (
         "GAMG's large coarsest level",
         "sharp, 256 disks",

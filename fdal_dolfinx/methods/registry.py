@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.methods.dlm.default.auto import Auto
 from fdal_dolfinx.methods.dlm.default.local import factor_whole
-from fdal_dolfinx.methods.dlm.default.scaling import ScaledSaddle
 from fdal_dolfinx.methods.dlm.default.stability import check_operator
-from fdal_dolfinx.methods.dlm.published.al import Augmented, IdealAugmented, IdealModified, Modified
+from fdal_dolfinx.methods.dlm.published.al import Augmented, Modified
 from fdal_dolfinx.methods.dlm.published.block_triangular import BlockTriangular
 from fdal_dolfinx.methods.dlm.published.outer import PaperSolver
+from fdal_dolfinx.methods.dlm.system import ScaledSaddle
 from fdal_dolfinx.methods.sharp.solver import auto as sharp
 from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp
 from fdal_dolfinx.solvers.base import Context, Solver
@@ -24,9 +24,9 @@ SOLVERS: dict[str, Callable[[Context], Solver]] = {
     "auto": Auto,
     "al-factor": partial(Auto, method="al-factor"),
     "al-smooth": partial(Auto, method="al-smooth"),
-    "al-ideal": IdealAugmented,
+    "al-ideal": partial(Augmented, ideal=True),
     "al": Augmented,
-    "mal-ideal": IdealModified,
+    "mal-ideal": partial(Modified, ideal=True),
     "mal": Modified,
     "block-triangular": BlockTriangular,
     "direct": partial(Direct, factor=factor_whole),
@@ -60,6 +60,7 @@ METHODS = {
 def is_published(preconditioner: str) -> bool:
     """Whether this is one of the paper's solvers, whose stopping rule sees the load as given."""
     solver = SOLVERS.get(preconditioner)
+    solver = solver.func if isinstance(solver, partial) else solver
     return isinstance(solver, type) and issubclass(solver, PaperSolver)
 
 

@@ -127,7 +127,7 @@ def test_cooled_chip(demo):
 
 def test_random_balls(comm, shared_path, monkeypatch):
     """Against multipoles, and with the solver that many particles get."""
-    monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.auto._LARGE_BAND", 0)
+    monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.band._LARGE_BAND", 0)
     monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.auto._FEW_UNKNOWNS", 0)
     monkeypatch.setattr(sys, "excepthook", sys.excepthook)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)

@@ -275,7 +275,7 @@ def test_a_small_system_of_degree_two_is_factored_unless_its_iteration_is_tuned(
 
 @pytest.mark.parallel
 def test_the_band_of_packed_balls_is_solved_in_groups(comm, monkeypatch):
-    monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.auto._LARGE_BAND", 0)
+    monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.band._LARGE_BAND", 0)
     centres = np.indices((2, 2, 2)).reshape(3, -1).T - 0.5
     meshes, bcs = (box(comm, 10, 3), fdal.ball_mesh(comm, centres, 0.4, 1)), {"xmin": 0, "xmax": 1}
     exact = solve(fdal.diffusion(*meshes, 1, 1e6, bcs=bcs, method="sharp", preconditioner="direct"))

@@ -22,7 +22,7 @@ from fdal_dolfinx.support import linalg
 class Augmented(AugmentedSolver):
     """[[A_γ, Bᵀ], [0, -W/γ]], where CG with AMG on the two diagonal blocks solves with A_γ."""
 
-    name, ideal = "al", False
+    name = "al"
 
     def set_up(self) -> None:
         system, scaling = self.system, self.scaled.scaling
@@ -62,16 +62,10 @@ class Augmented(AugmentedSolver):
         self.count_cycles(ksp)
 
 
-class IdealAugmented(Augmented):
-    """The same with an exact solve, and by default W = M²."""
-
-    name, ideal = "al-ideal", True
-
-
 class Modified(AugmentedSolver):
     """Drops the (2, 1) block of the augmented matrix, which a small γ₂ makes harmless."""
 
-    name, ideal = "mal", False
+    name = "mal"
     more_weights = ("mixed",)
 
     def set_up(self) -> None:
@@ -107,9 +101,3 @@ class Modified(AugmentedSolver):
             block = equation.augmented(equation.coupling, equation.plain)
         defaults = INNER_CG | cycle | {"pc_use_amat": False}
         return Split(equation.name, block, defaults, lambda ksp: ksp.setOperators(block, sparse))
-
-
-class IdealModified(Modified):
-    """The same with exact solves, and by default W = M²."""
-
-    name, ideal = "mal-ideal", True

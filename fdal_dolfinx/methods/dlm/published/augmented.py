@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.methods.dlm.published.outer import PaperSolver, Split, exact_split
 from fdal_dolfinx.methods.dlm.system import SaddleSystem
+from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import Factor
 from fdal_dolfinx.solvers.multigrid import amg_defaults, attach_near_null_space
 from fdal_dolfinx.support import linalg
@@ -106,10 +107,13 @@ class Equation(NamedTuple):
 class AugmentedSolver(PaperSolver):
     """Adds γ₁CᵀW⁻¹ times the constraint to the first equation, and -γ₂C₂ᵀW⁻¹ to the second."""
 
-    ideal: ClassVar[bool]
-    """Exact solves, by default with W = M², rather than CG and AMG with W = diag(M²)."""
     more_weights: ClassVar[tuple[str, ...]] = ()
     """Values of -fdal_weight besides "full" and "diagonal"."""
+
+    def __init__(self, context: Context, ideal: bool = False) -> None:
+        """The ideal form solves exactly, by default with W = M²; the other by CG and AMG."""
+        super().__init__(context)
+        self.ideal, self.name = ideal, f"{self.name}-ideal" if ideal else self.name
 
     def set_up_equations(self, gamma1: float, gamma2: float) -> None:
         """Prepare `first` for the background and `second` for the body, with -fdal_weight's W."""

@@ -44,7 +44,7 @@ def exact_split(name: str, matrix: PETSc.Mat, solve: Action) -> Split:
 class PaperSolver(Solver):
     """Stops when the Krylov method's own estimate of the residual meets the tolerance."""
 
-    name: ClassVar[str]
+    name: str
     outer_defaults: ClassVar[dict[str, object]] = {
         "ksp_type": "fgmres",
         "ksp_gmres_restart": 30,

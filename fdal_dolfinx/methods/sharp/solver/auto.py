@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdal_dolfinx.methods.sharp.solver.band import Band, factor_definite
+from fdal_dolfinx.methods.sharp.solver.band import Band, factor_definite, fills_volume
 from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Exact, Method, ScaledSolver
@@ -19,8 +19,6 @@ from fdal_dolfinx.support.linalg import Owner, selection, submatrix
 _FINEST_BODY = {2: 0.45, 3: 0.3}
 # Coarse grids bridge the holes that they are too coarse for, but a few do no harm.
 _FEW_HOLES = 64
-# From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
-_LARGE_BAND = 10_000
 # One in so many packed particles seldom meets another of its group.
 _GROUPS = 8
 # Up to this size, factoring takes about half the time of the iteration.
@@ -57,11 +55,8 @@ class Auto(ScaledSolver[ScaledSharp]):
         return system.comm.allreduce(int(system.free.sum())) <= _FEW_UNKNOWNS and not tuned
 
     def _groups(self) -> int:
-        """Several, if the band is large, and far more than a surface in 3D."""
         system = self.scaled.system
-        band, free = (system.comm.allreduce(int(mask.sum())) for mask in (system.band, system.free))
-        fills_volume = system.dimension == 3 and band > max(_LARGE_BAND, free / 4)
-        return min(_GROUPS, system.modes.bodies) if fills_volume else 1
+        return min(_GROUPS, system.modes.bodies) if fills_volume(system, system.band) else 1
 
     def _objection(self) -> str | None:
         """What speaks against geometric multigrid."""

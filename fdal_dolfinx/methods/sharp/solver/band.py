@@ -28,6 +28,10 @@ _MANY_BODIES, _LARGEST_COARSE = 100, 20_000
 
 # Multigrid finds the rigid motions of bodies up to this stiffness by itself.
 _HARDLY_RIGID = 10.0
+# From this many unknowns, the factors of a band that fills a volume cost more than all the rest.
+_LARGE_BAND = 10_000
+# MUMPS's number for the ordering by approximate minimum fill.
+_MINIMUM_FILL = 2
 
 
 class _Cycle(Cycle):
@@ -88,9 +92,20 @@ class _Cycle(Cycle):
         return self._on_levels([system.matrix], transfers, shift_clear_of_rounding, sweeps | coarse)
 
 
-def factor_definite(matrix: PETSc.Mat, options: Options, prefix: str, remedy: str) -> Factor:
+def fills_volume(system: SharpSystem, band: NDArray) -> bool:
+    """Whether some unknowns are many, and far more than a surface in 3D. Collective."""
+    size, free = (system.comm.allreduce(int(mask.sum())) for mask in (band, system.free))
+    return system.dimension == 3 and size > max(_LARGE_BAND, free / 4)
+
+
+def factor_definite(
+    matrix: PETSc.Mat, options: Options, prefix: str, remedy: str, thin: bool = False
+) -> Factor:
     """Factor a positive definite matrix, which needs no pivoting and no further scaling."""
     tuning = {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}
+    if thin:
+        # On a surface, nested dissection would take longer than it saves.
+        tuning["mat_mumps_icntl_7"] = _MINIMUM_FILL
     return Factor([[matrix]], linalg.diagonal(matrix) ** -0.5, options, prefix, remedy, tuning)
 
 
@@ -117,7 +132,8 @@ class Band:
             bodies = group_of == group
             band = system.band & system.around_bodies(bodies) if groups > 1 else system.band
             if system.comm.allreduce(int(band.sum())):
-                self._parts.append(_Part(context, own(_band_fields(system, band, bodies)), own))
+                fields = own(_band_fields(system, band, bodies))
+                self._parts.append(_Part(context, fields, not fills_volume(system, band), own))
         self.solvers = [self.cycle.ksp, *(part.factor.ksp for part in self._parts)]
 
     def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
@@ -138,12 +154,14 @@ class Band:
 class _Part:
     """Exact solves in the span of some fields."""
 
-    def __init__(self, context: Context[ScaledSharp], fields: PETSc.Mat, own: linalg.Owner) -> None:
+    def __init__(
+        self, context: Context[ScaledSharp], fields: PETSc.Mat, thin: bool, own: linalg.Owner
+    ) -> None:
         self._fields, self._forces = fields, own(context.scaled.system.matrix.matMult(fields))
         with linalg.Owner() as scratch:
             matrix = scratch(scratch(linalg.transposed(self._fields)).matMult(self._forces))
             remedy = "Coarsen the meshes at the interface, or run with more memory."
-            self.factor = own(factor_definite(matrix, context.options, "band_", remedy))
+            self.factor = own(factor_definite(matrix, context.options, "band_", remedy, thin))
         self._amounts, self._values = map(own, self._fields.createVecs())
 
     def load(self, residual: NDArray) -> NDArray:
