@@ -1,10 +1,9 @@
 """The command `fdal`, and what the demos share with it.
 
-`arguments` and the two `*_arguments` modules parse a command line without DOLFINx, which is
-imported only once it is known to be needed. `solve` and `homogenize` run the commands: `files`,
-`materials`, `conditions`, `method` and `sizing` turn options into the library's arguments, and
-`results` writes what was asked for. `console` prints and fails, `petsc` passes on PETSc's options,
-and `demo` serves the scripts in demos/.
+`arguments` and `options` parse a command line without DOLFINx, which is imported only once it is
+known to be needed. `solve` and `homogenize` run the commands: `meshes`, `problem` and `method` turn
+options into the library's arguments, and `results` writes what was asked for. `console` prints and
+fails, and `demo` serves the scripts in demos/.
 """
 
 from __future__ import annotations
@@ -13,11 +12,11 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from fdal_dolfinx.cli import console
 from fdal_dolfinx.cli.arguments import Parser, split_petsc_options
-from fdal_dolfinx.cli.homogenize_arguments import homogenize_parser
-from fdal_dolfinx.cli.solve_arguments import solve_parser
+from fdal_dolfinx.cli.options import homogenize_parser, solve_parser
 from fdal_dolfinx.support import environment
 
 _COMMANDS = """\
@@ -37,7 +36,7 @@ examples:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. `argv` defaults to the program's arguments."""
     words = list(sys.argv[1:] if argv is None else argv)
-    commands = {"solve": _solve, "homogenize": _homogenize, "paper": _paper, "info": _info}
+    commands = ["solve", "homogenize", "paper", "info"]
     parser = Parser(
         prog="fdal", description="Interface problems on unfitted meshes.", epilog=_COMMANDS
     )
@@ -46,47 +45,40 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = console.show_warning
         try:
-            return commands[parser.parse_args(words[:1] or ["--help"]).command](words[1:])
+            _run(parser.parse_args(words[:1] or ["--help"]).command, words[1:])
         except SystemExit as stop:
             return int(stop.code or 0)
         except (Exception, KeyboardInterrupt) as error:
             return console.fail(error)
-
-
-def _solve(words: list[str]) -> int:
-    args = solve_parser().parse_with_petsc_options(words)
-    console.require_dolfinx()
-    from fdal_dolfinx.cli.solve import run
-
-    run(args)
     return 0
 
 
-def _homogenize(words: list[str]) -> int:
-    args = homogenize_parser().parse_with_petsc_options(words)
+def _run(command: str, words: list[str]) -> None:
+    if command == "paper":
+        _paper(words)
+    elif command == "info":
+        _info(words)
+    else:
+        parser = solve_parser() if command == "solve" else homogenize_parser()
+        args = parser.parse_with_petsc_options(words)
+        console.require_dolfinx()
+        import_module(f"{__name__}.{command}").run(args)
+
+
+def _paper(words: list[str]) -> None:
     console.require_dolfinx()
-    from fdal_dolfinx.cli.homogenize import run
-
-    run(args)
-    return 0
-
-
-def _paper(words: list[str]) -> int:
-    console.require_dolfinx()
-    from fdal_dolfinx.cli.petsc import warn_of_unused_options
+    from fdal_dolfinx.cli.results import warn_of_unused_options
     from fdal_dolfinx.paper import command
 
     parser = Parser(prog="fdal paper", description="Rerun the paper's experiments.")
     command.add_arguments(parser)
-    status = command.run(parser.parse_args(split_petsc_options(words)[0]))
+    command.run(parser.parse_args(split_petsc_options(words)[0]))
     warn_of_unused_options()
-    return status
 
 
-def _info(words: list[str]) -> int:
+def _info(words: list[str]) -> None:
     Parser(prog="fdal info", description="Print what the library runs on.").parse_args(words)
     console.require_dolfinx()
     facts = environment.describe()
     width = max(map(len, facts)) + 2
     console.say("\n".join(f"{name:{width}}{value}" for name, value in facts.items()))
-    return 0

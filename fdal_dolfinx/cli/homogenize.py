@@ -11,31 +11,30 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.console import say
-from fdal_dolfinx.cli.files import mesh_text, read_body
-from fdal_dolfinx.cli.materials import UNTAGGED, Model, Regions
-from fdal_dolfinx.cli.petsc import options_in_force, warn_of_unused_options
-from fdal_dolfinx.cli.results import check_paths, check_picture_options, write_views
-from fdal_dolfinx.cli.sizing import (
-    BodySize,
-    Discretisation,
-    check_memory,
-    checked_corners,
-    choose_periodic_box,
-    mesh_box,
+from fdal_dolfinx.cli.meshes import checked_corners, mesh_text, read_body
+from fdal_dolfinx.cli.problem import ProblemReader, Tagged
+from fdal_dolfinx.cli.results import (
+    check_paths,
+    check_picture_options,
+    options_in_force,
+    warn_of_unused_options,
+    write_views,
 )
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.borders import NO_TAG
 from fdal_dolfinx.output.properties import properties_summary, write_properties
 from fdal_dolfinx.reading import CellTags
 from fdal_dolfinx.reading.particles import TABLE_SUFFIXES, check_radii, mesh_particles, shared_table
 from fdal_dolfinx.studies.effective import effective_conductivity, effective_stiffness
 from fdal_dolfinx.studies.effective.cases import LoadCases
+from fdal_dolfinx.studies.sizing import Discretisation, check_memory, choose_periodic_box, mesh_box
 
 
 def run(args: Namespace) -> None:
     """Homogenize the cell that the options describe. Collective."""
     start, corners = time.perf_counter(), checked_corners(args.box)
     dim, elastic = corners.shape[1], not (args.beta or args.beta2)
-    space = Discretisation(dim, args.degree, dim if elastic else 1, sharp=True)
+    space = Discretisation(dim, args.degree, components=dim if elastic else 1, sharp=True)
     cases = {name: _options_of_case(args, name) for name in LoadCases(dim, elastic).names}
     for case in cases.values():
         check_paths(case, inputs=args.bodies)
@@ -43,17 +42,17 @@ def run(args: Namespace) -> None:
     say(f"Reading {', '.join(map(str, args.bodies))}")
     background, cells, body, tags = _meshes(args, corners, space)
     check_picture_options(args, background, space.components)
-    regions = Regions(body, tags)
-    model = Model(args, regions, lambda line: say(f"  {line}"))
-    model.read_materials(tensors=True)
-    phases = CellTags(regions.tags, {"body": UNTAGGED, **regions.tags.names})
+    tagged = Tagged(body, tags)
+    reader = ProblemReader(args, tagged, lambda line: say(f"  {line}"))
+    reader.read_materials(tensors=True)
+    phases = CellTags(tagged.tags, {"body": NO_TAG, **tagged.tags.names})
     effective = effective_stiffness if elastic else effective_conductivity
     say(f"Solving {len(cases)} load cases on {' x '.join(map(str, cells))} cells")
     with options_in_force(args.petsc):
         result = effective(
             background,
             body,
-            **(model.arguments | {"tags": phases}),
+            **(reader.arguments | {"tags": phases}),
             degree=args.degree,
             estimate_error=not args.no_estimate,
             preconditioner=args.preconditioner,
@@ -94,8 +93,7 @@ def _meshes(
             raise InputError(f"The body is {dim}D, so --box takes {2 * dim} numbers.")
     box = choose_periodic_box(table or body, corners, args.cells, space)
     if not args.ignore_memory:
-        size = BodySize.of_table(table, box) if table else BodySize.of_mesh(body, space.degree)
-        check_memory(comm, box, size, space, args.preconditioner)
+        check_memory(comm, box, table or body, space, args.preconditioner)
     background = mesh_box(comm, box, space)
     if table:
         body, tags = mesh_particles(table, background)

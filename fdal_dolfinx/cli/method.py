@@ -17,9 +17,10 @@ from fdal_dolfinx.geometry.overlap import find_contact
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex
 from fdal_dolfinx.meshes.components import label_bodies
 from fdal_dolfinx.methods.registry import METHODS
+from fdal_dolfinx.physics.elements import element_family
 from fdal_dolfinx.support.parallel import global_max, global_min
 
-TITLES = {"sharp": "the sharp method", "dlm": "FD-DLM"}
+_TITLES = {"sharp": "the sharp method", "dlm": "FD-DLM"}
 
 # The body's cells over the background's. At 1 the flux through a stiff bar can be 24% too small.
 _LARGEST_RATIO = 0.8
@@ -36,20 +37,17 @@ class Choice:
     element: str | None = None
     may_fall_back: bool = False
     """Whether FD-DLM may take over where the sharp method does not apply."""
-    has_fallen_back: bool = False
 
     @property
     def arguments(self) -> dict[str, Any]:
         """What `diffusion` and `elasticity` take for it."""
         if self.method == "sharp":
             return {"method": "sharp", "degree": self.degree}
-        return {
-            "method": "dlm",
-            "element": self.element or ("Q1-Q1-Q1", "Q2-Q2-Q0")[self.degree - 1],
-        }
+        element = self.element or ("Q1-Q1-Q1", "Q2-Q2-Q0")[self.degree - 1]
+        return {"method": "dlm", "element": element}
 
     def __str__(self) -> str:
-        return f"{TITLES[self.method]} of degree {self.degree} ({self.reason})"
+        return f"{_TITLES[self.method]} of degree {self.degree} ({self.reason})"
 
 
 def choose_method(args: Namespace) -> Choice:
@@ -74,10 +72,8 @@ def choose_method(args: Namespace) -> Choice:
     if args.element and args.degree:
         raise InputError("--element fixes the degree, so it does not go with --degree.")
     if for_dlm:
-        second = args.element and args.element[:2].upper() in ("Q2", "P2")
-        return Choice(
-            "dlm", 2 if second else args.degree or 1, f"{for_dlm} asks for it", args.element
-        )
+        degree = element_family(args.element).degree if args.element else args.degree or 1
+        return Choice("dlm", degree, f"{for_dlm} asks for it", args.element)
     reason = f"{for_sharp} asks for it" if for_sharp else "the default"
     return Choice("sharp", args.degree or 1, reason, may_fall_back=not for_sharp)
 

@@ -1,19 +1,20 @@
-"""Acts on `--output`, `--plot` and `--json`."""
+"""Acts on `--output`, `--plot` and `--json`, and sees that PETSc's options take effect."""
 
 from __future__ import annotations
 
 import os
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from dolfinx.mesh import Mesh
 
-from fdal_dolfinx.cli.console import say
-from fdal_dolfinx.cli.petsc import warn_of_unused_options
+from fdal_dolfinx.cli.console import say, show_warning
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.output.files import check_file
@@ -23,6 +24,8 @@ from fdal_dolfinx.output.quantities import quantity_named
 from fdal_dolfinx.output.report import summary, write_report
 from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.support.parallel import bounds, fail_together
+
+_READ_AT_EXIT = ("log_view", "options_left", "options_view", "memory_view", "citations", "malloc_")
 
 
 def check_paths(args: Namespace, inputs: Sequence[Path | None] = ()) -> None:
@@ -100,3 +103,31 @@ def write_views(
     if args.plot:
         plot(solution, args.plot, title=title, **_picture_options(args))
         say(f"Wrote {args.plot}.")
+
+
+@contextmanager
+def options_in_force(options: Mapping[str, str | None]) -> Iterator[None]:
+    """Add, for a block, what `main` was given beyond the options of `sys.argv`."""
+    database = PETSc.Options()
+    added = options.keys() - database.getAll().keys() - {"options_file"}
+    for name in added:
+        database[name] = options[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del database[name]
+
+
+def warn_of_unused_options() -> list[str]:
+    """Report and return the options that no rank has read. Collective."""
+    database = PETSc.Options()
+    unused = {n for n in database.getAll() if not n.startswith(_READ_AT_EXIT)}
+    unused = {name for name in unused if not database.used(name)}
+    names = sorted(f"-{name}" for name in unused.intersection(*MPI.COMM_WORLD.allgather(unused)))
+    if names:
+        show_warning(
+            f"Nothing read these PETSc options: {', '.join(names)}. Check their spelling, and "
+            "that they apply to this preconditioner."
+        )
+    return names

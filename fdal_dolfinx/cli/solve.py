@@ -15,25 +15,17 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE
 from fdal_dolfinx.cli.console import say
-from fdal_dolfinx.cli.files import mesh_text, read_background, read_body
-from fdal_dolfinx.cli.materials import Model, Regions, insulates
+from fdal_dolfinx.cli.meshes import corners_around, mesh_text, read_background, read_body
 from fdal_dolfinx.cli.method import Choice, choose_method, halvings_for_contact
-from fdal_dolfinx.cli.petsc import options_in_force
-from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver
-from fdal_dolfinx.cli.sizing import (
-    BodySize,
-    Box,
-    Discretisation,
-    check_memory,
-    choose_box,
-    mesh_box,
-)
+from fdal_dolfinx.cli.problem import ProblemReader, Tagged
+from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver, options_in_force
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.geometry.points import evaluate
 from fdal_dolfinx.meshes.refine import halved
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
+from fdal_dolfinx.studies.sizing import Box, Discretisation, check_memory, choose_box, mesh_box
 
 _SECONDS_BETWEEN_LINES = 2.0
 
@@ -69,112 +61,97 @@ def run(args: Namespace) -> None:
         raise InputError("--background replaces the box, so it does not go with --box or --cells.")
     choice = choose_method(args)
     check_paths(args, inputs=[*args.bodies, args.background])
-    progress = _Progress()
-    progress.stage(f"Reading {', '.join(map(str, args.bodies))}")
-    body, tags = read_body(args)
-    progress.detail(mesh_text(body, tags))
-    given = around = None
-    if args.background:
-        progress.stage(f"Reading {args.background}")
-        given, given_tags = read_background(args)
-        progress.detail(mesh_text(given, given_tags))
-        around = Regions(given, given_tags, "background")
-    model = Model(args, Regions(body, tags), progress.detail, around)
-    model.read_materials()
-    model.read_loads()
+    command = _Command(args)
     try:
-        _solve(args, choice, body, given, model, progress)
+        command.solve(choice)
     except SharpMethodError as error:
         if not choice.may_fall_back:
             raise
         reason = error.reason[0].lower() + error.reason[1:]
-        choice = Choice("dlm", choice.degree, reason, has_fallen_back=True)
         try:
-            _solve(args, choice, body, given, model, progress)
+            command.solve(Choice("dlm", choice.degree, reason), fallen_back=True)
         except InputError as second:
             raise InputError(f"{error} FD-DLM does not apply either: {second}") from None
 
 
-def _solve(
-    args: Namespace,
-    choice: Choice,
-    body: Mesh,
-    given: Mesh | None,
-    model: Model,
-    progress: _Progress,
-) -> None:
-    progress.stage(f"Taking {choice}")
-    physics, data = diffusion if model.components == 1 else elasticity, model.arguments
-    sharp = choice.method == "sharp"
-    space = Discretisation(body.geometry.dim, choice.degree, model.components, sharp)
-    background, keys = _background(args, body, given, space, insulates(data), progress)
-    probes = _checked_probes(args.probe, background)
-    check_picture_options(args, background, space.components)
+class _Command:
+    """The meshes and the problem that the options describe, to be solved by either method."""
 
-    for _ in range(halvings_for_contact(body, background) if choice.has_fallen_back else 0):
-        progress.stage(
-            "Halving the body's cells, so that the background joins the parts that touch"
+    def __init__(self, args: Namespace) -> None:
+        self._args, self._progress = args, _Progress()
+        stage, detail = self._progress.stage, self._progress.detail
+        stage(f"Reading {', '.join(map(str, args.bodies))}")
+        self._body, tags = read_body(args)
+        detail(mesh_text(self._body, tags))
+        around = None
+        if args.background:
+            stage(f"Reading {args.background}")
+            self._given, given_tags = read_background(args)
+            detail(mesh_text(self._given, given_tags))
+            around = Tagged(self._given, given_tags, "background")
+        self._reader = ProblemReader(args, Tagged(self._body, tags), detail, around)
+        self._reader.read_materials()
+        self._reader.read_loads()
+
+    def solve(self, choice: Choice, fallen_back: bool = False) -> None:
+        """Solve, print the summary and write the files."""
+        args, body, stage = self._args, self._body, self._progress.stage
+        stage(f"Taking {choice}")
+        components, data = self._reader.components, dict(self._reader.arguments)
+        physics = diffusion if components == 1 else elasticity
+        space = Discretisation(
+            body.geometry.dim, choice.degree, components, sharp=choice.method == "sharp"
         )
-        body, tags = halved(body, data["tags"])
-        data = {**data, "tags": tags}
-        _check_memory(args, background, body, space)
+        background, keys = self._background(space)
+        probes = _checked_probes(args.probe, background)
+        check_picture_options(args, background, components)
 
-    progress.stage(f"Assembling {physics.__name__}")
-    settings = {**choice.arguments, "preconditioner": args.preconditioner, "rtol": args.rtol}
-    settings["estimate_error"] = args.estimate
-    with options_in_force(args.petsc), physics(background, body, **data, **settings) as problem:
-        progress.stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
-        problem.ksp.setMonitor(progress.iteration)
-        progress.stage("Solving")
-        solution = problem.solve(tolerance=args.tolerance, progress=progress.stage)
-        if keys["cells"]:
-            halvings = len(solution.report.get("refinements", [None])) - 1
-            keys["cells"] = [count * 2**halvings for count in keys["cells"]]
-        found = list(zip(probes, solution.at(probes), strict=True)) if len(probes) else []
-        keys["probes"] = [
-            {"point": point, "u": None if np.isnan(value).any() else value}
-            for point, value in found
-        ]
-        rows = {
-            f"u{numbers_text(point)}": "none: it is in a hole"
-            if np.isnan(value).any()
-            else numbers_text(value)
-            for point, value in found
-        }
-        deliver(solution, args, rows, keys, title=", ".join(p.name for p in args.bodies))
+        for _ in range(halvings_for_contact(body, background) if fallen_back else 0):
+            stage("Halving the body's cells, so that the background joins the parts that touch")
+            body, data["tags"] = halved(body, data["tags"])
+            self._check_memory(background, body, space)
 
+        stage(f"Assembling {physics.__name__}")
+        data |= choice.arguments
+        data.update(
+            preconditioner=args.preconditioner, rtol=args.rtol, estimate_error=args.estimate
+        )
+        with options_in_force(args.petsc), physics(background, body, **data) as problem:
+            stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
+            problem.ksp.setMonitor(self._progress.iteration)
+            stage("Solving")
+            solution = problem.solve(tolerance=args.tolerance, progress=stage)
+            if keys["cells"]:
+                halvings = len(solution.report.get("refinements", [None])) - 1
+                keys["cells"] = [count * 2**halvings for count in keys["cells"]]
+            rows, keys["probes"] = {}, []
+            for point, u in zip(probes, solution.at(probes) if len(probes) else [], strict=True):
+                void = np.isnan(u).any()
+                keys["probes"].append({"point": point, "u": None if void else u})
+                rows[f"u{numbers_text(point)}"] = (
+                    "none: it is in a hole" if void else numbers_text(u)
+                )
+            deliver(solution, args, rows, keys, title=", ".join(p.name for p in args.bodies))
 
-def _background(
-    args: Namespace,
-    body: Mesh,
-    given: Mesh | None,
-    space: Discretisation,
-    soft: bool,
-    progress: _Progress,
-) -> tuple[Mesh, dict[str, Any]]:
-    """The background, if the problem fits in memory, and what the report says about it."""
-    if given:
-        _check_memory(args, given, body, space)
-        return given, {"box": None, "cells": None}
+    def _background(self, space: Discretisation) -> tuple[Mesh, dict[str, Any]]:
+        """The background, if the problem fits in memory, and what the report says about it."""
+        args, body = self._args, self._body
+        if args.background:
+            self._check_memory(self._given, body, space)
+            return self._given, {"box": None, "cells": None}
+        corners = corners_around(body, args.box) if args.box else None
+        box = choose_box(body, corners, args.cells, space, soft=self._reader.insulates())
+        self._check_memory(box, body, space)
+        capped = "; the cap on unknowns makes them larger than the body's (see --cells)"
+        self._progress.stage(
+            f"Meshing the box {numbers_text(box.lower, 4)} to {numbers_text(box.upper, 4)} with "
+            f"{' x '.join(map(str, box.cells))} cells{capped if box.capped else ''}"
+        )
+        return mesh_box(body.comm, box, space), {"box": [box.lower, box.upper], "cells": box.cells}
 
-    box = choose_box(body, args.box, args.cells, space, soft)
-    _check_memory(args, box, body, space)
-    progress.stage(
-        f"Meshing the box {numbers_text(box.lower, 4)} to {numbers_text(box.upper, 4)} with "
-        f"{' x '.join(map(str, box.cells))} cells"
-        + "; the cap on unknowns makes them larger than the body's (see --cells)"
-        * box.capped
-    )
-    mesh = mesh_box(body.comm, box, space)
-    return mesh, {"box": [box.lower, box.upper], "cells": box.cells}
-
-
-def _check_memory(
-    args: Namespace, background: Box | Mesh, body: Mesh, space: Discretisation
-) -> None:
-    if not args.ignore_memory:
-        size = BodySize.of_mesh(body, space.degree)
-        check_memory(body.comm, background, size, space, args.preconditioner)
+    def _check_memory(self, background: Box | Mesh, body: Mesh, space: Discretisation) -> None:
+        if not self._args.ignore_memory:
+            check_memory(body.comm, background, body, space, self._args.preconditioner)
 
 
 def _checked_probes(points: list[list[float]], background: Mesh) -> NDArray:

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.cli import main, sizing
+from fdal_dolfinx.cli import main
 from fdal_dolfinx.cli import solve as solve_module
-from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS, solve_parser
+from fdal_dolfinx.cli.options import solve_parser
+from fdal_dolfinx.studies import DEFAULT_UNKNOWNS, sizing
 from fdal_dolfinx.methods.registry import SOLVERS
 from fdal_dolfinx.support import environment, machine
 from helpers.common import ROOT, run_python
@@ -405,7 +406,7 @@ def test_one_ranks_error_is_printed_and_ends_the_job_although_the_launcher_is_la
     code = """
 import os, subprocess
 from mpi4py import MPI
-from fdal_dolfinx.cli import files
+from fdal_dolfinx.cli import meshes
 from fdal_dolfinx.cli import main
 
 def fail_on_one_rank(path, comm=MPI.COMM_WORLD, **_):
@@ -417,7 +418,7 @@ def fail_on_one_rank(path, comm=MPI.COMM_WORLD, **_):
         raise ZeroDivisionError
     comm.barrier()
 
-files.read_mesh = fail_on_one_rank
+meshes.read_mesh = fail_on_one_rank
 raise SystemExit(main())
 """
     arguments = ["solve", "missing.msh", "--beta2", "10"]

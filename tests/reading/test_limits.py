@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.cli import main, sizing
+from fdal_dolfinx.cli import main
+from fdal_dolfinx.studies import sizing
 from fdal_dolfinx.meshes.round import close_pairs
 from fdal_dolfinx.reading.particles import ParticleTable, mesh_particles
 from fdal_dolfinx.support import machine
@@ -213,7 +214,7 @@ def test_a_table_tells_the_size_of_its_mesh(dim, cells):
     table = ParticleTable(lattice(2, dim), np.linspace(0.1, 0.24, 2**dim), np.arange(2**dim), None)
     box = sizing.Box(np.zeros(dim), np.ones(dim), [cells] * dim)
     body, _ = mesh_particles(table, fdal.box_mesh(MPI.COMM_SELF, box.lower, box.upper, cells))
-    told, found = sizing.BodySize.of_table(table, box), sizing.BodySize.of_mesh(body, 1)
+    told, found = sizing.BodySize.of_table(table, 1 / cells), sizing.BodySize.of_mesh(body, 1)
     assert vars(told) == pytest.approx(vars(found), rel=0.1) and told.facets == found.facets
 
 

@@ -1,31 +1,28 @@
-"""Turns the commands' materials, loads and boundary values into the library's arguments."""
+"""Turns the commands' materials, loads and boundary conditions into the library's arguments."""
 
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh, meshtags
 
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE, counted
-from fdal_dolfinx.cli.conditions import conditions_by_side
-from fdal_dolfinx.cli.solve_arguments import Condition
+from fdal_dolfinx.cli.options import Condition
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.meshes.borders import NO_TAG
 from fdal_dolfinx.output.report import numbers_text
+from fdal_dolfinx.physics.conditions.loads import Convection, Flux, Traction
 from fdal_dolfinx.physics.values.tags import spelled_as_in, with_parents
 from fdal_dolfinx.reading import CellTags
 
 _FAMILIES = (("beta",), ("E", "nu"), ("mu", "lmbda"))
 _DEFAULTS = {"beta": [1.0], "E": [1.0], "nu": [0.3]}
 
-UNTAGGED = int(np.iinfo(np.int32).min)
-"""The tag of the cells that have none."""
 
-
-class Model:
+class ProblemReader:
     """Reads the options that describe a problem, and echoes each value as it was understood.
 
     Attributes:
@@ -36,9 +33,9 @@ class Model:
     def __init__(
         self,
         args: Namespace,
-        body: Regions,
+        body: Tagged,
         echo: Callable[[str], None],
-        background: Regions | None = None,
+        background: Tagged | None = None,
     ) -> None:
         self._options, self._body, self._background, self._echo = vars(args), body, background, echo
         self._family = _family(self._options)
@@ -48,19 +45,8 @@ class Model:
     def read_materials(self, tensors: bool = False) -> None:
         """Read the materials and the contact resistance; with `tensors`, β may be a tensor."""
         options, given = self._options, self.arguments
-        anisotropic = [
-            f"--{name}"
-            for name in ("beta", "beta2")
-            if tensors and any(len(values) > 1 for _, values in options[name] or [])
-        ]
-
-        def value_of(option: str, values: list) -> Any:
-            if option in anisotropic:
-                return _tensor(option, values, self._body.dim)
-            return _one_number(option, values)
-
         for name in self._family:
-            self._read(name, _DEFAULTS.get(name), value_of)
+            self._read(name, _DEFAULTS.get(name), tensors=tensors and name == "beta")
         if self._family == ("E", "nu"):
             for suffix in ("", "2"):
                 moduli = _lame(given.pop(f"E{suffix}"), given.pop(f"nu{suffix}"), suffix)
@@ -71,7 +57,7 @@ class Model:
             option = "--thermal-strain" if swells else "--plane-stress"
             raise InputError(f"{option} is for elasticity, with --E2 or --mu2.")
         if swells:
-            self._read("thermal_strain", [0.0], _one_number)
+            self._read("thermal_strain", [0.0])
         if options["plane_stress"]:
             given["plane_stress"] = True
         if self.components == 2:
@@ -79,7 +65,7 @@ class Model:
 
         if resistances := options["contact_resistance"]:
             option = "--contact-resistance"
-            groups = [(label, _one_number(option, values)) for label, values in resistances]
+            groups = [(label, counted(option, values, 1)) for label, values in resistances]
             given["contact_resistance"] = table = self._body.table(option, [(None, 0.0), *groups])
             self._echo(f"contact resistance = {self._body.text(table)}")
 
@@ -89,16 +75,30 @@ class Model:
         conditions = [Condition("bc", "all", [0.0])] if typed is None else typed
         driven = "thermal_strain" in self.arguments or any(any(c.values) for c in conditions)
         unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
-        self._read("f", [0.0] if driven else unit_load, partial(counted, count=size))
-        self.arguments["bcs"] = conditions_by_side(conditions, size, self._echo)
+        self._read("f", [0.0] if driven else unit_load, count=size)
+        self.arguments["bcs"] = _by_side(conditions, size, self._echo)
 
-    def _read(self, name: str, default: list | None, value_of: Callable[[str, list], Any]) -> None:
-        """An option of the surroundings, and its twin for the body."""
+    def insulates(self) -> bool:
+        """Whether part of the body is a hole, much softer than its surroundings, or lagged."""
+        data, name = self.arguments, "beta" if self.components == 1 else "mu"
+        outer = max(data[name].values()) if isinstance(data[name], dict) else data[name]
+        return "contact_resistance" in data or min(data[f"{name}2"].values()) < outer / 2
+
+    def _read(
+        self, name: str, default: list | None, *, count: int = 1, tensors: bool = False
+    ) -> None:
+        """An option of the surroundings, and its twin for the body, with `count` numbers each."""
         option, around = f"--{name.replace('_', '-')}", self._background
         if not self._options[name] and default is None:
             raise InputError(f"{option} is missing: the surroundings need both Lamé constants.")
-        outside = [(t, value_of(option, v)) for t, v in self._options[name] or [(None, default)]]
-        inside = [(t, value_of(f"{option}2", v)) for t, v in self._options[f"{name}2"] or []]
+
+        def values(option: str, groups: list) -> list[tuple[str | None, Any]]:
+            if tensors and any(len(numbers) > 1 for _, numbers in groups):
+                return [(tag, _tensor(option, numbers, self._body.dim)) for tag, numbers in groups]
+            return [(tag, counted(option, numbers, count)) for tag, numbers in groups]
+
+        outside = values(option, self._options[name] or [(None, default)])
+        inside = values(f"{option}2", self._options[f"{name}2"] or [])
         if all(label is None for label, _ in outside):
             outer = outside[-1][1]
             text = f"{numbers_text(outer)} in the surroundings"
@@ -136,10 +136,6 @@ def _family(options: dict[str, Any]) -> tuple[str, ...]:
     return families[0]
 
 
-def _one_number(option: str, values: list) -> float:
-    return counted(option, values, 1)
-
-
 def _tensor(option: str, values: list, dim: int) -> list[list[float]]:
     """A conductivity from one number, one for each axis, or the whole tensor by rows."""
     if len(values) not in (1, dim, dim**2) or None in values:
@@ -168,20 +164,13 @@ def _at(value: Any, tag: int) -> Any:
     return value[tag] if isinstance(value, dict) else value
 
 
-def insulates(data: dict[str, Any]) -> bool:
-    """Whether part of the body is a hole, much softer than its surroundings, or lagged."""
-    name = "beta" if "beta" in data else "mu"
-    outer = max(data[name].values()) if isinstance(data[name], dict) else data[name]
-    return "contact_resistance" in data or min(data[f"{name}2"].values()) < outer / 2
-
-
-class Regions:
+class Tagged:
     """A mesh's tags, with one more for the cells that have none."""
 
     def __init__(self, mesh: Mesh, tags: CellTags | None, title: str = "body") -> None:
         names, self._title, self.dim = tags.names if tags else {}, title, mesh.geometry.dim
         index_map = mesh.topology.index_map(mesh.topology.dim)
-        values = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED, np.int32)
+        values = np.full(index_map.size_local + index_map.num_ghosts, NO_TAG, np.int32)
         if tags:
             values[tags.indices] = tags.values
         cells = np.arange(len(values), dtype=np.int32)
@@ -189,16 +178,16 @@ class Regions:
         present = sorted(set().union(*mesh.comm.allgather(np.unique(values).tolist())))
         named = {tag: f"{name} ({tag})" for name, tag in names.items()}
         self._labels = {
-            tag: "the cells without a tag" if tag == UNTAGGED else named.get(tag, str(tag))
+            tag: "the cells without a tag" if tag == NO_TAG else named.get(tag, str(tag))
             for tag in present
         }
-        self._listed = ", ".join(self._labels[tag] for tag in present if tag != UNTAGGED)
+        self._listed = ", ".join(self._labels[tag] for tag in present if tag != NO_TAG)
         self._meant = {str(tag): [tag] for tag in present} | with_parents(names)
 
     def table(self, option: str, groups: list[tuple[str | None, Any]]) -> dict[int, Any]:
         """A value for each tag; one without a label serves the tags that have none."""
         chosen = [(self._tags(option, label), v) for label, v in groups if label is not None]
-        # A value for one region holds against that for its whole part.
+        # A value for one tag holds against that for its whole part.
         chosen.sort(key=lambda group: -len(group[0]))
         table = {tag: value for tags, value in chosen for tag in tags}
         rest = [value for label, value in groups if label is None]
@@ -225,3 +214,45 @@ class Regions:
                 f"{self._listed or 'none'}."
             )
         return tags
+
+
+def _by_side(given: Sequence[Condition], size: int, echo: Callable[[str], None]) -> dict[str, Any]:
+    """The conditions for a field of so many components. Different options on one side add up."""
+    by_side: dict[str, dict[str, Condition]] = {}
+    for condition in given:
+        # A side that is named again must also come last, since the later one holds at corners.
+        others = by_side.pop(condition.side, {})
+        by_side[condition.side] = {**others, condition.option: condition}
+    sides, loaded = list(by_side), any(condition.option != "bc" for condition in given)
+    if loaded:
+        sides.sort(key=lambda side: side.lower() != "all")
+    if not sides:
+        echo("no side is held or loaded")
+
+    bcs = {}
+    for side in sides:
+        values, texts = zip(*(_understood(c, size) for c in by_side[side].values()), strict=True)
+        bcs[side] = values[0] if len(values) == 1 else list(values)
+        rest = side.lower() == "all" and loaded and len(sides) > 1
+        echo(f"{' and '.join(texts)} on {'all other sides' if rest else side}")
+    return bcs
+
+
+def _understood(condition: Condition, size: int) -> tuple[Any, str]:
+    """The library's condition, and the same in words."""
+    option, side, values = condition
+    name = f"--{option} {side}"
+    if option == "bc":
+        if len(values) not in (1, size):
+            counted(name, values, size)
+        text = ", ".join("free" if value is None else numbers_text(value) for value in values)
+        return values, f"u = {text}" if len(values) == 1 else f"u = ({text})"
+    if (option in ("flux", "convection")) != (size == 1):
+        wanted = "diffusion, with --beta2" if size > 1 else "elasticity, with --E2 or --mu2"
+        raise InputError(f"--{option} is for {wanted}.")
+    if option == "convection":
+        h, ambient = counted(f"{name}=H,AMBIENT", values, 2)
+        return Convection(h, ambient), f"convection with h = {h:.7g} to u = {ambient:.7g}"
+    value = counted(name, values, size if option == "traction" else 1)
+    loads = {"flux": Flux(value), "traction": Traction(value), "pressure": Traction(pressure=value)}
+    return loads[option], f"{option} = {numbers_text(value)}"

@@ -1,4 +1,4 @@
-"""The options of `fdal solve`, in groups that `fdal homogenize` shares."""
+"""The options of `fdal solve` and `fdal homogenize`, most of which they share."""
 
 from __future__ import annotations
 
@@ -16,11 +16,9 @@ from fdal_dolfinx.cli.arguments import (
     numbers,
     whole_number,
 )
+from fdal_dolfinx.studies import DEFAULT_UNKNOWNS
 
-DEFAULT_UNKNOWNS = {2: 300_000, 3: 100_000}
-"""By dimension, the most unknowns on a background whose cells the user has not chosen."""
-
-_DESCRIPTION = f"""\
+_SOLVE = f"""\
 Solve -div(beta grad u) = f, or linear elasticity, around and inside a body from mesh,
 STEP or STL files.
 
@@ -28,7 +26,7 @@ By default the background is a box around the body, with u = 0 on its sides, cel
 body's size, and at most {DEFAULT_UNKNOWNS[2]:,} unknowns in 2D or {DEFAULT_UNKNOWNS[3]:,} in 3D.
 A body with --beta2 0 or --E2 0 is a hole. Lists of numbers may be separated by spaces or commas."""
 
-_EXAMPLES = """\
+_SOLVE_EXAMPLES = """\
 examples:
   fdal solve part.msh --beta2 1000 --plot u.png
   fdal solve part.msh --beta2 steel=50 copper=400 --bc xmin=0 xmax=1 --probe 0,0
@@ -36,6 +34,21 @@ examples:
   fdal solve part.inp --E 3e9 --E2 210e9 --nu 0.3 --bc zmin=0 zmax=0,0,1e-3
   fdal solve chip.step lid.stl --beta2 chip=150 lid=400 --f2 1e8 --convection all=10,25
   mpirun -n 4 fdal solve part.msh --beta2 1e6 --output results/part --json report.json
+"""
+
+_HOMOGENIZE = """\
+Compute the effective conductivity or stiffness of a box of particles that repeats in all
+directions. A particle that crosses a face comes back on the other side. BODY_FILE may also be a
+.csv, .tsv or .txt table with a row of x, y, (z,) radius for each disk or ball.
+
+A conductivity is one number, one for each axis, or the whole tensor by rows. --beta2 0 or --E2 0
+makes pores. --output gets a folder for each load case, and --plot u.png gives u-x.png and so on."""
+
+_HOMOGENIZE_EXAMPLES = """\
+examples:
+  fdal homogenize balls.csv --box 0 0 0 1 1 1 --beta2 100
+  fdal homogenize coated.msh --box 0 0 1 1 --beta2 core=50 coating=0.1 --plot u.png
+  mpirun -n 4 fdal homogenize fibres.inp --box 0 0 0 2 2 1 --E 3e9 --E2 70e9 --json cell.json
 """
 
 _MATERIALS = {
@@ -65,6 +78,10 @@ A side is xmin, xmax, ymin, ..., all, or a facet group of --background. Loads al
 surface of 'body', or of a named part of it, and --bc on that of a hole. Once one of these options
 is given, the other sides are insulated or free of traction."""
 
+_BOX: dict[str, Any] = {"type": numbers, "metavar": "X", "help": "the lower, then the upper corner"}
+_CELLS = "cells along every axis, or each"
+_IGNORE_MEMORY = "go on even if memory seems too small"
+
 # How many numbers a value may have, in 2D and in 3D.
 _ONE_OR_VECTOR, _ONE_OR_TENSOR = ((1, 2), (1, 3)), ((1, 2, 4), (1, 3, 9))
 
@@ -79,14 +96,8 @@ class Condition(NamedTuple):
 
 def solve_parser() -> Parser:
     """The parser of `fdal solve`."""
-    parser = Parser(
-        prog="fdal solve",
-        usage="fdal solve BODY_FILE [BODY_FILE ...] [options] [PETSc options]",
-        description=_DESCRIPTION,
-        epilog=_EXAMPLES,
-    )
-    add_file_arguments(parser)
-    add_material_arguments(parser)
+    parser = _with_files("solve", "[BODY_FILE ...]", _SOLVE, _SOLVE_EXAMPLES)
+    _add_materials(parser, loads=True)
     group = parser.add_argument_group("boundary conditions", _SIDES)
     for name, (values, text) in _CONDITIONS.items():
         group.add_argument(
@@ -99,14 +110,10 @@ def solve_parser() -> Parser:
         )
 
     group = parser.add_argument_group("background")
-    group.add_argument("--box", type=numbers, metavar="X", help="the lower, then the upper corner")
-    group.add_argument(
-        "--cells", type=cell_counts, metavar="N", help="cells along every axis, or each"
-    )
+    group.add_argument("--box", **_BOX)
+    group.add_argument("--cells", type=_cell_counts, metavar="N", help=_CELLS)
     group.add_argument("--background", type=Path, metavar="FILE", help="a mesh in place of the box")
-    group.add_argument(
-        "--ignore-memory", action="store_true", help="go on even if memory seems too small"
-    )
+    group.add_argument("--ignore-memory", action="store_true", help=_IGNORE_MEMORY)
 
     group = parser.add_argument_group("method")
     group.add_argument(
@@ -119,9 +126,8 @@ def solve_parser() -> Parser:
     group.add_argument(
         "--element", metavar="NAME", help="FD-DLM with Q1-Q1-Q1, Q1-Q1B-Q0 or Q2-Q2-Q0"
     )
-    _add_accuracy_arguments(parser)
-    add_shared_arguments(parser)
-    add_picture_arguments(parser)
+    _add_accuracy(parser)
+    _add_results(parser)
     parser.add_argument(
         "--probe",
         type=numbers,
@@ -133,8 +139,35 @@ def solve_parser() -> Parser:
     return parser
 
 
-def add_file_arguments(parser: Parser) -> None:
-    """Add the body's files, and the options that `read_body` needs."""
+def homogenize_parser() -> Parser:
+    """The parser of `fdal homogenize`."""
+    parser = _with_files("homogenize", "--box LOWER UPPER", _HOMOGENIZE, _HOMOGENIZE_EXAMPLES)
+    group = parser.add_argument_group("cell")
+    group.add_argument("--box", required=True, **_BOX)
+    group.add_argument(
+        "--cells",
+        type=_cell_counts,
+        metavar="N",
+        help=f"{_CELLS} (default: by the particles' size)",
+    )
+    group.add_argument(
+        "--degree", type=int, choices=(1, 2), default=2, help="of the elements (default: 2)"
+    )
+    group.add_argument(
+        "--no-estimate",
+        action="store_true",
+        help="skip the second solve, which estimates the error",
+    )
+    group.add_argument("--ignore-memory", action="store_true", help=_IGNORE_MEMORY)
+    _add_materials(parser, loads=False)
+    _add_results(parser)
+    return parser
+
+
+def _with_files(command: str, arguments: str, description: str, examples: str) -> Parser:
+    """A command's parser, with the body's files and the options that `read_body` needs."""
+    usage = f"fdal {command} BODY_FILE {arguments} [options] [PETSc options]"
+    parser = Parser(prog=f"fdal {command}", usage=usage, description=description, epilog=examples)
     parser.add_argument(
         "bodies",
         type=Path,
@@ -157,10 +190,11 @@ def add_file_arguments(parser: Parser) -> None:
         "--mesh-size", type=number, metavar="H", help="of the cells for STEP and STL, after scaling"
     )
     group.add_argument("--keep-nodes", action="store_true", help="do not merge nodes that coincide")
+    return parser
 
 
-def add_material_arguments(parser: Parser, loads: bool = True) -> None:
-    """Add the options for the materials that `model` reads, and if asked those for the loads."""
+def _add_materials(parser: Parser, *, loads: bool) -> None:
+    """Add the options for the materials, and if asked those for the loads."""
     by_tag: dict[str, Any] = {"action": "extend", "metavar": "[TAG=]V"}
     for title, options in _MATERIALS.items():
         if title == "loads" and not loads:
@@ -184,8 +218,7 @@ def add_material_arguments(parser: Parser, loads: bool = True) -> None:
     )
 
 
-def cell_counts(text: str) -> list[int]:
-    """The value of `--cells`."""
+def _cell_counts(text: str) -> list[int]:
     return [whole_number(1)(item) for item in re.sub("[,xX×]", " ", text).split() or [text]]
 
 
@@ -199,7 +232,7 @@ def _conditions(option: str, text: str) -> list[Condition]:
     return [Condition(option, str(side), values) for side, values in labelled(text, counts)]
 
 
-def _add_accuracy_arguments(parser: Parser) -> None:
+def _add_accuracy(parser: Parser) -> None:
     """Add `--tolerance`, `--estimate` and `--no-estimate`."""
     group = parser.add_argument_group(
         "accuracy", "By default a second solve estimates the error where that is cheap."
@@ -210,19 +243,11 @@ def _add_accuracy_arguments(parser: Parser) -> None:
         metavar="T",
         help="refine both meshes until the relative error of u is estimated below T",
     )
-    group.add_argument(
-        "--estimate",
-        action="store_true",
-        default="cheap",
-        help="estimate the error whatever it costs",
-    )
-    group.add_argument(
-        "--no-estimate",
-        action="store_false",
-        dest="estimate",
-        default="cheap",
-        help="or not at all",
-    )
+    for flag, action, text in (
+        ("--estimate", "store_true", "estimate the error whatever it costs"),
+        ("--no-estimate", "store_false", "or not at all"),
+    ):
+        group.add_argument(flag, action=action, dest="estimate", default="cheap", help=text)
 
 
 def _tolerance(text: str) -> float:
@@ -231,8 +256,9 @@ def _tolerance(text: str) -> float:
     return value
 
 
-def add_picture_arguments(parser: Parser) -> None:
-    """Add `--field`, `--slice`, `--deformed` and `--magnify`."""
+def _add_results(parser: Parser) -> None:
+    """Add the demos' options, and those that say what `--plot` draws."""
+    add_shared_arguments(parser)
     group = parser.add_argument_group("picture", "What --plot draws.")
     group.add_argument(
         "--field",

@@ -1,4 +1,4 @@
-"""Reads the files of `fdal solve`, scaled and placed as its options say."""
+"""Reads the commands' files, scaled and placed as their options say, and their `--box`."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
-from fdal_dolfinx.cli.arguments import counted
+from fdal_dolfinx.cli.arguments import COMMA_ADVICE, counted
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
+from fdal_dolfinx.meshes.round import is_beyond_precision
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.values.tags import spelled_as_in
 from fdal_dolfinx.reading import CellTags, Part, read_mesh
@@ -42,6 +45,36 @@ def mesh_text(mesh: Mesh, tags: CellTags | None) -> str:
     names = list(tags.names) if tags else []
     listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
     return f"{cells:,} cells from {lower} to {upper}" + f"; names: {listed}" * bool(names)
+
+
+def checked_corners(box: list[float], dim: int | None = None) -> NDArray:
+    """The lower and the upper corner that --box gives, for a body of this dimension or of any."""
+    half, dims = len(box) // 2, [dim] if dim else [2, 3]
+    if len(box) / 2 not in dims or not np.less(box[:half], box[half:]).all():
+        names = [
+            " ".join(f"{axis}{end}" for end in ("MIN", "MAX") for axis in "XYZ"[:d]) for d in dims
+        ]
+        raise InputError(
+            f"The body is {dim}D, so " * bool(dim)
+            + f"--box takes {', or '.join(names)}, with each MIN below its MAX."
+            + f" {COMMA_ADVICE}" * (len(box) > 2 * dims[0])
+        )
+    return np.reshape(box, (2, half))
+
+
+def corners_around(body: Mesh, box: list[float]) -> NDArray:
+    """The same, if that box holds the body. Collective."""
+    lower, upper = corners = checked_corners(box, body.geometry.dim)
+    low, high = bounds(body.comm, points_of(body))
+    slack = 1e-6 * (high - low)
+    if (low < lower - slack).any() or (high > upper + slack).any():
+        raise InputError(
+            f"--box does not contain the body, which spans {numbers_text(low)} to "
+            f"{numbers_text(high)}."
+        )
+    if is_beyond_precision(high - low, np.abs(box).max()).any():
+        raise InputError("--box is so large that the body is lost in rounding. Make it smaller.")
+    return corners
 
 
 def _parts(args: Namespace) -> list[Part]:

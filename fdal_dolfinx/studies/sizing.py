@@ -1,4 +1,4 @@
-"""Chooses the grid of either command, and checks that the solve fits in memory."""
+"""Chooses a grid for a body or a periodic cell, and checks that the solve fits in memory."""
 
 from __future__ import annotations
 
@@ -14,25 +14,23 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from fdal_dolfinx.cli.arguments import COMMA_ADVICE
-from fdal_dolfinx.cli.solve_arguments import DEFAULT_UNKNOWNS
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
-from fdal_dolfinx.meshes.round import cells_of_unit_ball, is_beyond_precision
-from fdal_dolfinx.output.report import numbers_text
+from fdal_dolfinx.meshes.round import cells_of_unit_ball
 from fdal_dolfinx.reading.particles import ParticleTable, refinements_for
+from fdal_dolfinx.studies import DEFAULT_UNKNOWNS
 from fdal_dolfinx.studies.effective.phases import body_weights
 from fdal_dolfinx.support.machine import peak_bytes, require_memory
 from fdal_dolfinx.support.parallel import bounds, global_sum
 
-# The box has at least so many cells along its longest side, and between it and the body.
+# The box has at least so many cells along its longest edge, and between it and the body.
 _FEWEST_CELLS, _MARGIN_CELLS = 16, 2
 # The sharp method gains from cells finer than the body's, so its box has at least so many nodes
-# along its longest side, by dimension, and across its thinnest.
+# along its longest edge, by dimension, and across its thinnest.
 _SHARP_ALONG, _SHARP_ACROSS = {2: 128, 3: 32}, 8
-# In a periodic cell: the nodes to a particle's radius, and the fewest along the longest side.
+# In a periodic cell: the nodes to a particle's radius, and the fewest along the longest edge.
 _NODES_TO_RADIUS, _FEWEST_NODES = {2: 16, 3: 5}, {2: 64, 3: 20}
 # Peak bytes for each entry of the local matrices that join the two meshes, measured in 3D.
 _BYTES_PER_ENTRY = 35
@@ -66,11 +64,6 @@ class Box:
     capped: bool = False
     """Whether the cap on unknowns has made the cells larger than the body asks for."""
 
-    @property
-    def widths(self) -> NDArray:
-        """Of a cell, along each axis."""
-        return (self.upper - self.lower) / np.array(self.cells, float)
-
 
 @dataclass(frozen=True)
 class BodySize:
@@ -95,10 +88,10 @@ class BodySize:
         )
 
     @classmethod
-    def of_table(cls, table: ParticleTable, box: Box) -> BodySize:
-        """That of the mesh which `mesh_particles` would make for this box."""
+    def of_table(cls, table: ParticleTable, width: float) -> BodySize:
+        """That of the mesh which `mesh_particles` would make for cells of this width."""
         count, dim = table.centres.shape
-        refinements = refinements_for(table, box.widths.min())
+        refinements = refinements_for(table, width)
         facets = count * 2 * dim * 2 ** ((dim - 1) * refinements)
         return cls(
             vertices=count * cells_of_unit_ball(dim, refinements) + facets / 2,
@@ -108,26 +101,12 @@ class BodySize:
         )
 
 
-def checked_corners(box: list[float], dim: int | None = None) -> NDArray:
-    """The lower and the upper corner that --box gives, for a body of this dimension or of any."""
-    half, dims = len(box) // 2, [dim] if dim else [2, 3]
-    if len(box) / 2 not in dims or not np.less(box[:half], box[half:]).all():
-        names = [
-            " ".join(f"{axis}{end}" for end in ("MIN", "MAX") for axis in "XYZ"[:d]) for d in dims
-        ]
-        raise InputError(
-            f"The body is {dim}D, so " * bool(dim)
-            + f"--box takes {', or '.join(names)}, with each MIN below its MAX."
-            + f" {COMMA_ADVICE}" * (len(box) > 2 * dims[0])
-        )
-    return np.reshape(box, (2, half))
-
-
 def choose_box(
     body: Mesh,
-    corners: list[float] | None,
+    corners: NDArray | None,
     cells: list[int] | None,
     space: Discretisation,
+    *,
     soft: bool = False,
 ) -> Box:
     """The box and the cells that the user gave, with what is missing fitted to the body.
@@ -137,29 +116,24 @@ def choose_box(
     low, high = bounds(body.comm, points_of(body))
     # The geometric mean keeps the box around a plate flat, and that around a fibre slender.
     margin = float(np.exp(np.log(high - low).mean())) / 2
-    lower, upper = checked_corners(corners, space.dim) if corners else (low - margin, high + margin)
-    slack = 1e-6 * (high - low)
-    if (low < lower - slack).any() or (high > upper + slack).any():
-        raise InputError(
-            f"--box does not contain the body, which spans {numbers_text(low)} to "
-            f"{numbers_text(high)}."
-        )
-    if corners and is_beyond_precision(high - low, np.abs(corners).max()).any():
-        raise InputError("--box is so large that the body is lost in rounding. Make it smaller.")
+    lower, upper = (low - margin, high + margin) if corners is None else corners
     if cells:
         return _with_given_cells(lower, upper, cells)
 
-    sides, fewest = upper - lower, 2
-    size = min(_cell_size(body), sides.max() / _FEWEST_CELLS)
+    extent, fewest = upper - lower, 2
+    size = min(_cell_size(body), extent.max() / _FEWEST_CELLS)
     if space.sharp:
-        spacing = min(sides.max() / _SHARP_ALONG[space.dim], sides.min() / _SHARP_ACROSS)
+        spacing = min(extent.max() / _SHARP_ALONG[space.dim], extent.min() / _SHARP_ACROSS)
         size, fewest = min(size, space.degree * spacing), _SHARP_ACROSS // space.degree
         if soft:
-            size = min(size, _thickness(body) / 3)
+            volume = _determinants(body).sum() * basix.cell.volume(body.basix_cell())
+            # That of a plate with the body's volume and surface.
+            thickness = 2 * body.comm.allreduce(volume) / _area(body)
+            size = min(size, thickness / 3)
 
     def grid(size: float) -> tuple[NDArray, NDArray, NDArray]:
         gap = max(margin, _MARGIN_CELLS * size)
-        start, end = (lower, upper) if corners else (low - gap, high + gap)
+        start, end = (low - gap, high + gap) if corners is None else corners
         return start, end, np.maximum(np.round((end - start) / size), fewest)
 
     return _within_cap(grid, size, space)
@@ -187,28 +161,35 @@ def choose_periodic_box(
 
 
 def check_memory(
-    comm: MPI.Comm, background: Box | Mesh, body: BodySize, space: Discretisation, solver: str
+    comm: MPI.Comm,
+    background: Box | Mesh,
+    body: Mesh | ParticleTable,
+    space: Discretisation,
+    solver: str,
 ) -> None:
     """Raise if a solve is not likely to fit, with the preconditioner `solver`. Collective."""
     dim = space.dim
     if isinstance(background, Box):
-        unknowns, widths = space.on_box(background.cells), background.widths
+        unknowns = space.on_box(background.cells)
+        widths = (background.upper - background.lower) / np.array(background.cells, float)
     else:
         unknowns = space.on_vertices(background.topology.index_map(0).size_global)
         widths = np.full(dim, _cell_size(background))
+    tabled = isinstance(body, ParticleTable)
+    size = BodySize.of_table(body, widths.min()) if tabled else BodySize.of_mesh(body, space.degree)
     # FD-DLM has a multiplier on the body; the sharp method has local matrices on its surface.
-    unknowns += space.on_vertices(body.vertices) * (1 if space.sharp else 2)
+    unknowns += space.on_vertices(size.vertices) * (1 if space.sharp else 2)
     needed = peak_bytes(unknowns, dim, space.degree, space.components, solver)
     if space.sharp:
         # A facet that is n cells long meets n + 1 of them, along each axis but that of its normal.
-        met = (body.area / body.facets) ** (1 / (dim - 1)) / widths + 1
-        patches = body.facets * np.mean(met.prod() / met)
-        entries = (space.components * ((space.degree + 1) ** dim + body.nodes_of_cell)) ** 2
+        met = (size.area / size.facets) ** (1 / (dim - 1)) / widths + 1
+        patches = size.facets * np.mean(met.prod() / met)
+        entries = (space.components * ((space.degree + 1) ** dim + size.nodes_of_cell)) ** 2
         needed += _BYTES_PER_ENTRY * entries * patches
     remedy = (
         "Use fewer --cells, --degree 1 or a coarser body, or add --ignore-memory to try anyway."
     )
-    subject = f"A solve with {unknowns:.3g} unknowns, and {body.facets:,} facets on the body,"
+    subject = f"A solve with {unknowns:.3g} unknowns, and {size.facets:,} facets on the body,"
     require_memory(comm, needed, subject, remedy)
 
 
@@ -245,12 +226,6 @@ def _area(body: Mesh) -> float:
     return body.comm.allreduce(areas.sum()) * basix.cell.volume(facets.shape.cell)
 
 
-def _thickness(body: Mesh) -> float:
-    """That of a plate with the body's volume and surface."""
-    volume = body.comm.allreduce(_determinants(body).sum()) * basix.cell.volume(body.basix_cell())
-    return 2 * volume / _area(body)
-
-
 def _cell_size(mesh: Mesh) -> float:
     """The spacing of a grid like the mesh, averaged over its volume and not over its cells."""
     # A simplex's determinant is the volume of the grid cell that would be split into its like.
@@ -262,6 +237,5 @@ def _cell_size(mesh: Mesh) -> float:
 def _determinants(mesh: Mesh) -> NDArray:
     """Of the Jacobians in the middle of this rank's cells."""
     maps = CellMaps(mesh)
-    return np.abs(
-        determinant(maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0])
-    )
+    jacobians = maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0]
+    return np.abs(determinant(jacobians))
