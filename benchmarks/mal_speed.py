@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from peer import BODIES, run_peer
 
 from fdal_dolfinx.paper import cases
-from fdal_dolfinx.paper.settings import OF_THE_TABLES
+from fdal_dolfinx.paper.measure import OF_THE_TABLES
 
 LEAST_RATIO = 1.5
 

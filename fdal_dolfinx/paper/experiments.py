@@ -8,9 +8,8 @@ from typing import Any
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.paper import cases, measure, published
-from fdal_dolfinx.paper.measure import Run
+from fdal_dolfinx.paper.measure import OF_ELASTICITY, Run
 from fdal_dolfinx.paper.published import Figures, ModifiedTable
-from fdal_dolfinx.paper.settings import OF_ELASTICITY
 
 
 @dataclass(frozen=True)

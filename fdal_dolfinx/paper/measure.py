@@ -4,20 +4,66 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fdal_dolfinx.errors import SolverError
 from fdal_dolfinx.methods.dlm.published import spectra
-from fdal_dolfinx.methods.dlm.system import SaddleSystem
 from fdal_dolfinx.paper import cases
-from fdal_dolfinx.paper.settings import OF_THE_TABLES, UNRECORDED, Setting
 from fdal_dolfinx.problem import InterfaceProblem
 from fdal_dolfinx.results.solution import Solution
 
 Result = dict[str, Any]
 """Plain JSON data. Its `status` is "ok", "unconverged", "inaccurate" or "failed"."""
+
+_WEIGHTS = {
+    "full": "M²",
+    "diagonal": "diag(M²)",
+    "mixed": "diag(M²), but M² in the body's equation,",
+}
+
+
+class Setting(NamedTuple):
+    """The W and the restart behind one of the paper's tables, which may differ from its text."""
+
+    weight: str | None
+    """None for the baseline, which has no W."""
+    restart: int
+
+    def __str__(self) -> str:
+        weight = f"W = {_WEIGHTS.get(self.weight, self.weight)} and " if self.weight else ""
+        return f"{weight}restart {self.restart}"
+
+    def overridden(self) -> Setting:
+        """With the user's -fdal_weight and -ksp_gmres_restart in place of ours."""
+        given = PETSc.Options()
+        weight = self.weight and given.getString("fdal_weight", self.weight)
+        return Setting(weight, given.getInt("ksp_gmres_restart", self.restart))
+
+    def petsc_options(self) -> dict[str, Any]:
+        """The options that select this setting."""
+        weight = {"fdal_weight": self.weight} if self.weight else {}
+        return {"ksp_gmres_restart": self.restart, **weight}
+
+
+# The authors' programs restart after 50 iterations, and their inexact AL has W = M².
+OF_THE_TABLES = {
+    "al-ideal": Setting("full", 50),
+    "al": Setting("full", 50),
+    "mal": Setting("diagonal", 50),
+    "block-triangular": Setting(None, 50),
+}
+# Their parameter file for elasticity asks for M², but not in the augmented block.
+OF_ELASTICITY = Setting("mixed", 50)
+# Results that record no setting were made with the library's defaults.
+UNRECORDED = {
+    "al-ideal": Setting("full", 30),
+    "al": Setting("diagonal", 30),
+    "mal": Setting("diagonal", 30),
+    "block-triangular": Setting(None, 50),
+}
 
 
 def solved(
@@ -122,12 +168,6 @@ class Run:
         given = {"petsc_options": setting.petsc_options()} if setting else {}
         with self.case(comm, level, **self.options, **given) as problem:
             result = self.measure(problem, **self.options)
-            dofs = _unknowns(problem)
+            dofs = [size for size in problem.blocks.sizes if size]
         recorded = {"setting": setting._asdict()} if setting else {}
         return {**result, "dofs": dofs, "ranks": comm.size, **recorded}
-
-
-def _unknowns(problem: InterfaceProblem) -> list[int]:
-    blocks = problem.blocks
-    multiplier = [blocks.M] if isinstance(blocks, SaddleSystem) else []
-    return [matrix.getSize()[0] for matrix in (blocks.A, blocks.A2, *multiplier)]

@@ -11,6 +11,9 @@ from fdal_dolfinx.paper.published import NO_CONVERGENCE
 Rows = dict[int, dict[str, Result]]
 """Results by level and by the key of their run."""
 
+COUNTS = ("iterations", "inner")
+"""The quantities that count iterations."""
+
 _OTHER_SETTING = "§"
 _FORMATS = {"iterations": "d", "inner": ".1f", "L2": ".2e", "least": ".4g", "greatest": ".4g"}
 _LEGEND = {
@@ -34,7 +37,7 @@ def agrees(column: Column, level: int, result: Result | None) -> bool | None:
     iterations, which only show a stronger multigrid cycle.
     """
     figure, value = column.published(level), ours(column, result)
-    if column.quantity not in ("iterations", "inner") or level < 2 or not result or not figure:
+    if column.quantity not in COUNTS or level < 2 or not result or not figure:
         return None
     if column.run.other_setting(result):
         return None

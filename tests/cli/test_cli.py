@@ -14,8 +14,8 @@ import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
 from fdal_dolfinx.cli import solve as solve_module
 from fdal_dolfinx.cli.options import solve_parser
-from fdal_dolfinx.studies import DEFAULT_UNKNOWNS, sizing
 from fdal_dolfinx.methods.registry import SOLVERS
+from fdal_dolfinx.studies import DEFAULT_UNKNOWNS, sizing
 from fdal_dolfinx.support import environment, machine
 from helpers.common import ROOT, run_python
 

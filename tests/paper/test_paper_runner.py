@@ -6,17 +6,18 @@ import json
 import pytest
 
 import fdal_dolfinx as fdal
+from fdal_dolfinx.cli import main
 from fdal_dolfinx.paper import cases, command, tables
+from fdal_dolfinx.paper.command import run_experiments
 from fdal_dolfinx.paper.experiments import EXPERIMENTS, Column, Experiment, select
 from fdal_dolfinx.paper.measure import Run
-from fdal_dolfinx.paper.runner import run_experiments
 from fdal_dolfinx.support.options import Options
 
 
 def paper(*words):
     parser = argparse.ArgumentParser()
     command.add_arguments(parser)
-    return command.run(parser.parse_args([str(word) for word in words]))
+    command.run(parser.parse_args([str(word) for word in words]))
 
 
 def rows(folder, name):
@@ -37,7 +38,7 @@ def runs(monkeypatch):
 
 
 def test_every_experiment_runs(tmp_path, runs):
-    assert paper("--max-level", 0, "--output", tmp_path) == 0
+    assert main(["paper", "--max-level", "0", "--output", str(tmp_path)]) == 0
     for experiment in EXPERIMENTS:
         (row,) = rows(tmp_path, experiment.name)
         assert [cell["column"] for cell in row["cells"]] == [c.label for c in experiment.columns]

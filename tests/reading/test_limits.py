@@ -14,9 +14,9 @@ import pytest
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
-from fdal_dolfinx.studies import sizing
 from fdal_dolfinx.meshes.round import close_pairs
 from fdal_dolfinx.reading.particles import ParticleTable, mesh_particles
+from fdal_dolfinx.studies import sizing
 from fdal_dolfinx.support import machine
 from helpers.common import ROOT
 
