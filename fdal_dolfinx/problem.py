@@ -152,7 +152,6 @@ class InterfaceProblem:
         self._stopwatch = Stopwatch()
         with self._stopwatch.phase("assembly"):
             self._forms = forms = Forms(a, a2, L, L2, bcs or [], multiplier_space)
-            self._copies = self._body_copies()
             self.assembler: Assembler  # Internal.
             if method == "sharp":
                 forms.multiplier_space = linear_space(forms.body_space)
@@ -285,7 +284,8 @@ class InterfaceProblem:
             raise InputError(f"A tolerance {_NEEDS_MODEL}")
         return self.solve_once(reuse)
 
-    def _body_copies(self) -> Copies:
+    @cached_property
+    def _copies(self) -> Copies:
         """What carries the data of other meshes to the body."""
         return Copies(self._forms.body_space.mesh, in_body=True)
 

@@ -1,7 +1,7 @@
 """The command `fdal`, and what the demos share with it.
 
 `arguments` and `options` parse a command line without DOLFINx, which is imported only once it is
-known to be needed. `solve` and `homogenize` run the commands: `meshes`, `problem` and `method` turn
+known to be needed. `solve` and `homogenize` run the commands: `meshes` and `problem` turn
 options into the library's arguments, and `results` writes what was asked for. `console` prints and
 fails, and `demo` serves the scripts in demos/.
 """

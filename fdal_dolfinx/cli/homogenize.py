@@ -22,7 +22,7 @@ from fdal_dolfinx.cli.results import (
 )
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.borders import NO_TAG
-from fdal_dolfinx.output.properties import properties_summary, write_properties
+from fdal_dolfinx.output.report import properties_summary, write_properties
 from fdal_dolfinx.reading import CellTags
 from fdal_dolfinx.reading.particles import TABLE_SUFFIXES, check_radii, mesh_particles, shared_table
 from fdal_dolfinx.studies.effective import effective_conductivity, effective_stiffness

@@ -65,7 +65,7 @@ class Series:
     def add(self, field: Field) -> None:
         """Record a solution, less its mean and scaled to one. Collective."""
         comm, size = self.space.mesh.comm, self.space.dofmap.index_map_bs
-        samples = [_at_vertices(field.u), _at_centres(field.u), _at_vertices(field.u2)]
+        samples = [_samples(field.u), _samples(field.u, by_cell=True), _samples(field.u2)]
         mean = _mean(comm, samples[0])
         sketches = np.array([_sketch(comm, values - mean) for values in samples])
         norms = np.linalg.norm(sketches[0], axis=0)
@@ -135,7 +135,7 @@ def inner_field(function: fem.Function) -> InnerField | None:
     if not candidates:
         return None
     by_cell = function.ufl_element().embedded_superdegree == 0
-    samples = _at_centres(function) if by_cell else _at_vertices(function)
+    samples = _samples(function, by_cell)
     if not global_max(comm, np.nan_to_num(np.abs(samples), nan=np.inf, posinf=np.inf)) < np.inf:
         return None
     mean, ones = _mean(comm, samples), _sketch(comm, np.ones((len(samples), 1)))
@@ -204,21 +204,15 @@ def _by_node(function: fem.Function) -> NDArray:
     return function.x.array.reshape(-1, function.function_space.dofmap.index_map_bs)
 
 
-def _at_vertices(function: fem.Function) -> NDArray:
-    """Interpolation into another Lagrange space keeps these values, unless its degree is 0."""
-    return _in_cells(function, basix.geometry(function.function_space.mesh.basix_cell()))
+def _samples(function: fem.Function, by_cell: bool = False) -> NDArray:
+    """The values at the vertices of each owned cell, or at its centre; a row for each point.
 
-
-def _at_centres(function: fem.Function) -> NDArray:
-    vertices = basix.geometry(function.function_space.mesh.basix_cell())
-    return _in_cells(function, vertices.mean(axis=0, keepdims=True))
-
-
-def _in_cells(function: fem.Function, reference: NDArray) -> NDArray:
-    """The values at the same points of each owned cell, a row for each cell and point."""
+    Interpolation into another Lagrange space keeps the former, unless its degree is 0.
+    """
     space, values = function.function_space, _by_node(function)
     nodes = space.dofmap.list[: len(owned_cell_nodes(space.mesh))]
-    table = tabulate(space, reference)
+    vertices = basix.geometry(space.mesh.basix_cell())
+    table = tabulate(space, vertices.mean(axis=0, keepdims=True) if by_cell else vertices)
     return np.column_stack([(component[nodes] @ table.T).ravel() for component in values.T])
 
 

@@ -1,5 +1,5 @@
 """What a solution becomes outside Python.
 
 `paraview` writes the cells of `drawn_meshes`, and `picture` draws a `section`; both show
-`quantities`. `report` and `properties` make text and JSON, and `files` replaces files safely.
+`quantities`. `report` makes text and JSON, and `files` replaces files safely.
 """

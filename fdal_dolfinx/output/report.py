@@ -1,9 +1,10 @@
-"""The run report, as text for people and as JSON for programs."""
+"""The reports of a solve and of a periodic cell, as text for people and as JSON for programs."""
 
 from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from numpy.typing import ArrayLike, NDArray
 from fdal_dolfinx.output.files import StrPath, write_json
 from fdal_dolfinx.results.solution import Solution, known_peak_stress
 from fdal_dolfinx.results.totals import Values
+from fdal_dolfinx.studies.effective.homogenize import EffectiveProperties
 
 _MULTIGRIDS = {"geometric": "geometric multigrid", "gamg": "GAMG", "boomeramg": "hypre BoomerAMG"}
 _LISTED_BODIES = 6
-NOISE = 1e-9
+_NOISE = 1e-9
 """Beside the largest of some numbers, this share of it is the solver's or rounding's error."""
 
 Rows = list[tuple[str, str]]
+_LABEL_WIDTH = 18
+_FROM_REPORT = ("method", "dofs", "ranks", "bodies", "preconditioner")
 
 
 def numbers_text(values: ArrayLike, digits: int = 7) -> str:
@@ -92,7 +96,7 @@ def _plain(values: Values) -> dict[str, Any]:
 
 
 def _without_noise(numbers: NDArray) -> NDArray:
-    return np.where(np.abs(numbers) < NOISE * np.nanmax(np.abs(numbers), initial=0), 0, numbers)
+    return np.where(np.abs(numbers) < _NOISE * np.nanmax(np.abs(numbers), initial=0), 0, numbers)
 
 
 def _body_names(solution: Solution) -> list[str]:
@@ -180,3 +184,58 @@ def _error_rows(solution: Solution) -> Rows:
     if "tolerance_met" in report:
         text += f"; the tolerance is {'met' if report['tolerance_met'] else 'not met'}"
     return [("error", text), *(("note", note) for note in report["notes"])]
+
+
+def properties_summary(result: EffectiveProperties) -> str:
+    """The tensor, its error, its bounds and the constants."""
+    reports = [solution.report for solution in result.solutions.values()]
+    background, body, _ = reports[0]["dofs"]
+    iterations = ", ".join(str(report["iterations"]) for report in reports)
+    rows = {
+        "unknowns": f"{background:,} background + {body:,} body",
+        "particles": str(reports[0]["bodies"]),
+        "load cases": f"{', '.join(result.solutions)}; {iterations} iterations",
+        "volume fractions": _named(result.volume_fractions),
+        "tensor": _matrix(result.tensor),
+        "error estimate": "none"
+        if result.error_estimate is None
+        else f"{result.error_estimate:.1e}",
+        "constants": _named(result.constants),
+        "Voigt bound": _matrix(result.voigt),
+        "Reuss bound": _matrix(result.reuss),
+        "Hashin-Shtrikman": "; ".join(
+            f"{name} from {lower:.6g} to {upper:.6g}"
+            for name, (lower, upper) in result.hashin_shtrikman.items()
+        )
+        or "none: they need isotropic phases in perfect contact",
+    }
+    return "\n".join(
+        label.ljust(_LABEL_WIDTH) + text.replace("\n", "\n" + " " * _LABEL_WIDTH)
+        for label, text in rows.items()
+    )
+
+
+def write_properties(result: EffectiveProperties, path: Path, extra: Mapping[str, Any]) -> None:
+    """Write all but the fields, and any further keys, as JSON. Collective."""
+    first = next(iter(result.solutions.values()))
+    comm = first.u.function_space.mesh.comm
+    content = {
+        "load_cases": list(result.solutions),
+        **{name: value for name, value in vars(result).items() if name != "solutions"},
+        **{key: value for key, value in first.report.items() if key in _FROM_REPORT},
+        "iterations": [solution.iterations for solution in result.solutions.values()],
+        **extra,
+    }
+    write_json(comm, path, content)
+
+
+def _named(values: Mapping[str, float]) -> str:
+    # The stand-in keeps a name on the line of its value.
+    text = ", ".join(f"{name} = {value:.6g}".replace(" ", "\0") for name, value in values.items())
+    return textwrap.fill(text, 100 - _LABEL_WIDTH).replace("\0", " ")
+
+
+def _matrix(tensor: NDArray) -> str:
+    sizes = np.sqrt(np.abs(np.diag(tensor)))
+    shown = np.where(np.abs(tensor) > _NOISE * np.outer(sizes, sizes), tensor, 0)
+    return "\n".join(" ".join(f"{value:<12.6g}" for value in row).rstrip() for row in shown)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -35,9 +35,21 @@ def element_family(element: str) -> Family:
 
 
 def spaces_for(
-    element: str, background: Mesh, body: Mesh, shape: tuple[int, ...]
+    background: Mesh, body: Mesh, shape: tuple, method: str, *, element: str, degree: Any = None
 ) -> Parts[fem.FunctionSpace]:
-    """The background, body and multiplier spaces of a named element family."""
+    """The background, body and multiplier spaces of the user's choice, for fields of this shape."""
+    if method == "sharp":
+        if element != "Q1-Q1-Q1":
+            raise InputError("element belongs to method='dlm'. The sharp method takes degree.")
+        degree = 1 if degree is None else degree
+        if not isinstance(degree, int | np.integer) or degree not in (1, 2):
+            raise InputError(f"degree must be 1 or 2; got {degree!r}.")
+        # With a lower degree than its cells', a body holds no linear field, and no rigid rotation.
+        body_degree = max(int(degree), body.geometry.cmaps[0].degree)
+        inner = fem.functionspace(body, ("Lagrange", body_degree, shape))
+        return Parts(fem.functionspace(background, ("Lagrange", int(degree), shape)), inner, inner)
+    if method == "dlm" and degree not in (None, 1):
+        raise InputError("degree belongs to method='sharp'. FD-DLM takes element='Q2-Q2-Q0'.")
     degree, bubble, multiplier_degree = element_family(element)
     cell, dim = body.basix_cell(), body.topology.dim
     scalar = basix.ufl.element("Lagrange", cell, degree)
@@ -47,15 +59,3 @@ def spaces_for(
     inner = fem.functionspace(body, basix.ufl.blocked_element(scalar, shape) if shape else scalar)
     multiplier = inner if multiplier_degree else fem.functionspace(body, ("DG", 0, shape))
     return Parts(fem.functionspace(background, ("Lagrange", degree, shape)), inner, multiplier)
-
-
-def sharp_spaces(
-    degree: int, background: Mesh, body: Mesh, shape: tuple[int, ...]
-) -> Parts[fem.FunctionSpace]:
-    """Lagrange spaces of a degree; a curved body's has at least that of its cells."""
-    if not isinstance(degree, int | np.integer) or degree not in (1, 2):
-        raise InputError(f"degree must be 1 or 2; got {degree!r}.")
-    # A lower degree would hold no linear field there, and no rigid rotation.
-    body_degree = max(int(degree), body.geometry.cmaps[0].degree)
-    inner = fem.functionspace(body, ("Lagrange", body_degree, shape))
-    return Parts(fem.functionspace(background, ("Lagrange", int(degree), shape)), inner, inner)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +17,6 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from fdal_dolfinx.assembly.offset import with_offset
 from fdal_dolfinx.assembly.system import Parts
 from fdal_dolfinx.assembly.vectors import assemble_vector, set_owned
-from fdal_dolfinx.data.copies import Copies
 from fdal_dolfinx.forms.given import Changes
 from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.cells import is_simplex
@@ -72,34 +72,33 @@ class ModelProblem(InterfaceProblem):
         """
         space, body_space = model.spaces.background, model.spaces.body
         degree, options = space.ufl_element().embedded_superdegree, dict(model.options)
-        self._model, self._doubts = model, doubts
+        self._model, self._doubts, self._copies = model, doubts, model.on_body.copies
         self._make_sharp = options.pop("assembler", partial(SharpAssembler, summed=False))
         wish = options.pop("estimate_error", None)
         recipe = Recipe(make, model.arguments | options, space.value_size, degree)
         self._control = ErrorControl(recipe, wish)
         self._given_conditions = bcs = model.arguments["bcs"]
         load = model.coefficient("f", f, f2, shapes=[tuple(space.value_shape)], degree=degree)
-        with model.stopwatch.phase("assembly"):
-            outer_load = ufl.inner(load.outside, model.v)
-            inner_load = ufl.inner(model.in_body(load), model.v2)
-            if swelling:
-                outer_load += swelling.background
-                inner_load += swelling.body
-            a = _integral(integrands.background, space, model.sharp)
-            a2 = _integral(integrands.body, body_space, model.sharp)
-            L = _integral(outer_load, space, model.sharp)
-            L2 = _integral(inner_load, body_space, True) if model.sharp else inner_load * ufl.dx
-            if not model.sharp:
-                self._on_body = fem.Function(body_space)
-                share = reaction.under * self._on_body - load.under if reaction else -load.under
-                self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
+        outer_load = ufl.inner(load.outside, model.v)
+        inner_load = ufl.inner(model.in_body(load), model.v2)
+        if swelling:
+            outer_load += swelling.background
+            inner_load += swelling.body
+        a = _integral(integrands.background, space, model.sharp)
+        a2 = _integral(integrands.body, body_space, model.sharp)
+        L = _integral(outer_load, space, model.sharp)
+        L2 = _integral(inner_load, body_space, True) if model.sharp else inner_load * ufl.dx
+        if not model.sharp:
+            self._on_body = fem.Function(body_space)
+            share = reaction.under * self._on_body - load.under if reaction else -load.under
+            self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
 
-            given = {"all": 0.0} if bcs is None else bcs
-            named = isinstance(given, Mapping)
-            self._conditions = conditions = NamedConditions(model, given if named else {})
-            a, L = sum(conditions.background.a, a), sum(conditions.background.L, L)
-            if conditions.body:
-                a2, L2 = sum(conditions.body.a, a2), sum(conditions.body.L, L2)
+        given = {"all": 0.0} if bcs is None else bcs
+        named = isinstance(given, Mapping)
+        self._conditions = conditions = NamedConditions(model, given if named else {})
+        a, L = sum(conditions.background.a, a), sum(conditions.background.L, L)
+        if conditions.body:
+            a2, L2 = sum(conditions.body.a, a2), sum(conditions.body.L, L2)
         self._description = Description(
             body_tags=model.tags,
             background_tags=model.arguments["background_tags"],
@@ -107,6 +106,7 @@ class ModelProblem(InterfaceProblem):
             plane_stress=bool(model.arguments.get("plane_stress")),
             absorbs=reaction is not None,
         )
+        seconds = time.perf_counter() - model.start
         super().__init__(
             a,
             a2,
@@ -117,7 +117,7 @@ class ModelProblem(InterfaceProblem):
             method=model.method,
             **options,
         )
-        self._stopwatch.add("assembly", model.stopwatch.take(space.mesh.comm)["assembly"])
+        self._stopwatch.add("assembly", seconds)
 
     def solve_once(self, reuse_operator: bool = False) -> Solution:
         solution = super().solve_once(reuse_operator)
@@ -133,9 +133,6 @@ class ModelProblem(InterfaceProblem):
                 resistance, "contact_resistance", [()]
             )
         return self._make_sharp(self._forms, self._stopwatch)
-
-    def _body_copies(self) -> Copies:
-        return self._model.on_body.copies
 
     def _refresh(self) -> None:
         self._model.refresh()

@@ -23,7 +23,8 @@ pytestmark = pytest.mark.parallel
 
 def solution_of(background, body, element="Q1-Q1-Q1", shape=(), field=lambda x: x[0]):
     """A solution whose three fields interpolate a function."""
-    fields = [fem.Function(space) for space in spaces_for(element, background, body, shape)]
+    spaces = spaces_for(background, body, shape, "dlm", element=element)
+    fields = [fem.Function(space) for space in spaces]
     for function in fields:
         function.interpolate(field)
     return fdal.Solution(*fields, {}, np.zeros(1), np.zeros((1, background.geometry.dim)))

@@ -17,8 +17,13 @@ from fdal_dolfinx.data.copies import Copies
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.expressions import compile_at
 from fdal_dolfinx.meshes.cells import dof_points
-from fdal_dolfinx.physics.values.callables import Tracer, sample
-from fdal_dolfinx.physics.values.uniform import current_numbers, is_sequence, is_uniform
+from fdal_dolfinx.physics.values.kinds import (
+    Tracer,
+    current_numbers,
+    is_sequence,
+    is_uniform,
+    sample,
+)
 from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.support.parallel import fail_together
 

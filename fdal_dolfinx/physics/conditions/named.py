@@ -30,9 +30,8 @@ from fdal_dolfinx.physics.conditions.loads import (
     Traction,
 )
 from fdal_dolfinx.physics.model import Model
-from fdal_dolfinx.physics.values.coefficients import Coefficients
+from fdal_dolfinx.physics.values.kinds import is_sequence
 from fdal_dolfinx.physics.values.tags import spelled_as_in
-from fdal_dolfinx.physics.values.uniform import is_sequence
 from fdal_dolfinx.results.reactions import Reactions, SideFlux, side_totals
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 
@@ -67,13 +66,12 @@ class NamedConditions:
         nodes = {side: boundary.nodes_on(space, self._held_zones(side)) for side in fixed}
         self._dirichlet = FixedValues(space, nodes, fixed)
         self.bcs = self._dirichlet.bcs
-        self.background = self._terms(space, model.on_background, boundary, self._on_background)
+        self.background = self._terms(space, boundary, self._on_background)
         self.body: SurfaceTerms | None = None
         if self._on_body:
             self._body_facets = self._surfaces.facets(self._on_body.values())
             self._refuse_replaced(self._body_facets, self._on_body)
-            arguments = model.on_body, self._body_facets, self._on_body
-            self.body = self._terms(model.spaces.body, *arguments)
+            self.body = self._terms(model.spaces.body, self._body_facets, self._on_body)
             model.follow(self._check_body_surfaces)
         model.follow(self._refresh)
 
@@ -119,11 +117,9 @@ class NamedConditions:
         sides = self._boundary.zones
         name = spelled_as_in(sides, self._boundary.name_of(side))
         if name not in sides:
-            choices = [
-                *(known for known in sides if sides[known].any()),
-                *self._surfaces.tags_named,
-            ]
-            raise InputError(f"Unknown side {side!r}. Choose from: {', '.join(choices)}.")
+            known = [known for known, zones in sides.items() if zones.any()]
+            choices = ", ".join([*known, *self._surfaces.tags_named])
+            raise InputError(f"Unknown side {side!r}. Choose from: {choices}.")
         self._boundary.require_facets(name)
         return str(name)
 
@@ -217,25 +213,20 @@ class NamedConditions:
         return held
 
     def _terms(
-        self,
-        space: fem.FunctionSpace,
-        data: Coefficients,
-        facets: NamedFacets,
-        names: Mapping[Any, str],
+        self, space: fem.FunctionSpace, facets: NamedFacets, names: Mapping[Any, str]
     ) -> SurfaceTerms:
         last = _last_sides(facets, names)
         inflows = {
-            side: self._inflow(side, space, data, facets.pairs[facets.zones[name][facets.zone_of]])
+            side: self._inflow(side, space, facets.pairs[facets.zones[name][facets.zone_of]])
             for side, name in names.items()
             if _loads(self._given[side]) or side in self._on_body
         }
         by_zone = {zone: inflows[side] for zone, side in sorted(last.items()) if side in inflows}
         return SurfaceTerms(space, facets, by_zone)
 
-    def _inflow(
-        self, side: Any, space: fem.FunctionSpace, data: Coefficients, pairs: NDArray
-    ) -> Inflow:
+    def _inflow(self, side: Any, space: fem.FunctionSpace, pairs: NDArray) -> Inflow:
         """The sum of a side's loads, and on the body of its fixed value."""
+        data = self._model.on_body if side in self._on_body else self._model.on_background
 
         def following(index: int, attribute: str, name: str, shape: tuple = ()) -> Any:
             def read() -> Any:
@@ -263,13 +254,13 @@ class NamedConditions:
                     inward = ufl.FacetNormal(space.mesh) * (1 if side in self._on_body else -1)
                     supplies.append(following(index, "pressure", "The pressure") * inward)
         if side in self._on_body and _values(self._given[side]):
-            transfer, value = self._holding(side, space, data)
+            transfer, value = self._holding(side, space)
             supplies.append(transfer * value)
             transfers.append(transfer)
         transfer = sum(transfers[1:], transfers[0]) if transfers else None
         return Inflow(sum(supplies[1:], supplies[0]), transfer)
 
-    def _holding(self, side: Any, space: fem.FunctionSpace, data: Coefficients) -> tuple[Any, Any]:
+    def _holding(self, side: Any, space: fem.FunctionSpace) -> tuple[Any, Any]:
         """The transfer that holds a hole's wall at a fixed value, and that value."""
         shape, size = tuple(space.value_shape), space.dofmap.index_map_bs
         held = held_components(_values(self._given[side])[0], size)
@@ -282,7 +273,7 @@ class NamedConditions:
             return entries[0] if len(entries) == 1 else entries
 
         degree = space.ufl_element().embedded_superdegree
-        value = data.following(read, f"The value on {side}", [shape, ()], degree)
+        value = self._model.on_body.following(read, f"The value on {side}", [shape, ()], degree)
         if value.ufl_shape != shape:
             value = ufl.as_vector([value] * size)
         entries = np.diag(_HOLDING_TRANSFER * np.isin(range(size), held))

@@ -21,14 +21,15 @@ from fdal_dolfinx.data.copies import Copies
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.expressions import compile_at, interpolate_at_nodes
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes
-from fdal_dolfinx.physics.values.callables import Tracer, sample
-from fdal_dolfinx.physics.values.tags import check_tags, fill_by_tag
-from fdal_dolfinx.physics.values.uniform import (
+from fdal_dolfinx.physics.values.kinds import (
+    Tracer,
     constant_value,
     current_numbers,
     is_sequence,
     is_uniform,
+    sample,
 )
+from fdal_dolfinx.physics.values.tags import check_tags, fill_by_tag
 from fdal_dolfinx.results.solution import Solution, sharp_field
 from fdal_dolfinx.support.parallel import fail_together
 

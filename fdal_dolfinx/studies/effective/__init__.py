@@ -2,27 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, TypedDict, Unpack
+from typing import Unpack
 
 from dolfinx.mesh import Mesh, MeshTags
 
-from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
 from fdal_dolfinx.physics.values.coefficients import Value
-from fdal_dolfinx.studies.effective.homogenize import EffectiveProperties, homogenize
-
-
-class CellOptions(TypedDict, total=False):
-    """The arguments of `InterfaceProblem` that apply to a periodic cell."""
-
-    contact_resistance: Value | None
-    preconditioner: str
-    rtol: float | None
-    petsc_options: Mapping[str, Any] | None
-    petsc_options_prefix: str
+from fdal_dolfinx.studies.effective.homogenize import CellOptions, EffectiveProperties, homogenize
 
 
 def effective_conductivity(
@@ -48,11 +35,7 @@ def effective_conductivity(
         estimate_error: Whether to solve again on a coarser grid, for `error_estimate`.
         **options: `contact_resistance`, and the solver's arguments of `InterfaceProblem`.
     """
-    _check_options(options)
-    build = partial(diffusion, body=body, beta=beta, beta2=beta2, tags=tags, **options)
-    return homogenize(
-        build, background, degree=degree, tags=tags, estimate_error=estimate_error, elastic=False
-    )
+    return homogenize(diffusion, locals())
 
 
 def effective_stiffness(
@@ -74,19 +57,4 @@ def effective_stiffness(
     Its order is Voigt's: xx, yy, (zz, yz, xz,) xy, with engineering shear strains. The moduli and
     `plane_stress` are as in `elasticity`, and the rest as in `effective_conductivity`.
     """
-    _check_options(options)
-    moduli: dict[str, Any] = {"mu": mu, "lmbda": lmbda, "mu2": mu2, "lmbda2": lmbda2}
-    build = partial(
-        elasticity, body=body, **moduli, plane_stress=plane_stress, tags=tags, **options
-    )
-    return homogenize(
-        build, background, degree=degree, tags=tags, estimate_error=estimate_error, elastic=True
-    )
-
-
-def _check_options(options: Mapping[str, Any]) -> None:
-    if unknown := options.keys() - CellOptions.__annotations__.keys():
-        raise InputError(
-            f"A periodic cell takes no argument {min(unknown)!r}. Besides materials it takes "
-            f"degree, tags, estimate_error, {', '.join(CellOptions.__annotations__)}."
-        )
+    return homogenize(elasticity, locals())

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypedDict, cast
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import FdalError, InputError
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
+from fdal_dolfinx.physics.elasticity import elasticity
+from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem
 from fdal_dolfinx.results.solution import Solution, with_materials
 from fdal_dolfinx.studies.effective.cases import LoadCases
@@ -34,6 +36,16 @@ _BEYOND_BOUND = 1e-3
 _REFINE = "Refine the background, and the body's mesh if that does not help."
 # Halving the cells divides the error by at least this: the rate at a stiff square's corner.
 _LEAST_GAIN = 2.5
+
+
+class CellOptions(TypedDict, total=False):
+    """The arguments of `InterfaceProblem` that apply to a periodic cell."""
+
+    contact_resistance: Value | None
+    preconditioner: str
+    rtol: float | None
+    petsc_options: Mapping[str, Any] | None
+    petsc_options_prefix: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,32 +85,37 @@ class _Solved(NamedTuple):
 
 
 def homogenize(
-    build: Build,
-    background: Mesh,
-    *,
-    degree: int,
-    tags: MeshTags | None,
-    estimate_error: bool,
-    elastic: bool,
+    make: Callable[..., InterfaceProblem], call: Mapping[str, Any]
 ) -> EffectiveProperties:
-    """The tensor of a cell, and all that goes with it. Collective."""
+    """The tensor of a cell, and all that goes with it. Collective.
+
+    `call` holds the arguments of `effective_conductivity` or `effective_stiffness`, by name.
+    """
+    given = dict(call)
+    background, degree, options = map(given.pop, ("background", "degree", "options"))
+    if unknown := options.keys() - CellOptions.__annotations__.keys():
+        raise InputError(
+            f"A periodic cell takes no argument {min(unknown)!r}. Besides materials it takes "
+            f"degree, tags, estimate_error, {', '.join(CellOptions.__annotations__)}."
+        )
     if not isinstance(background, Mesh):
         raise InputError(
             f"The background must be a DOLFINx mesh, not a {type(background).__name__}."
         )
-    cases = LoadCases(background.geometry.dim, elastic)
+    cases = LoadCases(background.geometry.dim, elastic=make is elasticity)
+    build = partial(make, **given, **options)
     solved = _solve(build, background, degree, cases)
     tensor, phases = solved.tensor, Phases(solved.assembler, cases)
     texts = list(solved.solutions[cases.names[0]].report["warnings"])
     estimate = None
-    if estimate_error:
+    if given["estimate_error"]:
         estimate = _estimate(build, background, degree, solved, cases, phases)
         if estimate > _LARGE_ERROR:
             texts.append(f"The tensor's error is estimated at {estimate:.0%}. {_REFINE}")
     result = EffectiveProperties(
         tensor=tensor,
         error_estimate=estimate,
-        volume_fractions=phases.fractions(tags),
+        volume_fractions=phases.fractions(given["tags"]),
         voigt=phases.voigt(),
         reuss=phases.reuss(),
         hashin_shtrikman=phases.hashin_shtrikman(),
