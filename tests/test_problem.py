@@ -288,19 +288,25 @@ def test_time_steps_leak_nothing(comm, preconditioner):
     def footprint():
         gc.collect()
         PETSc.garbage_cleanup(comm)
-        probe = comm.Dup()
-        # Implementations hand out the lowest free number.
-        number = probe.py2f() & 0xFFFF
-        probe.Free()
-        return np.array([psutil.Process().memory_info().rss, number, len(gc.get_objects())])
+        return np.array([psutil.Process().memory_info().rss, len(gc.get_objects())])
+
+    def free_handles():
+        """MPI uses freed handles again, so each lost communicator takes one from this set."""
+        probes = [MPI.COMM_SELF.Dup() for _ in range(1000)]
+        handles = {probe.py2f() for probe in probes}
+        for probe in probes:
+            probe.Free()
+        return handles
 
     with fdal.InterfaceProblem(*forms, preconditioner=preconditioner) as problem:
         for step in range(steps + 20):
             if step == 20:
-                start = footprint()
+                footprint()
+                handles, start = free_handles(), footprint()
             meshes[1].geometry.x[:, 0] += 0.3 / steps
             problem.solve()
-        memory, communicators, objects = footprint() - start
+        memory, objects = footprint() - start
+        communicators = len(handles - free_handles())
     assert memory < 1e6 + 4e3 * steps
     assert communicators < 30
     assert objects < steps
