@@ -229,7 +229,7 @@ def run(dim, seed, verbose=False):
 
 
 def beyond_limits(record):
-    """The names of the errors that exceed what the estimate allows. NaN always does."""
+    """The names of the errors that exceed what the estimate allows."""
     estimate = record["error_estimate"]
     of_variation = estimate * record["flattery"]
     limits = {
@@ -246,6 +246,8 @@ def outcome(record):
         return "crashed"
     if "refusal" in record:
         return "refused"
+    if np.isnan(list(record["errors"].values())).any():
+        return "off"
     if record["error_estimate"] is None:
         return "warned, no estimate" if record["warnings"] else "no estimate"
     beyond = beyond_limits(record)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -106,7 +107,9 @@ class Field:
         """The answers, and how far each point was moved to get it out of a hole's wall."""
         found, widths = self._on_either_mesh(points, outer, inner)
         steps, dim = np.zeros_like(points), points.shape[1]
-        for direction in np.vstack([np.eye(dim), -np.eye(dim)]) if rims else ():
+        # Where a corner of material juts into a hole, the axes may all run along its walls.
+        diagonals = list(itertools.product((1, -1), repeat=dim))
+        for direction in np.vstack([np.eye(dim), -np.eye(dim), diagonals]) if rims else ():
             void = np.flatnonzero(found.in_body & np.isnan(found.values[:, 0, 0]))
             if not self.u.function_space.mesh.comm.allreduce(len(void)):
                 break

@@ -131,3 +131,16 @@ def test_a_load_on_the_body_acts_behind_its_contact_resistance(comm, beta2, h):
     solution = solve(fdal.diffusion(box(comm, 12), body, 1, beta2, bcs=bcs, **options))
     expected = [1 + 1 / (h * radius), outside([0.5, 0.1])]
     assert solution.at([[0.1, 0], [0.5, 0.1]]) == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_corner_that_juts_into_a_hole_has_a_value(comm, dim):
+    """The hole is a square or a cube less the part at its upper corner."""
+    whole = fdal.box_mesh(comm, [-0.4] * dim, [0.46] * dim, 2)
+    cells = mesh.locate_entities(whole, dim, lambda x: np.ones(x.shape[1], bool))
+    kept = cells[mesh.compute_midpoints(whole, dim, cells)[:, :dim].min(axis=1) < 0.03]
+    hole = mesh.create_submesh(whole, dim, kept)[0]
+    given = {"bcs": {"all": 3.0}, "method": "sharp", "estimate_error": False}
+    solution = solve(fdal.diffusion(box(comm, 12, dim), hole, 1, 0, **given))
+    assert solution.at([[0.03] * dim]) == pytest.approx([3.0])
