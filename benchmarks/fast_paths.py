@@ -171,12 +171,6 @@ def paths():
         paper_square,
         patch("methods.dlm.published.al.background_cycle", body_cycle),
     )
-    yield (
-        "extra sweeps around a stiff body",
-        "FD-DLM, a disk, 400²",
-        partial(balls, "dlm", [400] * 2, 3),
-        patch("methods.dlm.default.cycle._RIM", 0),
-    )
 
 
 def measured(job, without):

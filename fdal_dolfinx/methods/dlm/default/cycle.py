@@ -24,10 +24,6 @@ _GAMMA = 4.0
 # From this many body unknowns to one of the background, the ties are weak connections for AMG.
 _CROWDED = 8.0
 
-# The rim is the layers of cells around the body that geometric multigrid smooths again.
-_RIM = 5
-_RIM_SWEEPS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 4, "pc_sor_omega": 1.3}
-
 
 class TiedCycle(Cycle):
     """Maps a residual on the background and the body to a correction."""
@@ -137,20 +133,6 @@ class GeometricCycle(TiedCycle):
         defaults, smoothing = self._defaults(len(transfers)), own(self._outer_diagonal())
         self.ksp = self._on_levels([system.A, first], transfers, regularise, defaults, smoothing)
         self.ksp.setUp()
-        self._set_up_rim()
-
-    def _set_up_rim(self) -> None:
-        """Coarse grids see a stiff body a cell too large; extra sweeps around it repair that."""
-        A, own = self._system.A, self._own
-        rim = self._scaling.near_body(_RIM) & ~self._scaling.under_body
-        self._rim = np.flatnonzero(rim)
-        with linalg.Owner() as scratch:
-            chosen = scratch(linalg.selection(A, rim))
-            self._rim_rows = own(linalg.submatrix(A, chosen, None))
-            matrix = own(linalg.submatrix(A, chosen, chosen))
-        self._rim_solver = own(self._options.solver("cycle_rim_", matrix, _RIM_SWEEPS))
-        self._rim_solver.setUp()
-        self._rim_x, self._rim_b = map(own, matrix.createVecs())
 
     def _outer_diagonal(self) -> PETSc.Mat:
         """A's diagonal times a bound on D⁻¹A, and practically infinite under the body."""
@@ -175,9 +157,5 @@ class GeometricCycle(TiedCycle):
         interpolation.multTransposeAdd(b.blocks[1], b.blocks[0], b.blocks[0])
         x.mark_changed()
         self.ksp.solve(b.blocks[0], x.blocks[0])
-        self._rim_rows.mult(x.blocks[0], self._rim_b)
-        self._rim_b.array[:] = b.background[self._rim] - self._rim_b.array_r
-        self._rim_solver.solve(self._rim_b, self._rim_x)
-        x.background[self._rim] += self._rim_x.array_r
         interpolation.mult(x.blocks[0], x.blocks[1])
         correction[0][:], correction[1][:] = x.parts
