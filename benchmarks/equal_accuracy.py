@@ -67,7 +67,7 @@ def cases(xfem):
 
     composite = problems.our_composite, problems.fitted_composite
     array = [partial(solve, ARRAY) for solve in composite]
-    sharp = [(n, 2, 1, 2) for n in (10, 12)]
+    sharp = [(n, 2, 1, 2) for n in (10, 12, 13)]
     yield "array", (5e-3,), routes(*array, sharp, [(24, 1), (36, 1)], [(0.13,), (0.1,), (0.09,)])
 
     random = [partial(solve, RANDOM) for solve in composite]
