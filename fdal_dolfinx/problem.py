@@ -243,12 +243,19 @@ class InterfaceProblem:
         with self._stopwatch.phase("assembly"):
             result = self.assembler.result(load.completed(outcome.x))
             # These read the loads, which may depend on the functions that are written next.
-            side_flux, sources = self._side_flux(result.reactions, result.values), self._sources()
+            side_flux = self._side_flux(result.reactions, result.unknowns or result.values)
+            sources = self._sources()
             doubts = self._copies.warnings(result.solid)
             doubts += misreadings(forms, bool(self._copies), self._given_conditions)
             u, u2, multiplier = self._fields(result.values)
             physical = Field(
-                u, u2, result.solid, lambda: forms.materials, forms.snapshot(), self._description
+                u,
+                u2,
+                result.solid,
+                lambda: forms.materials,
+                forms.snapshot(),
+                self._description,
+                result.pieces,
             )
             if self._method == "sharp":
                 remember(physical)

@@ -214,7 +214,8 @@ def _add_materials(parser: Parser, *, loads: bool) -> None:
         "--contact-resistance",
         type=labelled,
         **by_tag,
-        help="the jump of u across the body's surface, over the flux or traction through it",
+        help="the jump of u across the body's surface, over the flux or traction through it; "
+        "A/B=VALUE acts between two parts",
     )
 
 

@@ -64,10 +64,22 @@ class ProblemReader:
             self._echo("plane stress" if options["plane_stress"] else "plane strain")
 
         if resistances := options["contact_resistance"]:
-            option = "--contact-resistance"
-            groups = [(label, counted(option, values, 1)) for label, values in resistances]
-            given["contact_resistance"] = table = self._body.table(option, [(None, 0.0), *groups])
+            self._read_resistances("--contact-resistance", resistances)
+
+    def _read_resistances(self, option: str, typed: list[tuple[str | None, list]]) -> None:
+        outward: list[tuple[str | None, Any]] = [(None, 0.0)]
+        between = {}
+        for label, values in typed:
+            value = counted(option, values, 1)
+            if pair := self._body.pair(option, label):
+                between[pair] = value
+                self._echo(f"contact resistance = {value:g} between {pair[0]} and {pair[1]}")
+            else:
+                outward.append((label, value))
+        table = self._body.table(option, outward)
+        if len(outward) > 1:
             self._echo(f"contact resistance = {self._body.text(table)}")
+        self.arguments["contact_resistance"] = {**table, **between}
 
     def read_loads(self) -> None:
         """Read the sources and the boundary conditions, after the materials."""
@@ -77,12 +89,6 @@ class ProblemReader:
         unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
         self._read("f", [0.0] if driven else unit_load, count=size)
         self.arguments["bcs"] = _by_side(conditions, size, self._echo)
-
-    def insulates(self) -> bool:
-        """Whether part of the body is a hole, much softer than its surroundings, or lagged."""
-        data, name = self.arguments, "beta" if self.components == 1 else "mu"
-        outer = max(data[name].values()) if isinstance(data[name], dict) else data[name]
-        return "contact_resistance" in data or min(data[f"{name}2"].values()) < outer / 2
 
     def _read(
         self, name: str, default: list | None, *, count: int = 1, tensors: bool = False
@@ -198,6 +204,19 @@ class Tagged:
                 f"{option} with a plain value for the rest."
             )
         return {tag: table[tag] if tag in table else rest[-1] for tag in self._labels}
+
+    def pair(self, option: str, label: str | None) -> tuple[Any, ...]:
+        """The two regions of a label such as `chip/board`; none if it names one."""
+        if label is None or spelled_as_in(self._meant, label) in self._meant:
+            return ()
+        splits = [(label[:at], label[at + 1 :]) for at, letter in enumerate(label) if letter == "/"]
+        # A name may hold a slash too.
+        splits.sort(key=lambda names: not self._meant.keys() >= set(names))
+        names = splits[0] if splits else ()
+        tags = [self._tags(option, name) for name in names]
+        return tuple(
+            own[0] if name.isdecimal() else name for name, own in zip(names, tags, strict=True)
+        )
 
     def text(self, table: dict[int, Any]) -> str:
         """A table's values in words."""

@@ -176,7 +176,7 @@ class _Command:
             self._check_memory(self._given, body, space)
             return self._given, {"box": None, "cells": None}
         corners = corners_around(body, args.box) if args.box else None
-        box = choose_box(body, corners, args.cells, space, soft=self._reader.insulates())
+        box = choose_box(body, corners, args.cells, space)
         self._check_memory(box, body, space)
         capped = "; the cap on unknowns makes them larger than the body's (see --cells)"
         self._progress.stage(

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.forms.contacts import Contacts
 from fdal_dolfinx.forms.material import Material, Materials
 from fdal_dolfinx.forms.spaces import check_spaces
 from fdal_dolfinx.kernels import library
@@ -97,6 +98,7 @@ class Forms:
         self.L, self.L2 = (None if _is_zero(load) else load for load in (L, L2))
         self.resistance: Any = None
         """The contact resistance, as an expression on the body."""
+        self.contacts: Contacts | None = None
         self._seen: Sequence[Snapshot | None] = [None] * len(Changes._fields)
 
     @cached_property
@@ -118,7 +120,7 @@ class Forms:
         """What has changed on any rank since the last such block; all, if that one failed."""
         watched = [
             data_of(self.a),
-            data_of(self.a2, self.resistance),
+            data_of(self.a2, self.resistance, self.contacts and self.contacts.resistances),
             [self.space.mesh.geometry.x],
             [self.body_space.mesh.geometry.x],
         ]

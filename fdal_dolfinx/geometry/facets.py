@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.surfaces import Surface, facet_element
 from fdal_dolfinx.meshes.basis import Basis, basis_of, cofactors, inner_nodes, inner_weights
+from fdal_dolfinx.meshes.box import simplex_split
 from fdal_dolfinx.meshes.cells import geometry_element, points_of
 
 
@@ -34,6 +35,14 @@ class ReferenceFacets:
     def onto_facet(self, sides: NDArray, reference: NDArray) -> NDArray:
         """The inverse of `into_cell`."""
         return np.linalg.pinv(self.axes)[sides] @ (reference - self.origins[sides][..., None])
+
+    @property
+    def simplices(self) -> NDArray:
+        """Each facet as one simplex, or as two, as (facet, simplex, axis of the cell, corner)."""
+        vertices = basix.geometry(self.cell)
+        square = self.cell == basix.CellType.quadrilateral
+        corners = vertices[simplex_split(2)] if square else vertices[None]
+        return self.into_cell(np.arange(len(self.origins))[:, None], corners.mT)
 
     @property
     def centre(self) -> NDArray:

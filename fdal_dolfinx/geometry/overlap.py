@@ -31,11 +31,11 @@ _POINTS = 4000
 _POINTS_IN_CELL = 120_000
 
 
-def refuse_overlap(space: FunctionSpace, bodies: Bodies) -> None:
-    """Raise if a body reaches into another, or lies inside it. Collective."""
+def refuse_overlap(space: FunctionSpace, bodies: Bodies, pairs: NDArray | None = None) -> None:
+    """Raise if a body reaches into another, at these boundary facets or any. Collective."""
     if bodies.total == 1:
         return
-    mesh, pairs = space.mesh, exterior_facets(space.mesh)
+    mesh, pairs = space.mesh, exterior_facets(space.mesh) if pairs is None else pairs
     body_of_cell = bodies.labels[space.dofmap.list[:, 0]]
     pairs = pairs[_near_other_bodies(mesh, pairs[:, 0], body_of_cell, bodies.total)]
     points, owners = _points_off_facets(mesh, pairs, -_DEPTH)
@@ -64,32 +64,44 @@ def find_contact(space: FunctionSpace, bodies: Bodies, pairs: NDArray) -> NDArra
 
 
 def refuse_periodic_overlap(
-    space: FunctionSpace, bodies: Bodies, pairs: NDArray, joined: NDArray, cell: PeriodicCell
+    space: FunctionSpace, bodies: Bodies, cell: PeriodicCell, pairs: NDArray | None = None
 ) -> None:
-    """Raise if a body reaches into an image of one, or touches it off the `joined` facets."""
-    mesh, reach = space.mesh, reach_of(space.mesh)
-    body_of_cell = bodies.labels[space.dofmap.list[:, 0]]
-    for chosen, distance, budget, fault in (
-        (pairs, -_DEPTH, _POINTS, "overlap"),
-        (pairs[~joined], _GAP, _POINTS_IN_CELL, "overlap or touch"),
-    ):
-        points, owners = _points_off_facets(mesh, chosen, distance, budget)
-        sources, steps = cell.images(points, points, reach)
-        moved, own = steps.any(axis=1), body_of_cell[owners[sources]]
-        # Only the points inside a body, where they are, may lie in that body.
-        allowed = np.where(moved | (distance > 0), -1, own)
-        other = _other_at(mesh, points[sources] + steps * cell.period, allowed, body_of_cell)
-        hits = np.column_stack([points[sources], moved, own, other])[other >= 0]
-        if (hit := first_row(mesh.comm, hits)) is not None:
-            across, (first, second) = hit[-3], sorted(hit[-2:].astype(int))
-            who = f"Bodies {first} and {second}"
-            if first == second:
-                who = f"Body {first} and its own image" if across else f"Parts of body {first}"
-            where = place(hit[:-3]) + ", across the faces of the cell" * int(across)
-            raise InputError(
-                f"{who} {fault} at {where}; bodies count from 0, in the order of x. Check the size "
-                "of the box, move them apart, or fuse them before meshing (Gmsh: BooleanFragments)."
-            )
+    """Raise if a body reaches into an image of one, or touches it at these facets. Collective."""
+    deep = _points_off_facets(
+        space.mesh, exterior_facets(space.mesh) if pairs is None else pairs, -_DEPTH
+    )
+    _refuse_in_images(space, bodies, cell, *deep, touching=False)
+    if pairs is not None:
+        near = _points_off_facets(space.mesh, pairs, _GAP, _POINTS_IN_CELL)
+        _refuse_in_images(space, bodies, cell, *near, touching=True)
+
+
+def _refuse_in_images(
+    space: FunctionSpace,
+    bodies: Bodies,
+    cell: PeriodicCell,
+    points: NDArray,
+    owners: NDArray,
+    touching: bool,
+) -> None:
+    mesh, body_of_cell = space.mesh, bodies.labels[space.dofmap.list[:, 0]]
+    sources, steps = cell.images(points, points, reach_of(mesh))
+    moved, own = steps.any(axis=1), body_of_cell[owners[sources]]
+    # Only the points inside a body, where they are, may lie in that body.
+    allowed = np.where(moved | touching, -1, own)
+    other = _other_at(mesh, points[sources] + steps * cell.period, allowed, body_of_cell)
+    hits = np.column_stack([points[sources], moved, own, other])[other >= 0]
+    if (hit := first_row(mesh.comm, hits)) is not None:
+        across, (first, second) = hit[-3], sorted(hit[-2:].astype(int))
+        who = f"Bodies {first} and {second}"
+        if first == second:
+            who = f"Body {first} and its own image" if across else f"Parts of body {first}"
+        fault = "overlap or touch" if touching else "overlap"
+        where = place(hit[:-3]) + ", across the faces of the cell" * int(across)
+        raise InputError(
+            f"{who} {fault} at {where}; bodies count from 0, in the order of x. Check the size "
+            "of the box, move them apart, or fuse them before meshing (Gmsh: BooleanFragments)."
+        )
 
 
 def place(point: NDArray) -> str:

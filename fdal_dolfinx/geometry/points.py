@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -98,10 +99,15 @@ def sum_to_owners(parts: list[sp.coo_array], space: FunctionSpace, columns: int)
 
 def to_petsc(rows: sp.csr_array, test: FunctionSpace, trial: FunctionSpace) -> PETSc.Mat:
     """The exactly preallocated matrix that applies `rows` to each component."""
-    size = test.dofmap.index_map_bs
+    columns, size = trial.dofmap.index_map.size_local, test.dofmap.index_map_bs
+    return by_component(rows, columns, size, test.mesh.comm)
+
+
+def by_component(rows: sp.csr_array, columns: int, size: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The same for any nodes of `size` components; this rank owns so many `columns`."""
     if size > 1:
         rows = sp.kron(rows, sp.eye_array(size), format="csr")
     rows.sum_duplicates()
-    shape = [(s.dofmap.index_map.size_local * size, PETSc.DETERMINE) for s in (test, trial)]
+    shape = [(count, PETSc.DETERMINE) for count in (rows.shape[0], columns * size)]
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(shape, bsize=size, csr=csr, comm=test.mesh.comm)
+    return PETSc.Mat().createAIJ(shape, bsize=size, csr=csr, comm=comm)

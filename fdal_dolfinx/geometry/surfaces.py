@@ -31,8 +31,10 @@ class Surface:
     """Seen from `origins`, which keeps digits far from 0: (facet, axis, node)."""
     outward: NDArray
     """1 where `oriented_areas` of the facet's tangents leave the body, and -1 where they enter."""
-    joined: NDArray
-    """Which facets lie against another part. They close the surface, but are no interface."""
+    parts: NDArray
+    """The connected part of the body that each facet bounds."""
+    depths: NDArray
+    """The body is at least about this thick behind each facet."""
     steps: NDArray
     """In a periodic cell, the periods from where the field of the facet's body is reckoned."""
 
@@ -40,16 +42,22 @@ class Surface:
     def of(cls, shape: basix.CellType, degree: int, origins: NDArray, nodes: NDArray) -> Surface:
         """From the nodes of `facet_element`, which run anticlockwise as seen from outside."""
         count, basis = len(origins), basis_of(facet_element(shape, degree))
+        parts, depths = np.zeros(count, np.int64), np.full(count, np.inf)
         steps = np.zeros(origins.shape, np.int64)
-        return cls(basis, origins, nodes, np.ones(count), np.zeros(count, bool), steps)
+        return cls(basis, origins, nodes, np.ones(count), parts, depths, steps)
 
     def __len__(self) -> int:
         return len(self.origins)
 
     @property
+    def vertices(self) -> NDArray:
+        """Those of the reference facet."""
+        return basix.geometry(self.basis.cell)
+
+    @property
     def centre(self) -> NDArray:
         """The middle of the reference facet."""
-        return basix.geometry(self.basis.cell).mean(axis=0)[:, None]
+        return self.vertices.mean(axis=0)[:, None]
 
     def positions(self, reference: NDArray) -> NDArray:
         """Where points of the reference facet lie."""

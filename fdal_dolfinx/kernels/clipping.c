@@ -3,6 +3,8 @@
 
 /* A convex part of a tile. Each plane adds at most one corner; rounding may add another. */
 #define MOST_CORNERS 16
+/* Less of a tile than this lies between two covers only by rounding. */
+#define LEAST_SHARE 1e-12
 typedef struct {
   int count;
   double corners[MOST_CORNERS][3]; /* In the tile's barycentric coordinates. */
@@ -130,5 +132,56 @@ int clip_tiles(const Found *found, int64_t count, const int64_t *tiles, const in
       clip(dim, parts + f % 2, levels + (pair * functions + f) * dim, 0, 1, parts + (f + 1) % 2);
     emit(found, parts + functions % 2, tiles[pair], cells[pair]);
   }
+  return 0;
+}
+
+static double share_of_tile(int dim, const Polygon *polygon) {
+  const double(*at)[3] = polygon->corners;
+  if (polygon->count < dim)
+    return 0;
+  if (dim == 2)
+    return fabs(at[1][1] - at[0][1]);
+  double share = 0;
+  EACH(c, polygon->count) {
+    const double *next = at[(c + 1) % polygon->count];
+    share += (at[c][1] - at[0][1]) * (next[2] - at[0][2]) - (at[c][2] - at[0][2]) * (next[1] - at[0][1]);
+  }
+  return fabs(share);
+}
+
+/* Emits what the covers from `first` to `end` leave of a polygon. */
+static void subtract(const Found *found, const Polygon *polygon, int64_t tile, const double *levels,
+                     int64_t first, int64_t end) {
+  int dim = found->dim;
+  if (share_of_tile(dim, polygon) < LEAST_SHARE)
+    return;
+  if (polygon->count > MOST_CORNERS - 5) {
+    /* Three more planes must find room, so a corner is cut off first. */
+    Polygon rest = *polygon, ear = {3};
+    rest.count--;
+    EACH(c, 3) memcpy(ear.corners[c], polygon->corners[c ? rest.count - 2 + c : 0], sizeof ear.corners[c]);
+    subtract(found, &ear, tile, levels, first, end);
+    subtract(found, &rest, tile, levels, first, end);
+    return;
+  }
+  for (int64_t cover = first; cover < end; cover++) {
+    const double *functions = levels + cover * dim * dim;
+    Polygon within[4] = {*polygon}, beside;
+    EACH(f, dim) clip(dim, within + f, functions + f * dim, 0, 1, within + f + 1);
+    if (share_of_tile(dim, within + dim) < LEAST_SHARE)
+      continue;
+    EACH(f, dim) {
+      clip(dim, within + f, functions + f * dim, 0, -1, &beside);
+      subtract(found, &beside, tile, levels, cover + 1, end);
+    }
+    return;
+  }
+  emit(found, polygon, tile, -1);
+}
+
+int uncover_tiles(const Found *found, int64_t count, const int64_t *tiles, const int64_t *starts,
+                  const int64_t *ends, const double *levels) {
+  Polygon whole = whole_tile(found->dim);
+  EACH(k, count) subtract(found, &whole, tiles[k], levels, starts[k], ends[k]);
   return 0;
 }

@@ -47,6 +47,11 @@ int split_tiles(const Found *found, int64_t count, const int64_t *tiles, const G
 int clip_tiles(const Found *found, int64_t count, const int64_t *tiles, const int64_t *cells,
                int functions, const double *levels);
 
+/* Keeps of so many tiles what their covers leave bare. A tile's covers go from its start to its end,
+   and each lies where its `levels` [cover][function][corner], one for each corner, are positive. */
+int uncover_tiles(const Found *found, int64_t count, const int64_t *tiles, const int64_t *starts,
+                  const int64_t *ends, const double *levels);
+
 typedef struct {
   const double *corners;        /* [tile][axis][corner] */
   const double *reference;      /* [tile][axis of the reference facet][corner] */
@@ -143,6 +148,30 @@ int nitsche_matrices(const Quadrature *quadrature, const Interface *interface,
 int nitsche_loads(const Quadrature *quadrature, const Interface *interface,
                   const Polynomials *front_load, const Polynomials *back_load, double *on_front,
                   double *on_back);
+
+/* The fragments in some cells, seen from each cell's origin. */
+typedef struct {
+  int dim;
+  const int64_t *starts; /* [cell + 1] */
+  const double *corners; /* [fragment][corner][axis] */
+  const double *normals; /* [fragment][axis]: of length one, out of the body */
+} Outline;
+
+/* For each point, [point][axis], the nearest fragment in its cell, and the distance to it, which is
+   negative in the body. Distances within `tie` of each other count as equal. */
+int nearest_fragments(const Outline *outline, double tie, int64_t count, const int64_t *cells,
+                      const double *points, int64_t *fragments, double *distances);
+
+typedef struct {
+  int64_t count;
+  const int64_t *cells;
+  const int64_t *sources;         /* A number for the start, beyond those of the sheets. */
+  const double *starts, *targets; /* [ray][axis] */
+} Rays;
+
+/* Joins the sheets, and the sources, between which a ray runs outside the body. `sheets` go by
+   fragment, and `parents` is a forest of both, in which each begins as its own parent. */
+int join_sheets(const Outline *outline, const int64_t *sheets, const Rays *rays, int64_t *parents);
 
 /* Local matrices of one shape. */
 typedef struct {

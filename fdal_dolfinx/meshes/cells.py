@@ -133,6 +133,13 @@ class CellMaps:
         return np.minimum(volumes ** (1 / self._x.shape[1]), 3 * self.widths(cells))
 
 
+def flat_cells(mesh: Mesh) -> NDArray:
+    """The owned cells that are far thinner than they are long."""
+    maps = CellMaps(mesh)
+    cells = np.arange(len(maps.nodes))
+    return cells[maps.lengths(cells).max(axis=1) > 8 * maps.widths(cells)]
+
+
 @dataclass
 class AffineCells:
     """x = origin + jacobian X, in boxes or straight simplices. Points are (cell, axis, point)."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.system import Load, Parts, System
 from fdal_dolfinx.forms.given import Changes
+from fdal_dolfinx.results.field import PieceValues
 from fdal_dolfinx.results.reactions import Reactions
 from fdal_dolfinx.results.totals import BodyTotals
 
@@ -25,6 +26,9 @@ class Result:
     """The values at the nodes that lie in their own mesh's material, if not all of u's do."""
     solid: NDArray | None = None
     """Which of the body's owned cells are no hole, if the body's field replaces u."""
+    unknowns: Parts[NDArray] | None = None
+    """The values in the layout of `nodal_loads`, if that differs from the fields'."""
+    pieces: PieceValues | None = None
 
 
 class Assembler(Protocol):

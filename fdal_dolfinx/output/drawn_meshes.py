@@ -25,11 +25,14 @@ from fdal_dolfinx.meshes.cells import (
     owned_cell_nodes,
     points_of,
 )
+from fdal_dolfinx.output.drawn_pieces import simplices_of_pieces
 from fdal_dolfinx.output.quantities import fluxes_at, has_fluxes, named_arrays
 from fdal_dolfinx.results.field import Field
 from fdal_dolfinx.results.solution import Solution, as_solved, sharp_field
 
 _BISECTIONS = 12
+# A file holds one kind of cell, so among boxes a simplex is a box with repeated vertices.
+_SIMPLEX_AS_BOX = {2: [0, 1, 2, 2], 3: [0, 1, 2, 2, 3, 3, 3, 3]}
 
 
 @dataclass
@@ -62,12 +65,32 @@ def drawn_meshes(solution: Solution) -> dict[str, DrawnMesh]:
 def _with_solved_fields(solution: Solution) -> dict[str, DrawnMesh]:
     field = sharp_field(solution)
     with as_solved(solution):
-        background = _straightened({"u": solution.u})
         on_body = {"u2": solution.u2, "multiplier": solution.multiplier}
         return {
-            "background": _with_physical_field(background, field) if field else background,
+            "background": _sharp_background(field) if field else _straightened({"u": solution.u}),
             "body": _straightened(on_body, field.solid if field else None),
         }
+
+
+def _sharp_background(field: Field) -> DrawnMesh:
+    """Cells that a thin body divides are drawn piece by piece, so that u can jump in them."""
+    mesh, pieces = field.u.function_space.mesh, field.pieces
+    whole = np.ones(len(owned_cell_nodes(mesh)), bool)
+    whole[pieces.cells if pieces else []] = False
+    drawn = _with_physical_field(_straightened({"u": field.u}, whole), field)
+    if pieces is None:
+        return drawn
+    corners, values = simplices_of_pieces(field.u, pieces)
+    points, dim = corners.reshape(-1, corners.shape[2]), corners.shape[2]
+    cells = _oriented(points, np.arange(len(points)).reshape(-1, dim + 1), simplex=True)
+    if not is_simplex(mesh):
+        cells = cells[:, _SIMPLEX_AS_BOX[dim]]
+    return DrawnMesh(
+        np.vstack([drawn.points, points]),
+        np.vstack([drawn.cells, len(drawn.points) + cells]),
+        {"u": np.vstack([drawn.point_data["u"], values.reshape(-1, values.shape[2])])},
+        {},
+    )
 
 
 def _add_tags(drawn: DrawnMesh, field: Field) -> None:
@@ -135,8 +158,15 @@ def _straightened(fields: Mapping[str, fem.Function], chosen: NDArray | None = N
 
 
 def _jumps(space: fem.FunctionSpace) -> bool:
-    """Whether a function of this space can have several values at a vertex."""
-    return not space.element.basix_element.entity_dofs[0][0]
+    """Whether a function of this space can have several values at a vertex. Collective."""
+    corners = len(basix.geometry(space.mesh.basix_cell()))
+    if not space.element.basix_element.entity_dofs[0][0]:
+        return True
+    # A contact resistance splits the body's space between parts that share nodes.
+    vertices, nodes = space.mesh.geometry.dofmaps[0][:, :corners], space.dofmap.list[:, :corners]
+    node_at = np.empty(len(space.mesh.geometry.x), nodes.dtype)
+    node_at[vertices] = nodes
+    return bool(space.mesh.comm.allreduce(int((node_at[vertices] != nodes).any())))
 
 
 def _oriented(points: NDArray, cells: NDArray, simplex: bool) -> NDArray:

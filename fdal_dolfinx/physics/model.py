@@ -20,6 +20,8 @@ from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.physics.elements import spaces_for
 from fdal_dolfinx.physics.values.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.values.kinds import is_sequence, is_uniform
+from fdal_dolfinx.physics.values.resistances import ResistanceTable
+from fdal_dolfinx.physics.values.tags import check_tags
 from fdal_dolfinx.support.parallel import global_min
 
 Expression: TypeAlias = ufl.core.expr.Expr
@@ -66,10 +68,17 @@ class Model:
         self.method, self.sharp = call["method"], call["method"] == "sharp"
         self.start = time.perf_counter()
         shape = (background.geometry.dim,) if elastic else ()
-        self.spaces = spaces = spaces_for(
+        spaces = spaces_for(
             background, body, shape, self.method, element=call["element"], degree=call["degree"]
         )
         check_spaces(spaces.body, spaces.background)
+        check_tags(body, tags)
+        self.resistances, table = None, self.options.get("contact_resistance")
+        if self.sharp and isinstance(table, Mapping):
+            self.resistances = ResistanceTable(table, body, tags)
+            inner = self.resistances.split(spaces.body)
+            spaces = spaces._replace(body=inner, multiplier=inner)
+        self.spaces = spaces
         self.u, self.v = ufl.TrialFunction(spaces.background), ufl.TestFunction(spaces.background)
         self.u2, self.v2 = ufl.TrialFunction(spaces.body), ufl.TestFunction(spaces.body)
         self.tags, self.comm, self.elastic = tags, background.comm, elastic

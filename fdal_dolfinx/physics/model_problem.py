@@ -16,7 +16,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from fdal_dolfinx.assembly.offset import with_offset
 from fdal_dolfinx.assembly.system import Parts
-from fdal_dolfinx.assembly.vectors import assemble_vector, set_owned
+from fdal_dolfinx.assembly.vectors import assemble_vector, owned_size, set_owned
 from fdal_dolfinx.forms.given import Changes
 from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.cells import is_simplex
@@ -128,10 +128,14 @@ class ModelProblem(InterfaceProblem):
         return self._control.solve(partial(self.solve_once, reuse), tolerance, progress)
 
     def _sharp_assembler(self, resistance: Value | None) -> Assembler:
+        forms, on_body, table = self._forms, self._model.on_body, self._model.resistances
         if resistance is not None:
-            self._forms.resistance = self._model.on_body.expression(
-                resistance, "contact_resistance", [()]
-            )
+            read = table.outward if table else lambda: resistance
+            forms.resistance = on_body.following(read, "contact_resistance", [()])
+        if table:
+            forms.contacts = table.contacts(on_body)
+            if forms.multiplier_space is not forms.body_space:
+                forms.multiplier_space = table.split(forms.multiplier_space)
         return self._make_sharp(self._forms, self._stopwatch)
 
     def _refresh(self) -> None:
@@ -145,7 +149,7 @@ class ModelProblem(InterfaceProblem):
     def _reactions_if_held(self, values: Parts[NDArray], nodes: NDArray) -> Reactions:
         """The reactions to a solution with these nodes held too; it takes another assembly."""
         forms, solved = copy.copy(self._forms), fem.Function(self._forms.space)
-        set_owned(solved, values.background)
+        set_owned(solved, values.background[: owned_size(solved.function_space)])
         forms.bcs = [*forms.bcs, fem.dirichletbc(solved, nodes.astype(np.int32))]
         with Owner() as own:
             assembler: Assembler = own(

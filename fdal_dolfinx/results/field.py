@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.forms.given import Snapshot
 from fdal_dolfinx.forms.material import Material, Materials
+from fdal_dolfinx.geometry.cut.pieces import Outline
 from fdal_dolfinx.geometry.locate import Finder
 from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
 from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
@@ -46,6 +47,23 @@ class Description(NamedTuple):
     """Whether a reaction term takes up part of the sources."""
 
 
+class PieceValues(NamedTuple):
+    """Beside a thin body, each piece of a cut cell has a field of its own."""
+
+    outline: Outline
+    cells: NDArray
+    """Those in which some piece's field is not u."""
+    excess: NDArray
+    """Each piece's coefficients less those of u, as (row of the cut, node, component)."""
+
+    def excess_at(self, cells: NDArray, reference: NDArray) -> NDArray:
+        """That of the piece at a reference point in each of some cells."""
+        excess, chosen = np.zeros((len(cells), *self.excess.shape[1:])), np.isin(cells, self.cells)
+        places = np.searchsorted(self.outline.cells, cells[chosen])
+        excess[chosen] = self.excess[self.outline.rows_at(places, reference[chosen])]
+        return excess
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """Evaluates a solution with the meshes and the materials as they were when it was found."""
@@ -57,13 +75,12 @@ class Field:
     materials: Callable[[], Materials]
     snapshot: Snapshot
     description: Description
+    pieces: PieceValues | None = None
 
     def values(self, points: NDArray, rims: bool = True) -> Located:
         """u, as (point, component); `rims` takes the time to include the walls of holes."""
         with self.snapshot.restored():
-            jets, steps = self._physical(
-                points, partial(_jets, self.u), partial(_jets, self.u2), rims
-            )
+            jets, steps = self._physical(points, self._outer_jets, partial(_jets, self.u2), rims)
         back = np.insert(-steps, 0, 1, axis=1)
         return jets._replace(values=np.einsum("pcs,ps->pc", jets.values, back))
 
@@ -89,9 +106,12 @@ class Field:
         with self.snapshot.restored():
             if self.solid is None:
                 return self._added_responses(points, respond)
-            on_background = partial(_in_cells, respond, outer, self.u)
-            on_body = partial(_in_cells, respond, inner, self.u2)
+            on_background = partial(_in_cells, respond, outer, self._outer_jets)
+            on_body = partial(_in_cells, respond, inner, partial(_jets, self.u2))
             return self._physical(points, on_background, on_body, rims)[0]
+
+    def _outer_jets(self, cells: NDArray, reference: NDArray) -> NDArray:
+        return _jets(self.u, cells, reference, self.pieces)
 
     @cached_property
     def _background(self) -> Finder:
@@ -149,7 +169,9 @@ class Field:
         return jets._replace(values=respond(response, jets.values))
 
 
-def _jets(function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray:
+def _jets(
+    function: fem.Function, cells: NDArray, reference: NDArray, pieces: PieceValues | None = None
+) -> NDArray:
     """A function's value and gradient at a point in each cell, as (cell, component, slot)."""
     space, mesh = function.function_space, function.function_space.mesh
     basis, geometry = basis_of(space.element.basix_element), basis_of(geometry_element(mesh))
@@ -158,6 +180,8 @@ def _jets(function: fem.Function, cells: NDArray, reference: NDArray) -> NDArray
     for batch in batches(len(cells), 4 * basis.size):
         x = points_of(mesh)[mesh.geometry.dofmaps[0][cells[batch]]]
         own = coefficients[space.dofmap.list[cells[batch]]]
+        if pieces:
+            own += pieces.excess_at(cells[batch], reference[batch])
         # Differences keep the digits of a small gradient on a large value.
         at = reference[batch].T
         inverse, determinant = cofactors(
@@ -209,6 +233,6 @@ def _whole_stress(plane_stress: bool, response: NDArray, jets: NDArray) -> NDArr
 
 
 def _in_cells(
-    respond: Callable, material: Material, u: fem.Function, cells: NDArray, reference: NDArray
+    respond: Callable, material: Material, jets: Callable, cells: NDArray, reference: NDArray
 ) -> NDArray:
-    return respond(_response(material, cells, reference), _jets(u, cells, reference))
+    return respond(_response(material, cells, reference), jets(cells, reference))

@@ -102,17 +102,9 @@ class BodySize:
 
 
 def choose_box(
-    body: Mesh,
-    corners: NDArray | None,
-    cells: list[int] | None,
-    space: Discretisation,
-    *,
-    soft: bool = False,
+    body: Mesh, corners: NDArray | None, cells: list[int] | None, space: Discretisation
 ) -> Box:
-    """The box and the cells that the user gave, with what is missing fitted to the body.
-
-    A `soft` body needs cells thinner than itself.
-    """
+    """The box and the cells that the user gave, with what is missing fitted to the body."""
     low, high = bounds(body.comm, points_of(body))
     # The geometric mean keeps the box around a plate flat, and that around a fibre slender.
     margin = float(np.exp(np.log(high - low).mean())) / 2
@@ -125,11 +117,6 @@ def choose_box(
     if space.sharp:
         spacing = min(extent.max() / _SHARP_ALONG[space.dim], extent.min() / _SHARP_ACROSS)
         size, fewest = min(size, space.degree * spacing), _SHARP_ACROSS // space.degree
-        if soft:
-            volume = _determinants(body).sum() * basix.cell.volume(body.basix_cell())
-            # That of a plate with the body's volume and surface.
-            thickness = 2 * body.comm.allreduce(volume) / _area(body)
-            size = min(size, thickness / 3)
 
     def grid(size: float) -> tuple[NDArray, NDArray, NDArray]:
         gap = max(margin, _MARGIN_CELLS * size)
@@ -229,13 +216,8 @@ def _area(body: Mesh) -> float:
 def _cell_size(mesh: Mesh) -> float:
     """The spacing of a grid like the mesh, averaged over its volume and not over its cells."""
     # A simplex's determinant is the volume of the grid cell that would be split into its like.
-    volumes = _determinants(mesh)
-    total, weighted = global_sum(mesh.comm, np.array([volumes.sum(), volumes @ np.log(volumes)]))
-    return math.exp(weighted / total / mesh.geometry.dim)
-
-
-def _determinants(mesh: Mesh) -> NDArray:
-    """Of the Jacobians in the middle of this rank's cells."""
     maps = CellMaps(mesh)
     jacobians = maps.push_forward(np.arange(len(maps.nodes)), maps.midpoint)[1][:, 0]
-    return np.abs(determinant(jacobians))
+    volumes = np.abs(determinant(jacobians))
+    total, weighted = global_sum(mesh.comm, np.array([volumes.sum(), volumes @ np.log(volumes)]))
+    return math.exp(weighted / total / mesh.geometry.dim)

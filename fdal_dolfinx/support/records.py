@@ -43,7 +43,10 @@ def batches(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def sum_by(groups: NDArray, values: NDArray, totals: NDArray) -> None:
-    """Add each row of `values` to the row of `totals` that `groups` names; they are sorted."""
-    starts = np.flatnonzero(np.diff(groups, prepend=-1))
-    totals[groups[starts]] += np.add.reduceat(values, starts)
+def hashed(*columns: NDArray) -> NDArray:
+    """One integer for each combination of some, which two combinations share once in 2⁶⁴."""
+    mixed = np.zeros(np.broadcast_shapes(*(column.shape for column in columns)), np.uint64)
+    for column in columns:
+        mixed = (mixed + column.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    return mixed.view(np.int64)

@@ -167,15 +167,31 @@ def test_flux_and_convection_on_files_that_touch(solve, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("cells", ["", "--cells 65 96"])
-def test_fd_dlm_conducts_between_files_whose_meshes_do_not_match(solve, cells):
-    """A bar of two parts between two walls: resistances in series."""
+def test_fd_dlm_conducts_between_files_whose_meshes_do_not_match(solve):
+    """A bar of two parts between two walls, in a background that the sharp method cannot cut."""
+    write_square("sheared.vtu", 0, 2, 64)
+    background = meshio.read("sheared.vtu")
+    background.points[:, 1] += 0.1 * background.points[:, 0] - 0.6
+    background.write("sheared.vtu")
     for name, count in (("a", 20), ("b", 23)):
         write_square(f"{name}.vtu", 0, 1, count)
-    options = "--position b=1,0 --beta2 a=1e6 b=3e6 --box 0 -1 2 2 --bc xmin=0 xmax=1"
-    report = solve(f"b.vtu {options} {cells}", "a.vtu")
+    options = "--position b=1,0 --beta2 a=1e6 b=3e6 --bc xmin=0 xmax=1"
+    report = solve(f"b.vtu {options} --background sheared.vtu", "a.vtu")
     assert report["method"] == "dlm"
     assert report["side_flux"]["xmax"] == pytest.approx(0.75e6, rel=0.02)
+
+
+@pytest.mark.parametrize("count", [2, 3], ids=["matching", "not matching"])
+@pytest.mark.parametrize("resistance", [0, 0.5])
+def test_files_that_touch_are_joined(solve, count, resistance):
+    """Two parts, their contact and the outer material, in series."""
+    write_square("a.vtu", 0, 1, 2)
+    write_square("b.vtu", 0, 1, count)
+    options = "--position b=1,0 --beta2 a=4 b=10 --box -1 0 3 1 --cells 7 2 --bc xmin=0 xmax=1"
+    between = f"--contact-resistance a/b={resistance}" * bool(resistance)
+    report = solve(f"b.vtu {options} {between}", "a.vtu")
+    assert report["method"] == "sharp" and not report["warnings"]
+    assert report["side_flux"]["xmax"] == pytest.approx(1 / (2.35 + resistance))
 
 
 def test_a_plate_under_traction_and_heat(solve):

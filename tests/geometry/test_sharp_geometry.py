@@ -109,7 +109,7 @@ def test_linear_field_is_exact_around_random_bodies(comm, background, dim):
         BACKGROUNDS[background](comm, 16 if dim == 2 else 7, dim),
     )
     # One of the bodies is thinner than a cell. Pytest restores the filters after each test.
-    warnings.filterwarnings("ignore", "A body is only about")
+    warnings.filterwarnings("ignore", "A wire or grain")
     # More ranks than cores are slow, so they take every other kind, straight and curved.
     for kind in range(6) if comm.size <= 2 else (0, 3, 5):
         assert linear_error(mesh, random_body(comm, rng, dim, kind)) < 1e-6, kind
@@ -246,55 +246,20 @@ def test_the_heat_through_a_gap_between_stiff_plates(comm, gap):
     assert solution.flux_at([[-0.5, 0.1], [0.03 + gap / 2, 0.1]])[:, 0] == pytest.approx(flux, 1e-4)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("material", [{"beta2": 0}, {"beta2": 1e-3}, {"contact_resistance": 5.0}])
-def test_a_slit_is_refused_until_the_background_resolves_it(comm, material):
-    slit = moved(fdal.box_mesh(comm, [-0.02, -0.6], [0.02, 0.6], [1, 20]), shift=0.003)
-    bcs = {"xmin": 0, "xmax": 1}
-    with pytest.raises(fdal.InputError, match=r"about 0\.04 thick.*leak.*Refine"):
-        solve(fdal.diffusion(box(comm, 32), slit, bcs=bcs, method="sharp", **material))
-    solution = solve(
-        fdal.diffusion(box(comm, [160, 32]), slit, bcs=bcs, method="sharp", **material)
-    )
-    assert np.diff(solution.at([[-0.03, 0], [0.03, 0]])) > 0.4
-
-
 @pytest.mark.parametrize(("dim", "simplex"), [(2, False), (2, True), (3, False)])
 @pytest.mark.parametrize("beta2", [0, 1e-3, 50])
+@pytest.mark.parametrize("thickness", [0.03, 4e-5])
 @pytest.mark.parallel
 def test_a_thin_layer_on_a_held_side_stands_between_it_and_the_background(
-    comm, dim, simplex, beta2
+    comm, dim, simplex, beta2, thickness
 ):
-    layer = fdal.box_mesh(comm, [-1] * dim, [-0.97, 1, 1][:dim], [1, 3, 3][:dim])
+    layer = fdal.box_mesh(comm, [-1] * dim, [thickness - 1, 1, 1][:dim], [1, 3, 3][:dim])
     bcs = {"xmin": 1, "xmax": 0}
     solution = solve(
         fdal.diffusion(box(comm, 5, dim, simplex), layer, 1, beta2, bcs=bcs, method="sharp")
     )
-    flux = beta2 / (0.03 + 1.97 * beta2)
+    flux = beta2 / (thickness + (2 - thickness) * beta2)
     assert solution.at([[-0.9, 1, 0.3][:dim]]) == pytest.approx(1.9 * flux, abs=1e-7)
-
-
-@pytest.mark.parallel
-def test_a_slanted_slit_is_refused_on_triangles(comm):
-    slit = moved(fdal.box_mesh(comm, [-0.01, -0.6], [0.01, 0.6], [1, 5]), np.random.default_rng(0))
-    with pytest.raises(fdal.InputError, match="leak"):
-        solve(fdal.diffusion(box(comm, 32, simplex=True), slit, 1, 0, 1, method="sharp"))
-
-
-@pytest.mark.parallel
-def test_a_pore_under_two_cells_draws_a_warning(comm):
-    problem = fdal.diffusion(
-        box(comm, 16), fdal.disk_mesh(comm, [0, 0], 0.05, 1), 1, 0, 1, method="sharp"
-    )
-    with pytest.warns(UserWarning, match="Refine"):
-        assert len(solve(problem).report["warnings"]) == 1
-
-
-@pytest.mark.many_ranks
-def test_bodies_that_touch_without_sharing_nodes_are_refused(comm):
-    body = rectangles(comm, [(-0.5, -0.3, 0.03, 0.3), (0.03, -0.21, 0.5, 0.1)])
-    with pytest.raises(fdal.InputError, match=r"touch near \(0\.03.*Mesh them together"):
-        solve(fdal.diffusion(box(comm, 16), body, 1, 100, 1, method="sharp"))
 
 
 @pytest.mark.parallel

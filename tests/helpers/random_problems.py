@@ -174,9 +174,9 @@ def draw(seed, shape=None):
     planes = [_grid_lines(rng, kind) for _ in range(kind.dim)]
     contrast = rng.choice([0, 0, 10 ** rng.uniform(-6, -1), 10 ** rng.uniform(0, 2), 1e6])
     resistance = 10 ** rng.uniform(-3, 0) if contrast and rng.random() < 0.25 else None
-    # Thinner than two cells, a body that resists the flow is refused.
-    least = 2.1 if contrast < 1 or resistance else 0.3
-    body = (shape or rng.choice(SHAPES))(rng, kind, planes, least)
+    body = (shape or rng.choice(SHAPES))(rng, kind, planes)
+    if isinstance(body, Block) and rng.random() < 0.5:
+        body = thinned(rng, body, planes)
 
     count, components = 1 + kind.elastic, kind.dim if kind.elastic else 1
     curvature = rng.uniform(-0.5, 0.5, (components, kind.dim, kind.dim))
@@ -211,40 +211,40 @@ def _place(rng, along):
     return rng.choice([wall, line, rng.uniform(0.02, 0.98) * along[-1]], p=[0.4, 0.3, 0.3])
 
 
-def _interval(rng, along, least, whole=True):
-    """Two places, at least so many cells apart."""
+def _interval(rng, along, whole=True):
+    """Two places, a good part of a cell apart."""
     while True:
         ends = np.sort([_place(rng, along), _place(rng, along)])
         spans = ends[0] == 0 and ends[1] == along[-1]
-        if np.ptp(ends) > least * np.diff(along).max() and (whole or not spans):
+        if np.ptp(ends) > 0.3 * np.diff(along).max() and (whole or not spans):
             return ends
 
 
-def block(rng, kind, planes, least):
+def block(rng, kind, planes):
     """Along the axes. In a periodic cell it may stick out."""
     open_axis = rng.integers(kind.dim)
-    ends = np.array([_interval(rng, p, least, a != open_axis) for a, p in enumerate(planes)])
+    ends = np.array([_interval(rng, p, a != open_axis) for a, p in enumerate(planes)])
     if kind.periodic:
         ends += [[rng.choice([0, _place(rng, along)])] for along in planes]
     return Block(*ends.T, rng.integers(1, 5, kind.dim), bool(rng.integers(2)))
 
 
-def bent_block(rng, kind, planes, least):
+def bent_block(rng, kind, planes):
     """Meets the walls at an angle."""
-    straight = block(rng, kind._replace(cells="boxes"), planes, 1.2 * least)
+    straight = block(rng, kind._replace(cells="boxes"), planes)
     return replace(straight, cells=straight.cells + 1, bend=rng.uniform(0.01, 0.04))
 
 
-def turned_block(rng, kind, planes, least):
+def turned_block(rng, kind, planes):
     """Its outermost corners may touch the walls or lie on grid lines."""
-    half = rng.uniform(0.15, 0.22, kind.dim) if least > 1 else rng.uniform(0.03, 0.22, kind.dim)
+    half = rng.uniform(0.03, 0.22, kind.dim)
     turn = np.linalg.qr(rng.standard_normal((kind.dim, kind.dim)))[0]
     centre = _centre(rng, kind, planes, np.abs(turn) @ half)
     cells = rng.integers(1, 4, kind.dim)
     return Block(centre - half, centre + half, cells, bool(rng.integers(2)), turn)
 
 
-def balls(rng, kind, planes, least):
+def balls(rng, kind, planes):
     """One or two, which may touch walls and grid lines, and nearly touch each other."""
     count = rng.integers(1, 3)
     radius = rng.uniform(0.1, 0.38) if count == 1 else rng.uniform(0.1, 0.17)
@@ -255,11 +255,25 @@ def balls(rng, kind, planes, least):
     return Balls(centres, radius, bool(rng.integers(2)), int(rng.integers(1, 3)))
 
 
-def layer(rng, kind, planes, least):
+def layer(rng, kind, planes):
     """From wall to wall along all axes but one."""
     ends, axis = np.array([along[[0, -1]] for along in planes]), rng.integers(kind.dim)
-    ends[axis] = _interval(rng, planes[axis], least, whole=False)
+    ends[axis] = _interval(rng, planes[axis], whole=False)
     return Block(*ends.T, rng.integers(1, 4, kind.dim), bool(rng.integers(2)))
+
+
+def thinned(rng, body, planes):
+    """A sheet in place of a block, down to 1e-4 of a cell thick. One of its faces stays."""
+    axis, lower, upper = across(body, planes), body.lower.copy(), body.upper.copy()
+    thickness = 0.3 * np.diff(planes[axis]).max() * 10 ** rng.uniform(-3.5, 0)
+    if rng.integers(2):
+        lower[axis] = upper[axis] - thickness
+    else:
+        upper[axis] = lower[axis] + thickness
+    if body.turn is not None:
+        shift = (body.lower + body.upper - lower - upper) / 2
+        lower, upper = lower + shift, upper + shift
+    return replace(body, lower=lower, upper=upper)
 
 
 SHAPES = [block, block, bent_block, turned_block, balls]

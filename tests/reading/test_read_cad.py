@@ -150,7 +150,6 @@ def test_a_background_file_names_its_sides_and_materials(gmsh, tmp_path, cell, v
     # The body is thinner than the bar's cells.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         assert main([*line, "--bc", "COLD=1", "--flux", "hot=4", "--json", str(report)]) == 0
-    assert "thick near" in json.loads(report.read_text())["warnings"][0]
     found = json.loads(report.read_text())
     assert found["u_max"] == pytest.approx(1 + 4 / 2 + 8 / 8)
     assert [found["side_flux"][side] for side in ("cold", "hot")] == pytest.approx([-4, 4])

@@ -282,17 +282,23 @@ def test_a_slight_overlap_among_many_balls_is_refused(comm):
         conductivity(cell(comm, 2, 3), fdal.ball_mesh(comm, centres, 0.04, 1, order=2), 1, 10)
 
 
-def test_a_thin_pore_that_leaks_through_a_face_is_refused(comm):
+def test_a_thin_pore_across_a_face_stops_the_flow(comm):
     """Each of its walls lies in the cells along one face, and only the faces' nodes see both."""
-    with pytest.raises(fdal.InputError, match="would leak"):
-        conductivity(cell(comm, 8), layer(comm, [0, 0.98], thickness=0.04), 1, 0)
+    result = conductivity(cell(comm, 8), layer(comm, [0, 0.98], thickness=0.04), 1, 0)
+    assert result.tensor == pytest.approx(np.diag([0.96, 0]), abs=1e-7)
 
 
-def test_ends_that_do_not_match_are_refused(comm):
-    body = fdal.box_mesh(comm, [0, 0.1], [1, 0.6], [4, 1])
-    body.geometry.x[:, 1] += 0.3 * body.geometry.x[:, 0]
-    with pytest.raises(fdal.InputError, match="outlines differ"):
-        conductivity(cell(comm, 8), body, 1, 10)
+def test_ends_that_do_not_match_are_joined_where_they_meet(comm):
+    """The same band as one that starts half a period later, and has its step inside the cell."""
+    tensors = []
+    for start in (0, 0.5):
+        body = fdal.box_mesh(comm, [0, 0.1], [1, 0.6], [16, 10])
+        body.geometry.x[:, 1] += 0.3 * body.geometry.x[:, 0]
+        body.geometry.x[:, 0] += start
+        tensors.append(conductivity(cell(comm, 16), body, 1, 10).tensor)
+    assert tensors[0] == pytest.approx(tensors[1], rel=1e-5)
+    # A path of the full height would give 5.5, and with no contact there is no path at all.
+    assert 4 < tensors[0][0, 0] < 5.5
 
 
 def test_other_backgrounds_and_arguments_are_refused(comm):

@@ -6,6 +6,9 @@ import dataclasses
 from dataclasses import dataclass
 from typing import TypeVar
 
+from mpi4py import MPI
+
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
@@ -16,21 +19,25 @@ from fdal_dolfinx.geometry.cut.cutter import Cutter
 from fdal_dolfinx.geometry.cut.fragments import Fragments
 from fdal_dolfinx.geometry.cut.in_boxes import BoxCutter
 from fdal_dolfinx.geometry.cut.in_simplices import SimplexCutter
+from fdal_dolfinx.geometry.cut.joins import Sorted, flat_gap, sort_tiles
 from fdal_dolfinx.geometry.cut.patches import Patches
 from fdal_dolfinx.geometry.cut.tiles import Tiles, bulges, degree_needed, parts_needed
 from fdal_dolfinx.geometry.facets import Facets
+from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.geometry.surfaces import Surface
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
 from fdal_dolfinx.meshes.cells import AffineCells, is_simplex, points_of
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.support.parallel import Exchange, bounds, global_min, global_sum
+from fdal_dolfinx.support.parallel import Exchange, bounds, first_row, global_min, global_sum
 from fdal_dolfinx.support.records import joined, mapped, rows
 
 _R = TypeVar("_R")
 
 # The volumes may miss their sum by this share of the smallest cell that the body meets.
 _CELL_SHARE = 0.05
+# The share of a cell's width that may lie between two joined facets.
+_WIDEST_GAP = 0.5
 
 
 def cutter_for(mesh: Mesh, periodic: bool = False) -> Cutter:
@@ -69,6 +76,10 @@ class Delivery:
         """For each of this rank's facets, the sum of the receivers' values."""
         return np.bincount(self.facets, self.exchange.reply(values), self.count).astype(float)
 
+    def on_any_rank(self, chosen: NDArray) -> NDArray:
+        """From a mask of the received facets, those that any of their receivers chooses."""
+        return self.send(self.collect(chosen.astype(float)) > 0)
+
 
 @dataclass
 class Cut:
@@ -78,26 +89,27 @@ class Cut:
     interface: Patches
     boundary: Patches
     """The body's facets in the background's outer boundary."""
+    joins: Patches
+    """Where the body lies against itself: on the front facets, with the back ones as `cells`."""
+    joined_shares: NDArray
+    """How much of each facet that this rank has sent lies against another."""
     cells: NDArray
-    """The cells that the interface meets, in ascending order."""
+    """The cells that the interface meets, in ascending order. Each is a *row* of the cut, until
+    `Pieces` gives it one for each of its pieces."""
+    rows: NDArray
+    """For each patch of the interface, its row."""
     maps: AffineCells
     weights: NDArray
-    """For each cut cell, a rule on `inner_nodes` for its part outside the body, in the units of
+    """For each row, a rule on `inner_nodes` for its part outside the body, in the units of
     the reference cell."""
     uncut: NDArray
     """Which owned cells lie wholly outside the body."""
     widths: NDArray
     """The size of the background's cells at each of the facets that this rank has sent."""
-
-    @property
-    def rows(self) -> NDArray:
-        """For each patch of the interface, its place among the cut cells."""
-        return np.searchsorted(self.cells, self.interface.cells)
+    is_curved: bool
 
 
-def cut_background(
-    cutter: Cutter, surface: Surface, degree: int, volume: float, leeway: float = 0.0
-) -> Cut:
+def cut_background(cutter: Cutter, surface: Surface, degree: int, volume: float) -> Cut:
     """Cut the background, and check that it has lost just the body's volume. Collective.
 
     Args:
@@ -105,7 +117,6 @@ def cut_background(
         surface: This rank's facets of the body's surface.
         degree: The rules are exact for polynomials of this degree.
         volume: This rank's share of the body's volume, found without the cutter.
-        leeway: This rank's share of the volume that the facets leave undecided.
     """
     mesh, comm, dim = cutter.mesh, cutter.mesh.comm, cutter.mesh.geometry.dim
     library.prepare(comm)
@@ -113,9 +124,11 @@ def cut_background(
     gaps = bulges(surface)
     parts = parts_needed(comm, dim, gaps, widths, cutter.allowed_gaps(widths, degree // 2))
     sent = Tiles.of(surface, max(parts, 1))
-    delivery = _deliver(cutter, len(surface), sent)
+    delivery = _deliver(cutter, surface, sent, widths)
     received = delivery.send(surface)
-    tiles = sent if comm.size == 1 else Tiles.of(received, max(parts, 1))
+    whole = sent if comm.size == 1 else Tiles.of(received, max(parts, 1))
+    by_contact = sort_tiles(cutter, received, whole, delivery.on_any_rank)
+    tiles = by_contact.tiles
 
     inside, in_boundary = cutter.split(tiles)
     if not cutter.periodic:
@@ -126,19 +139,36 @@ def cut_background(
     def patches(fragments: Fragments) -> Patches:
         return Patches(received, tiles, fragments, local_widths[fragments.tiles], enough)
 
-    is_joined = received.joined[tiles.facets[inside.tiles]]
+    is_joined = by_contact.against[inside.tiles] >= 0
+    in_contact = rows(inside, is_joined)
+    _refuse_wide_gaps(comm, rows(by_contact, in_contact.tiles), local_widths[in_contact.tiles])
     interface, boundary = patches(rows(inside, ~is_joined)), patches(in_boundary)
-    closing = patches(joined([in_boundary, rows(inside, is_joined)]))
-    cells = np.unique(interface.cells)
+    closing = patches(joined([in_boundary, in_contact]))
+    fronts = rows(in_contact, by_contact.is_front[in_contact.tiles])
+    fronts.cells = by_contact.against[fronts.tiles]
+    shared = np.bincount(tiles.facets[in_contact.tiles], in_contact.areas(tiles), len(received))
+    cells, of_patches = np.unique(interface.cells, return_inverse=True)
     cover = cutter.cover(interface, closing, cells, degree, sent)
     uncut = ~cover.covered
-    uncut[cells] = False
-    weights = inner_weights(mesh.basix_cell(), degree) - cover.moments
+    # Joined facets lie in the body, even if a cell's lamp shines in the gap between them.
+    sizeable = in_contact.areas(tiles) > 1e-3 * local_widths[in_contact.tiles] ** (dim - 1)
+    uncut[np.append(cells, in_contact.cells[sizeable])] = False
     cut = Cut(
-        delivery, interface, boundary, cells, AffineCells.of(mesh, cells), weights, uncut, widths
+        delivery=delivery,
+        interface=interface,
+        boundary=boundary,
+        joins=patches(fronts),
+        joined_shares=delivery.collect(shared.astype(float)) / np.bincount(sent.facets, sent.sizes),
+        cells=cells,
+        rows=of_patches,
+        maps=AffineCells.of(mesh, cells),
+        weights=inner_weights(mesh.basix_cell(), degree) - cover.moments,
+        uncut=uncut,
+        widths=widths,
+        is_curved=parts > 0,
     )
-    if parts:
-        _follow_curved_facets(mesh, cut, degree)
+    cut.weights -= shell_moments(cut, mesh.basix_cell(), degree)
+    leeway = float(in_contact.areas(tiles) @ by_contact.gaps[in_contact.tiles])
     if parts and dim == 3:
         # The shell's volume is exact in 2D. In 3D it lacks a term in the cube of each tile's gap.
         leeway += np.sum((gaps[sent.facets] / parts**2) ** 3)
@@ -149,14 +179,26 @@ def cut_background(
     return cut
 
 
-def _deliver(cutter: Cutter, count: int, tiles: Tiles) -> Delivery:
-    margin = 4 * cutter.touching
-    firsts = np.searchsorted(tiles.facets, np.arange(count))
-    least, most = tiles.bounds
-    lower = np.minimum.reduceat(least, firsts) - margin
-    upper = np.maximum.reduceat(most, firsts) + margin
+def _deliver(cutter: Cutter, surface: Surface, tiles: Tiles, widths: NDArray) -> Delivery:
+    """Each rank also gets the facets that may be joined to those in its cells."""
+    margin = (4 * cutter.touching + flat_gap(cutter) + _WIDEST_GAP * widths)[:, None]
+    lower, upper = tiles.facet_bounds(len(surface))
     region = points_of(cutter.mesh)
-    return Delivery(count, *to_overlapping_ranks(cutter.mesh.comm, region, lower, upper))
+    messages = to_overlapping_ranks(cutter.mesh.comm, region, lower - margin, upper + margin)
+    return Delivery(len(surface), *messages)
+
+
+def _refuse_wide_gaps(comm: MPI.Comm, joined: Sorted, widths: NDArray) -> None:
+    """A cell that fits between two joined facets would be left without any interface."""
+    found = np.column_stack([joined.gaps, widths, joined.tiles.corners[:, :, 0]])
+    if (row := first_row(comm, found[joined.gaps > _WIDEST_GAP * widths])) is not None:
+        gap, width, *point = row
+        raise SharpMethodError(
+            f"Parts of the body touch on a curved surface near {place(np.array(point))}, but their "
+            f"facets lie up to {gap:.2g} apart, where the background's cells are {width:.2g} wide",
+            "Mesh that surface more finely or with curved cells, or mesh the parts together "
+            "(Gmsh: BooleanFragments).",
+        )
 
 
 def _refuse_strays(
@@ -203,13 +245,16 @@ def _check_volume(cutter: Cutter, cut: Cut, volume: float, leeway: float) -> Non
         )
 
 
-def _follow_curved_facets(mesh: Mesh, cut: Cut, degree: int) -> None:
-    """Take the thin shell between the tiles and the true facets out of the cells' rules."""
-    basis = inner_basis(mesh.basix_cell(), degree)
-    quadrature = cut.interface.quadrature(degree + mesh.geometry.dim, cut.rows, cut.maps)
-    moments = np.zeros((len(cut.cells), *[degree + 1] * mesh.geometry.dim))
-    library.call(
-        "shell_moments", quadrature, cut.interface.surface.for_kernel(), moments.shape[1:], moments
-    )
+def shell_moments(
+    cut: Cut, shape: basix.CellType, degree: int, among: NDArray | slice = slice(None)
+) -> NDArray:
+    """By row, a rule for the thin shell between the true facets and the tiles of some patches."""
+    if not cut.is_curved:
+        return np.zeros_like(cut.weights)
+    basis = inner_basis(shape, degree)
+    quadrature = cut.interface.quadrature(degree + basis.dim, cut.rows, cut.maps, among)
+    moments = np.zeros((len(cut.cells), *[degree + 1] * basis.dim))
+    surface = cut.interface.surface.for_kernel()
+    library.call("shell_moments", quadrature, surface, moments.shape[1:], moments)
     needed = moments[:, *basis.monomials.powers.T]
-    cut.weights -= needed @ basis.in_monomials.T / cut.maps.scales[:, None]
+    return needed @ basis.in_monomials.T / cut.maps.scales[:, None]

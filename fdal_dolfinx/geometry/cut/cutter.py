@@ -42,6 +42,8 @@ class Cutter:
         cell belongs to the cell on its outer side, and to that alone."""
         self.touching = min(2.1e-7 * self.extent, 1e-4 * least_width) + 4 * self.nudge
         """A tile this near the outer boundary lies in it; single precision gets no nearer."""
+        self.resolution = 1e-6 * least_width + 10 * rounding
+        """Points of the surface this near each other are one, so thinner layers have no sides."""
 
     def allowed_gaps(self, widths: NDArray, degree: int) -> NDArray:
         """How far tiles may lie from their facets, in cells of these widths and this degree.

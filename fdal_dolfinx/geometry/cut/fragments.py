@@ -44,6 +44,13 @@ class Fragments:
         return cls._found("clip_tiles", dim, tiles, cells, functions, levels)
 
     @classmethod
+    def uncovered(cls, tiles: NDArray, covered: NDArray, levels: NDArray) -> Fragments:
+        """What is left of some tiles, once each of `covered` has lost the part `above` levels."""
+        order = np.argsort(covered, kind="stable")
+        starts, ends = (np.searchsorted(covered[order], tiles, side) for side in ("left", "right"))
+        return cls._found("uncover_tiles", levels.shape[2], tiles, starts, ends, levels[order])
+
+    @classmethod
     def _found(cls, kernel: str, dim: int, tiles: NDArray, *arguments: object) -> Fragments:
         capacity, count = 2 * len(tiles), np.zeros(1, np.int64)
         while True:
@@ -57,3 +64,14 @@ class Fragments:
     def areas(self, tiles: Tiles) -> NDArray:
         """The area of each fragment."""
         return self.shares * tiles.sizes[self.tiles]
+
+    def as_tiles(self, tiles: Tiles) -> Tiles:
+        """The fragments as tiles in their own right."""
+        own, mixes = rows(tiles, self.tiles), self.corners.mT
+        return Tiles(
+            facets=own.facets,
+            corners=own.corners @ mixes,
+            reference=own.reference @ mixes,
+            area=own.area * self.shares[:, None],
+            reference_area=own.reference_area * self.shares,
+        )

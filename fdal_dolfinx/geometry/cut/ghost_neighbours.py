@@ -76,7 +76,7 @@ def find_ghost_neighbours(
     known = _with_those_of_other_ranks(mesh, own, points_of(mesh)[local_vertices], count)
 
     fill = known.weights.sum(axis=1) / whole.sum()
-    cell, other = _sharing_a_vertex(known.vertices, np.flatnonzero(fill[:count] < _NEED))
+    cell, other = _on_the_same_side(known, np.flatnonzero(fill[:count] < _NEED))
     # Across a jump in the material, the field has a kink that must not be smoothed away.
     ratio = known.moduli[other] / known.moduli[cell]
     offer = fill[other] * np.minimum(ratio, 1 / ratio)
@@ -109,11 +109,18 @@ def _with_those_of_other_ranks(mesh: Mesh, own: Neighbours, x: NDArray, count: i
     return joined([own, mapped(lambda array: exchange.send(array[sent])[foreign], own)])
 
 
-def _sharing_a_vertex(vertices: NDArray, asking: NDArray) -> tuple[NDArray, NDArray]:
-    """Pairs of an asking cell and any cell, itself included, that have a vertex in common."""
-    distinct, columns = np.unique(vertices, return_inverse=True)
-    starts = np.arange(0, vertices.size + 1, vertices.shape[1])
-    entries = np.ones(vertices.size, bool), columns.ravel(), starts
-    incidence = sp.csr_array(entries, shape=(len(vertices), len(distinct)))
-    pairs = (incidence[asking] @ incidence.T).tocoo()
+def _on_the_same_side(known: Neighbours, asking: NDArray) -> tuple[NDArray, NDArray]:
+    """Pairs of an asking cell and any, itself too, with common vertices and one unknown at each."""
+    vertices = _in_common(known.vertices, asking)
+    unknowns = _in_common(known.nodes[:, : known.vertices.shape[1]], asking)
+    pairs = (unknowns.astype(bool) > (vertices != unknowns)).tocoo()
     return asking[pairs.row], pairs.col
+
+
+def _in_common(numbers: NDArray, asking: NDArray) -> sp.csr_array:
+    """How many numbers each asking row shares with each row."""
+    distinct, columns = np.unique(numbers, return_inverse=True)
+    starts = np.arange(0, numbers.size + 1, numbers.shape[1])
+    entries = np.ones(numbers.size, np.int8), columns.ravel(), starts
+    incidence = sp.csr_array(entries, shape=(len(numbers), len(distinct)))
+    return incidence[asking] @ incidence.T

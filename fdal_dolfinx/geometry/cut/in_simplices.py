@@ -6,7 +6,6 @@ import math
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
@@ -15,26 +14,21 @@ from fdal_dolfinx.geometry.boxes import BoxTree, to_overlapping_ranks
 from fdal_dolfinx.geometry.cut.cutter import Cover, Cutter
 from fdal_dolfinx.geometry.cut.fragments import Fragments
 from fdal_dolfinx.geometry.cut.patches import Patches
+from fdal_dolfinx.geometry.cut.shadows import Shadows, lamp_in
 from fdal_dolfinx.geometry.cut.tiles import Tiles
 from fdal_dolfinx.geometry.facets import exterior_facets
 from fdal_dolfinx.geometry.locate import Finder
-from fdal_dolfinx.meshes.basis import inner_basis, inner_weights
+from fdal_dolfinx.meshes.basis import inner_weights
 from fdal_dolfinx.meshes.cells import AffineCells, determinant, owned_cell_nodes, points_of
 from fdal_dolfinx.support.parallel import bounds, global_min
-from fdal_dolfinx.support.records import batches, joined, rows, sum_by
+from fdal_dolfinx.support.records import batches, joined, rows
 
-# Barycentric coordinates, near the centre, that no round number puts on an interface.
-_LAMP = {2: np.sqrt([1.13, 0.97, 1.07]), 3: np.sqrt([1.13, 0.97, 1.07, 0.89])}
 # Below this share of a cell, the sign of its shadows says too little.
 _FAINT = 1e-6
 
 
 class SimplexCutter(Cutter):
-    """Clips tiles against the cells that DOLFINx's tree finds, and measures their shadows.
-
-    A lamp shines from near the centre of each cut cell. Behind each fragment, what is in the body
-    and what is not changes places. So their shadows and the lamp's own side give the cover.
-    """
+    """Clips tiles against the cells that DOLFINx's tree finds, and measures their shadows."""
 
     def __init__(self, mesh: Mesh) -> None:
         nodes, dim = owned_cell_nodes(mesh), mesh.geometry.dim
@@ -46,7 +40,6 @@ class SimplexCutter(Cutter):
         self._lower, self._upper = x.min(axis=1), x.max(axis=1)
         self._exterior = np.zeros((len(nodes), dim + 1), bool)
         self._exterior[tuple(exterior_facets(mesh).T)] = True
-        self._lamp = _LAMP[dim] / _LAMP[dim].sum()
 
     def widths(self, points: NDArray) -> NDArray:
         return np.fmin(self._finder.widths(points), self._typical_width)
@@ -111,12 +104,13 @@ class SimplexCutter(Cutter):
     def cover(
         self, interface: Patches, closing: Patches, cut: NDArray, degree: int, own: Tiles
     ) -> Cover:
-        whole = inner_weights(self.mesh.basix_cell(), degree)
-        shadows = np.zeros((len(cut), len(whole)))
-        for batch in batches(len(interface.fragments.cells), 20 * len(whole)):
-            self._add_shadows(
-                interface.tiles, rows(interface.fragments, batch), cut, degree, shadows
-            )
+        shape = self.mesh.basix_cell()
+        whole = inner_weights(shape, degree)
+        shadows, fragments = np.zeros((len(cut), len(whole))), interface.fragments
+        for batch in batches(len(fragments.cells), 100):
+            part = rows(fragments, batch)
+            cast = Shadows.of(shape, interface.tiles, part, rows(self._cells, part.cells))
+            cast.add_moments(degree, np.searchsorted(cut, part.cells), shadows)
         net = shadows.sum(axis=1) / whole.sum()
 
         corners = interface.tiles.corners.mT.reshape(-1, len(self.lower))
@@ -124,39 +118,9 @@ class SimplexCutter(Cutter):
         asking = np.setdiff1d(near, cut[np.abs(net) > _FAINT])
         covered = np.zeros(len(self._lower), bool)
         covered[cut] = net < 0
-        lamps = rows(self._cells, asking).push_forward(self._lamp[1:, None])[..., 0]
+        lamps = rows(self._cells, asking).push_forward(lamp_in(shape))[..., 0]
         covered[asking] = _enclosed(self.mesh.comm, own, lamps, self.upper[0] + self.extent)
         return Cover(shadows + covered[cut, None] * whole, covered)
-
-    def _add_shadows(
-        self, tiles: Tiles, fragments: Fragments, cut: NDArray, degree: int, totals: NDArray
-    ) -> None:
-        """Add the moments of the shadows that begin the body, less those that end it."""
-        dim, lamp = len(self.lower), self._lamp
-        corners = tiles.corners[fragments.tiles] @ fragments.corners.mT
-        barycentric = self._barycentric(fragments.cells, corners)
-        to_lamp = (
-            rows(self._cells, fragments.cells).push_forward(lamp[1:, None]) - corners[:, :, :1]
-        )
-        signs = np.sign(np.einsum("pa,pa->p", to_lamp[..., 0], tiles.area[fragments.tiles]))
-        # A ray leaves through the side whose coordinate falls fastest, relative to the lamp's.
-        fallen = barycentric / lamp[:, None]
-        for side in range(dim + 1):
-            levels = np.delete(fallen - fallen[:, side, None], side, axis=1)
-            found = Fragments.above(levels, np.arange(len(signs)), fragments.cells)
-            parts, fragment = found.corners, found.tiles
-            rays = barycentric[fragment, 1:] @ parts.mT - lamp[1:, None]
-            to_side = rays / (1 - fallen[fragment, side, None] @ parts.mT)
-            moments = self._cone_moments(to_side, degree) - self._cone_moments(rays, degree)
-            if len(fragment):
-                sum_by(np.searchsorted(cut, found.cells), signs[fragment, None] * moments, totals)
-
-    def _cone_moments(self, rays: NDArray, degree: int) -> NDArray:
-        """The moments of the simplices that rays from the lamp span."""
-        cell = self.mesh.basix_cell()
-        points, weights = basix.make_quadrature(cell, degree)
-        values = inner_basis(cell, degree).values(self._lamp[1:, None] + rays @ points.T)
-        return np.abs(determinant(rays))[:, None] * (values @ weights)
 
 
 def _enclosed(comm: MPI.Comm, tiles: Tiles, points: NDArray, end: float) -> NDArray:

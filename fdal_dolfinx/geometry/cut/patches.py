@@ -32,7 +32,7 @@ class Rule:
 
 
 @cache
-def _rule(dim: int, degree: int) -> Rule:
+def simplex_rule(dim: int, degree: int) -> Rule:
     simplex = basix.CellType.interval if dim == 2 else basix.CellType.triangle
     points, weights = basix.make_quadrature(simplex, degree)
     barycentric = np.vstack([1 - points.sum(axis=1), points.T])
@@ -97,6 +97,11 @@ class Patches:
     def __len__(self) -> int:
         return len(self.cells)
 
+    def chosen(self, mask: NDArray) -> Patches:
+        """Some of the patches."""
+        fragments = rows(self.fragments, mask[self.of_fragments])
+        return Patches(self.surface, self.tiles, fragments, 0 * fragments.shares, self._enough)
+
     def points(self, behind: Facets, degree: int, work: int) -> Iterator[Points]:
         """Batches of points of a rule of this degree; within each the cells are in order.
 
@@ -121,7 +126,7 @@ class Patches:
     def _rule(self, degree: int, extra: int = 0) -> Rule:
         if self._enough is not None:
             degree = min(degree, self._enough + extra)
-        return _rule(self.tiles.corners.shape[1], degree)
+        return simplex_rule(self.tiles.corners.shape[1], degree)
 
     def quadrature(
         self,
@@ -154,13 +159,17 @@ class Patches:
             "maps": maps,
         }
 
-    def bending(self) -> NDArray:
-        """For each cell with patches, 1 - |mean normal|: 0 on a plane, and 1 in a narrow gap."""
-        fragments = self.fragments
-        starts = np.flatnonzero(np.diff(fragments.cells, prepend=-1))
+    @property
+    def of_fragments(self) -> NDArray:
+        """The patch of each fragment."""
+        return np.repeat(np.arange(len(self)), self._counts)
+
+    def bending(self, groups: NDArray) -> NDArray:
+        """For each group of patches, 1 - |mean normal|: 0 on a plane, and 1 in a narrow gap."""
+        fragments, group = self.fragments, groups[self.of_fragments]
         vectors = self.tiles.area.take(fragments.tiles, axis=0) * fragments.shares[:, None]
-        net = np.linalg.norm(np.add.reduceat(vectors, starts), axis=1)
-        return 1 - net / np.add.reduceat(fragments.areas(self.tiles), starts)
+        net = np.linalg.norm([np.bincount(group, along) for along in vectors.T], axis=0)
+        return 1 - net / np.bincount(group, fragments.areas(self.tiles))
 
     def totals(self) -> tuple[NDArray, NDArray]:
         """Each patch's normal times its area, and its centroid."""

@@ -74,10 +74,19 @@ class Tiles:
         least, most = self.bounds
         return reduce(np.maximum, (most - least).T)
 
+    @cached_property
+    def normals(self) -> NDArray:
+        """Outward, and of length one."""
+        return self.area / np.maximum(self.sizes, np.finfo(float).tiny)[:, None]
+
+    def facet_bounds(self, count: int) -> tuple[NDArray, NDArray]:
+        """The box around each of so many facets, whose tiles are in order."""
+        firsts, (least, most) = np.searchsorted(self.facets, np.arange(count)), self.bounds
+        return np.minimum.reduceat(least, firsts), np.maximum.reduceat(most, firsts)
+
     def displaced(self, distance: float) -> NDArray:
         """The corners, with each tile moved along its own normal."""
-        lengths = np.maximum(self.sizes, np.finfo(float).tiny)
-        return self.corners + (distance * self.area / lengths[:, None])[:, :, None]
+        return self.corners + distance * self.normals[:, :, None]
 
 
 def bulges(surface: Surface) -> NDArray:

@@ -21,8 +21,8 @@ class SharpAssembler:
     """An `Assembler`. `summed` is that of `SharpMatrices`."""
 
     def __init__(self, forms: Forms, stopwatch: Stopwatch, summed: bool) -> None:
-        self._forms, numbering = forms, Numbering([forms.space, forms.body_space])
-        self._matrices = SharpMatrices(forms, stopwatch, numbering, Placement(), summed)
+        self._forms, self._numbering = forms, Numbering([forms.space, forms.body_space])
+        self._matrices = SharpMatrices(forms, stopwatch, self._numbering, Placement(), summed)
 
     def assemble(self, changes: Changes) -> SharpSystem:
         """The system, with all that depends on these changes assembled again."""
@@ -37,7 +37,7 @@ class SharpAssembler:
         named = {"load L": whole.background, "load L2": whole.body, "load": whole.interface}
         require_finite(forms.comm, {"Dirichlet data": values, **named})
         self._loads = loads = whole.less_offset(system, body_forces, fixed.on_both_meshes(values))
-        given = fixed.on_both_meshes(values - loads.offset[:count] * fixed.on_sides)
+        given = fixed.on_both_meshes(values - loads.offset[: len(values)] * fixed.on_sides)
         outer, inner = np.split(given, [count])
         inner_force = body_forces.on_modes(inner) if fixed.holds_body else 0
         forces = np.append(loads.background - times(system.A, outer), loads.body - inner_force)
@@ -62,4 +62,5 @@ class SharpAssembler:
 
     def _current_loads(self) -> Loads:
         outer, body = self._assembly.regions
-        return Loads(outer.load(), body.load(), self._assembly.terms.load())
+        on_background = self._numbering.with_copies(outer.load(), 0)
+        return Loads(on_background, body.load(), self._assembly.terms.load())

@@ -28,13 +28,13 @@ from fdal_dolfinx.geometry.points import in_rows, point_rows, to_petsc
 from fdal_dolfinx.meshes.basis import inner_weights
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.grid import find_grid
+from fdal_dolfinx.methods.sharp.copies import CutNodes
 from fdal_dolfinx.methods.sharp.geometry import Geometry
+from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.support.linalg import Owner, entrywise, rescale, times
 from fdal_dolfinx.support.parallel import first_row
 from fdal_dolfinx.support.records import rows
 
-# A node whose value the background's free unknowns affect by less than this is held.
-_HELD = 2e-3
 # A side of which less than this share is exposed counts as covered.
 _LEAST_EXPOSED = 1e-4
 
@@ -42,18 +42,26 @@ _LEAST_EXPOSED = 1e-4
 class FixedValues:
     """Which unknowns have given values, and where they get them from."""
 
-    def __init__(self, forms: Forms, geometry: Geometry, touching: float) -> None:
+    def __init__(
+        self,
+        forms: Forms,
+        geometry: Geometry,
+        partial: CutNodes,
+        numbering: Numbering,
+        touching: float,
+    ) -> None:
         """`touching` is the distance within which a node lies in the boundary. Collective."""
-        free, cut = free_unknowns(forms.space, forms.bcs), geometry.cut
-        _refuse_hidden_conditions(forms.space, cut, free)
+        free, self._numbering = free_unknowns(forms.space, forms.bcs), numbering
+        _refuse_hidden_conditions(forms.space, geometry.cut, free)
         self.on_sides = ~free
-        """The background's unknowns that have a Dirichlet condition, shielded ones too."""
+        """The background's own unknowns that have a Dirichlet condition, shielded ones too."""
         outer, inner = self.on_sides, np.zeros(owned_size(forms.body_space), bool)
         self._to_body: PETSc.Mat | None = None
         pairs = geometry.pairs[geometry.in_boundary]
         if forms.comm.allreduce(len(pairs)):
             inner, self._to_body = _held_nodes(*forms.materials, pairs, free, touching)
-            outer = outer & ~_shielded_unknowns(forms.space, cut, free)
+        if self.holds_body or partial.pieces:
+            outer = _held_outside(forms.space, partial, numbering, self.on_sides)
         self.given = np.append(outer, inner)
         """The unknowns of both meshes that the system holds."""
 
@@ -62,15 +70,17 @@ class FixedValues:
         """Whether the body may have given values."""
         return self._to_body is not None
 
-    def on_both_meshes(self, outer: NDArray) -> NDArray:
-        """The background's Dirichlet values, and those that the body takes from them."""
-        count = len(self.given) - len(outer)
-        inner = times(self._to_body, outer) if self.holds_body else np.zeros(count)
-        return np.append(outer * self.given[: len(outer)], inner)
+    def on_both_meshes(self, values: NDArray) -> NDArray:
+        """The background's Dirichlet values, and those that copies and the body take from them."""
+        outer, given = self._numbering.with_copies(values), self.given
+        inner = (
+            times(self._to_body, values) if self.holds_body else np.zeros(len(given) - len(outer))
+        )
+        return np.append(outer * given[: len(outer)], inner)
 
     def reactions(self, outer: NDArray, inner: NDArray) -> NDArray:
-        """The forces on held nodes; the body's go to the nodes that they take their values from."""
-        forces = self.given[: len(outer)] * outer
+        """The forces on held nodes; the others go to the nodes that they take their values from."""
+        forces = self._numbering.summed_over_copies(self.given[: len(outer)] * outer)
         return forces + times(self._to_body, inner, transpose=True) if self.holds_body else forces
 
     def destroy(self) -> None:
@@ -130,30 +140,41 @@ def _held_nodes(
     with Owner() as scratch:
         loose = times(scratch(entrywise(np.abs, values)), free.astype(float))
     total = times(values, (~free).astype(float))
-    held = (loose < _HELD) & (total > 0.5)
+    # Free unknowns may affect a held node as much as they do at the distance `touching`, but no
+    # more: the inner face of a thin layer on a held side must stay free.
+    slack = np.zeros(owned)
+    slack[chosen] = 4 * outer.basis.degree**2 * touching / near.widths
+    held = (loose < np.repeat(slack, space.dofmap.index_map_bs)) & (total > 0.5)
     rescale(values, held / np.where(held, total, 1), 1.0)
     return held, values
 
 
-def _shielded_unknowns(space: FunctionSpace, cut: Cut, not_given: NDArray) -> NDArray:
-    """The given unknowns of cut cells whose held sides all lie under the body. Collective.
+def _held_outside(
+    space: FunctionSpace, partial: CutNodes, numbering: Numbering, on_sides: NDArray
+) -> NDArray:
+    """The background's unknowns and copies that the conditions `on_sides` hold. Collective.
 
-    Behind a layer thinner than a cell, they only extend the outer field. Held, they would pass
-    the side's value straight through the layer.
+    Where a piece's held sides all lie under the body or in other pieces, its unknowns only extend
+    its field. Held, they would pass the side's value straight through a thin layer.
     """
-    size, dim = space.dofmap.index_map_bs, space.mesh.geometry.dim
+    size, dim, cut = numbering.size, space.mesh.geometry.dim, partial.cut
     given = fem.Function(space)
-    set_owned(given, ~not_given)
+    set_owned(given, on_sides)
     closures = np.array(space.element.basix_element.entity_closure_dofs[dim - 1])
-    nodes = space.dofmap.list[cut.cells][:, closures]
-    held = given.x.array.reshape(-1, size)[nodes].all(axis=2, keepdims=True)
-    covered = _covered_shares(space, cut)[:, :, None, None] > 1 - _LEAST_EXPOSED
-    under_body, exposed = (
-        summed_at_nodes(space, nodes, np.broadcast_to(held & chosen, (*nodes.shape, size))) > 0
-        for chosen in (covered, ~covered)
-    )
-    outside = nodes_of(space, np.flatnonzero(cut.uncut))
-    return (under_body & ~exposed & ~outside[:, None]).ravel()
+    on_cell_sides = given.x.array.reshape(-1, size)[space.dofmap.list[cut.cells][:, closures]]
+    held = on_cell_sides.all(axis=2, keepdims=True)
+
+    shares = 1 - _covered_shares(space, cut)
+    of_pieces = partial.exposed(held.any(axis=(1, 2, 3))).totals(shares.shape)
+    is_exposed = np.where(partial.divided[:, None], of_pieces, shares) >= _LEAST_EXPOSED
+
+    def on(sides: NDArray) -> NDArray:
+        local = np.broadcast_to(held & sides[:, :, None, None], on_cell_sides.shape)
+        return numbering.summed(partial.nodes[:, closures], local)[: numbering.outer] > 0
+
+    outside = np.repeat(nodes_of(space, np.flatnonzero(cut.uncut)), size)
+    shielded = numbering.without_copies(on(~is_exposed)) & ~outside
+    return on(is_exposed) | numbering.with_copies(on_sides & ~shielded, 0)
 
 
 def _covered_shares(space: FunctionSpace, cut: Cut) -> NDArray:

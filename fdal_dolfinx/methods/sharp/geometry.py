@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
@@ -12,37 +14,25 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.vectors import nodal_measures, nodes_of, owned_points, summed_at_nodes
-from fdal_dolfinx.errors import SharpMethodError
-from fdal_dolfinx.geometry.cut.background import Cut, Delivery, cut_background
+from fdal_dolfinx.errors import InputError, SharpMethodError
+from fdal_dolfinx.forms.contacts import Contacts
+from fdal_dolfinx.forms.given import Forms
+from fdal_dolfinx.geometry.cut.background import Delivery, cut_background
 from fdal_dolfinx.geometry.cut.cutter import Cutter
-from fdal_dolfinx.geometry.cut.joins import Joins
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
 from fdal_dolfinx.geometry.locate import Locator
 from fdal_dolfinx.geometry.overlap import find_contact, place, refuse_overlap
+from fdal_dolfinx.geometry.periodic_images import images_in_cell
 from fdal_dolfinx.geometry.points import in_rows, point_rows, to_petsc
 from fdal_dolfinx.meshes.basis import basis_of
+from fdal_dolfinx.meshes.borders import tag_of_each_cell
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex
 from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.meshes.periodic import PeriodicCell
+from fdal_dolfinx.methods.sharp.particles import find_particles
 from fdal_dolfinx.support.linalg import times
 from fdal_dolfinx.support.parallel import global_sum, low_percentile
-
-# A body is compact if its surface is at most this many times that of a ball of its volume.
-_COMPACT = 1.4
-
-
-@dataclass
-class Particles:
-    """A particle is a set of the body's connected parts that are joined to each other."""
-
-    bodies: Bodies
-    homes: NDArray
-    """For each owned and ghost node, the periods that move its part to make its particle whole.
-
-    The body's unknowns are the field there, so that a stiff particle's are a rigid motion."""
-    spanning: NDArray
-    """Which particles are joined to their own images, as fibres and layers are."""
 
 
 class UnderBody:
@@ -68,27 +58,58 @@ class UnderBody:
         self._matrix.destroy()
 
 
-@dataclass(eq=False, kw_only=True)
 class Geometry:
     """The cut background, and the body's boundary."""
 
-    space: FunctionSpace
-    body_space: FunctionSpace
-    pairs: NDArray
-    """The cell and the side of each of the body's boundary facets on this rank."""
-    facets: Facets
-    nodal_measures: NDArray
-    particles: Particles
-    cut: Cut
-    delivery: Delivery
-    """From `pairs` to the facets of this rank's cut."""
-    in_boundary: NDArray
-    """Which of `pairs` lie in the background's outer boundary."""
     under_body: UnderBody
-    mesh_ratio: float
-    joins: Joins | None = None
-    cell: PeriodicCell | None = None
-    warnings: list[str] = field(default_factory=list)
+
+    def __init__(
+        self, forms: Forms, parts: Bodies, cutter: Cutter, cell: PeriodicCell | None = None
+    ) -> None:
+        """Cut the background along a body, or in a periodic cell along its images. Collective."""
+        self.space, self.body_space, self.cell = forms.space, forms.body_space, cell
+        self.contacts = contacts = forms.contacts or Contacts(
+            tag_of_each_cell(forms.body_space.mesh, None)
+        )
+        body = self.body_space.mesh
+        self.pairs = pairs = np.vstack([exterior_facets(body), contacts.shared_facets])
+        """The cell and the side of each of the body's boundary facets on this rank."""
+        self.facets, self.nodal_measures = Facets.of(body, pairs), nodal_measures(self.body_space)
+        surface = self.facets.surface()
+        surface.parts, surface.depths = (
+            parts.labels[self.facet_nodes],
+            CellMaps(body).widths(pairs[:, 0]),
+        )
+        sources = np.arange(len(pairs))
+        if cell:
+            sources, steps = images_in_cell(surface, cell)
+            surface = surface.images(sources, steps, cell)
+        degree = 2 * self.space.ufl_element().embedded_superdegree
+        self.cut = cut = cut_background(cutter, surface, degree, self.nodal_measures.sum())
+        self.delivery = Delivery(len(pairs), sources[cut.delivery.facets], cut.delivery.exchange)
+        """From `pairs` to the facets of this rank's cut."""
+        self.joined_shares = np.bincount(sources, cut.joined_shares, len(pairs))
+        """How much of each of `pairs` lies against another part."""
+        received = cut.interface.surface
+        in_boundary = np.bincount(cut.boundary.facet_numbers, minlength=len(received))
+        self.in_boundary = self.delivery.collect(in_boundary.astype(float)) > 0
+        """Which of `pairs` lie in the background's outer boundary."""
+        self._widths = np.zeros(len(pairs))
+        np.maximum.at(self._widths, sources, cut.widths)
+        self.mesh_ratio = _mesh_ratio(self.space.mesh, body, pairs[sources, 0], cut.widths)
+
+        self.tags = tags = self.delivery.send(contacts.tags[pairs[:, 0]])
+        """Those of the facets of this rank's cut."""
+        self.join_entries = contacts.entries(tags[cut.joins.facet_numbers], tags[cut.joins.cells])
+        """For each patch of the joins, the entry of `contacts` that acts there, or -1."""
+        perfect = cut.joins.chosen(self.join_entries < 0)
+        self.particles = find_particles(self.body_space, parts, perfect, cell)
+        received.steps = received.steps - self.delivery.send(self.particles.homes[self.facet_nodes])
+
+    @property
+    def unjoined(self) -> NDArray:
+        """Those of `pairs` that lie against no other part."""
+        return self.pairs[self.joined_shares == 0]
 
     @property
     def facet_nodes(self) -> NDArray:
@@ -100,6 +121,27 @@ class Geometry:
         """For each of `pairs`, its particle."""
         return self.particles.bodies.labels[self.facet_nodes]
 
+    @property
+    def may_be_thin(self) -> NDArray:
+        """Which of `pairs` do not belong to a stout body, such as a ball or a cube. Collective.
+
+        All faces of a stout body look away from a ball that is half its size, and a cell wide. So
+        it has no fin and no slit, and the field around it is the same as that across it.
+        """
+        comm, labels, count = self.space.mesh.comm, self.facet_bodies, self.particles.bodies.total
+        surface = self.facets.surface()
+        x = surface.positions(surface.centre)[..., 0]
+        own = [np.bincount(labels, weights, count) for weights in (None, *x.T)]
+        sums = global_sum(comm, np.array(own, float))
+        rays = x - (sums[1:, labels] / sums[0, labels]).T
+        heights = np.einsum("fa,fa->f", rays, surface.normals())
+        heights[self.in_boundary | (self.joined_shares > 0)] = 0
+        extremes = np.full((count, 2), -np.inf)
+        np.maximum.at(extremes, labels, np.column_stack([-heights, np.linalg.norm(rays, axis=1)]))
+        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        inner, outer = -extremes[labels, 0], extremes[labels, 1]
+        return 2 * inner < np.maximum(outer, self._widths)
+
     @cached_property
     def body_points(self) -> NDArray:
         """Where the body's owned nodes lie once each particle is whole."""
@@ -108,22 +150,10 @@ class Geometry:
 
     @cached_property
     def facet_rule(self) -> tuple[NDArray, NDArray]:
-        """Reference points and weights on the body's surface; joined facets have no weight."""
+        """Reference points and weights on the body's surface, less what is joined."""
         reference, weights = self.facets.rule()
-        return reference, weights if self.joins is None else weights * ~self.joins.joined[:, None]
-
-    @cached_property
-    def compact(self) -> NDArray:
-        """For each body, whether it is about as thick as it is long. Collective."""
-        count, labels = self.particles.bodies
-        sums = [
-            np.bincount(self.facet_bodies, self.facet_rule[1].sum(axis=1), count),
-            np.bincount(labels[: len(self.nodal_measures)], self.nodal_measures, count),
-        ]
-        areas, volumes = global_sum(self.space.mesh.comm, np.array(sums, float))
-        flat = self.space.mesh.geometry.dim == 2
-        least = np.sqrt(4 * np.pi * volumes) if flat else np.cbrt(36 * np.pi * volumes**2)
-        return areas < _COMPACT * least
+        bare = np.where(self.joined_shares < 1 - 1e-4, 1 - self.joined_shares, 0)
+        return reference, weights * bare[:, None]
 
     def vertex_areas(self, space: FunctionSpace) -> NDArray:
         """The integral over the body's surface of each owned basis function of a linear space."""
@@ -136,42 +166,36 @@ class Geometry:
         self.under_body.destroy()
 
 
-def mesh_ratio(background: Mesh, body: Mesh, cells: NDArray, widths: NDArray) -> float:
+def _mesh_ratio(background: Mesh, body: Mesh, cells: NDArray, widths: NDArray) -> float:
     """The size of some of the body's cells over these widths, where it is least. Collective."""
     diagonal = math.sqrt(2) if is_simplex(background) else 1
     return low_percentile(body.comm, CellMaps(body).spacings(cells) / widths / diagonal)
 
 
-def place_in_background(
-    space: FunctionSpace, body_space: FunctionSpace, bodies: Bodies, cutter: Cutter
-) -> Geometry:
+def checked_geometry(make: Callable[[], Geometry], refuse: Callable[..., None]) -> Geometry:
+    """Joined facets may overlap a little; `refuse` checks the others, or by default all."""
+    try:
+        geometry = make()
+    except InputError:
+        # An overlap is the likeliest cause, and the clearer message.
+        refuse()
+        raise
+    refuse(geometry.unjoined)
+    return geometry
+
+
+def place_in_background(forms: Forms, parts: Bodies, cutter: Cutter) -> Geometry:
     """The geometry of a body that lies within the background's boundary. Collective."""
-    body, dim = body_space.mesh, space.mesh.geometry.dim
-    pairs, measures = exterior_facets(body), nodal_measures(body_space)
-    refuse_overlap(body_space, bodies)
-    if (point := find_contact(body_space, bodies, pairs)) is not None:
+    space, body_space = forms.space, forms.body_space
+    geometry = checked_geometry(
+        partial(Geometry, forms, parts, cutter), partial(refuse_overlap, body_space, parts)
+    )
+    if (point := find_contact(body_space, parts, geometry.unjoined)) is not None:
         raise SharpMethodError(
-            f"Parts of the body touch near {place(point)} without sharing nodes, and the sharp "
-            "method would put a false resistance between them",
+            f"Parts of the body cut into each other near {place(point)}, where their surfaces do "
+            "not match, so the sharp method cannot join them",
             "Mesh them together (Gmsh: BooleanFragments), move them apart, or use method='dlm'.",
         )
-    facets, degree = Facets.of(body, pairs), 2 * space.ufl_element().embedded_superdegree
-    cut = cut_background(cutter, facets.surface(), degree, measures.sum())
-    received = len(cut.boundary.surface)
-    in_boundary = np.bincount(cut.boundary.facet_numbers, minlength=received).astype(float)
-    near_body = nodes_of(space, np.flatnonzero(~cut.uncut))
-    return Geometry(
-        space=space,
-        body_space=body_space,
-        pairs=pairs,
-        facets=facets,
-        nodal_measures=measures,
-        particles=Particles(
-            bodies, np.zeros((len(bodies.labels), dim), np.int64), np.zeros(bodies.total, bool)
-        ),
-        cut=cut,
-        delivery=cut.delivery,
-        in_boundary=cut.delivery.collect(in_boundary) > 0,
-        under_body=UnderBody(space, body_space, near_body, np.zeros(dim)),
-        mesh_ratio=mesh_ratio(space.mesh, body, pairs[:, 0], cut.widths),
-    )
+    near_body = nodes_of(space, np.flatnonzero(~geometry.cut.uncut))
+    geometry.under_body = UnderBody(space, body_space, near_body, np.zeros(space.mesh.geometry.dim))
+    return geometry

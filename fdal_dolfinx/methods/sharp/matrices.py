@@ -11,7 +11,6 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
@@ -24,19 +23,20 @@ from fdal_dolfinx.forms.spaces import check_spaces
 from fdal_dolfinx.forms.subdomains import NarrowedForm, Subdomain, cell_integrals
 from fdal_dolfinx.geometry.cut.background import cutter_for
 from fdal_dolfinx.geometry.cut.cutter import Cutter
+from fdal_dolfinx.meshes.cells import flat_cells
 from fdal_dolfinx.meshes.components import Bodies, label_bodies
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.methods.sharp.checks import check_forms, refuse_floating_pieces
+from fdal_dolfinx.methods.sharp.copies import number_pieces
 from fdal_dolfinx.methods.sharp.fixed_values import FixedValues
 from fdal_dolfinx.methods.sharp.geometry import Geometry, place_in_background
-from fdal_dolfinx.methods.sharp.joins import JoinStiffness
 from fdal_dolfinx.methods.sharp.merged_matrix import whole_matrix
 from fdal_dolfinx.methods.sharp.numbering import Block, Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.methods.sharp.terms.assembled import Terms
 from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface, cell_moduli
-from fdal_dolfinx.methods.sharp.thin_features import check_thin_features
+from fdal_dolfinx.methods.sharp.terms.join_stiffness import JoinStiffness
 from fdal_dolfinx.methods.sharp.transfers import Transfers
 from fdal_dolfinx.support.linalg import Owner, added, diagonal, times
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
@@ -47,9 +47,7 @@ class Placement(NamedTuple):
     """How a body is put into a background; by default, within its boundary."""
 
     cutter: Callable[[Mesh], Cutter] = cutter_for
-    geometry: Callable[[FunctionSpace, FunctionSpace, Bodies, Cutter], Geometry] = (
-        place_in_background
-    )
+    geometry: Callable[[Forms, Bodies, Cutter], Geometry] = place_in_background
 
 
 @dataclass(frozen=True)
@@ -58,6 +56,7 @@ class Assembly:
 
     system: SharpSystem
     geometry: Geometry
+    numbering: Numbering
     regions: list[Region]
     """The outer material, then the body."""
     terms: Terms
@@ -127,14 +126,13 @@ class SharpMatrices:
             surface = BodySurface(
                 self._body, self._moduli, self.resistance, geometry, self._numbering
             )
-            warnings = check_thin_features(
-                self._forms.materials, geometry, surface.at_cut, geometry.particles.bodies
-            )
             terms = self._own(Terms(regions, surface, self._numbering))
         system, forces = self._combine(terms, surface)
-        system.warnings = warnings + geometry.warnings
+        system.warnings = terms.warnings + surface.idle_resistances()
         blocks = [self._A, terms.between, *([terms.within] if terms.within else [])]
-        return Assembly(system, geometry, regions, terms, blocks, self._fixed, forces)
+        return Assembly(
+            system, geometry, self._numbering, regions, terms, blocks, self._fixed, forces
+        )
 
     def destroy(self) -> None:
         """Free the matrices."""
@@ -148,15 +146,21 @@ class SharpMatrices:
         if background_moved:
             self._cutter = self._placement.cutter(forms.space.mesh)
             self._grid = find_grid(forms.space.mesh)
-        self._geometry = own(
-            self._placement.geometry(forms.space, forms.body_space, self._parts, self._cutter)
+        self._geometry = own(self._placement.geometry(forms, self._parts, self._cutter))
+        geometry, numbering, cutter = self._geometry, self._numbering, self._cutter
+        bodies = geometry.delivery.send(np.where(geometry.may_be_thin, geometry.facet_bodies, -1))
+        pieces = number_pieces(forms.space, geometry.cut, cutter, bodies, numbering)
+        geometry.cut = pieces.cut
+        outer, inner = numbering.numbers
+        self._outer = dataclasses.replace(
+            self._outer, numbers=outer, filled=pieces.cut.uncut, partial=pieces
         )
-        self._fixed = own(FixedValues(forms, self._geometry, self._cutter.touching))
+        self._body = dataclasses.replace(self._body, numbers=inner)
+        self._fixed = own(FixedValues(forms, geometry, pieces, numbering, cutter.touching))
 
     def _assemble_outer(self) -> None:
         self._own_A.destroy()
         cut, comm = self._geometry.cut, self._comm
-        self._outer = dataclasses.replace(self._outer, filled=cut.uncut, cut=cut)
         self._A = self._own_A(self._numbering.on_background(self._outer.matrix("a", self._grid)))
         # The outer material is known in all cells, even if the body leaves none uncut.
         some = np.arange(len(cut.uncut))[:: max(len(cut.uncut) // 2000, 1)]
@@ -173,6 +177,10 @@ class SharpMatrices:
         self._moduli = cell_moduli(self._body.material, floor)
         self._body = dataclasses.replace(self._body, filled=self._moduli > 0)
         self._A2 = self._own_A2(self._body.matrix("a2"))
+        space = self._forms.body_space
+        self._in_flat_cells = np.repeat(
+            nodes_of(space, flat_cells(space.mesh)), self._numbering.size
+        )
 
     def _combine(self, terms: Terms, surface: BodySurface) -> tuple[SharpSystem, Forces]:
         forms, comm, geometry, given = self._forms, self._comm, self._geometry, self._fixed.given
@@ -181,8 +189,12 @@ class SharpMatrices:
         A2, forces = self._body_stiffness(terms, unit)
         matrix, free, band = whole_matrix(A, A2, interface, given, unit)
         self._own(matrix)
+        # Multigrid is as poor at joins and in flat cells as it is at the interface.
+        band[self._numbering.outer :] |= self._in_flat_cells
+        band = free & (band | (diagonal(terms.within.matrix) != 0 if terms.within else False))
 
-        points, bodies = owned_points(forms.space), geometry.particles.bodies
+        points = self._numbering.with_copies(owned_points(forms.space))
+        bodies = geometry.particles.bodies
         on_body = slice(A.getLocalSize()[0], None)
         labels = np.repeat(bodies.labels[: len(geometry.body_points)], size)
         together, has_cores = stiff_cores(A2, labels, bodies.total, unit)
@@ -197,13 +209,16 @@ class SharpMatrices:
             points=geometry.body_points,
         )
         softest, stiffest = global_min(comm, self._moduli), global_max(comm, self._moduli)
-        if softest == 0:
+        # In a periodic cell, a loose grain has no load, so its field is a rigid motion.
+        if softest == 0 and not geometry.cell:
             places = np.repeat(np.vstack([points, owned_points(forms.body_space)]), size, axis=0)
             refuse_floating_pieces(matrix, free, np.vstack([rigid.background, rigid.body]), places)
 
         held = global_sum(comm, np.bincount(labels, given[on_body], bodies.total).astype(float)) > 0
-        grid = None if geometry.cell else self._grid
-        transfers = self._own(Transfers(forms, self._numbering, grid, frame, A, given, free))
+        grid = None if geometry.cell or self._numbering.has_copies else self._grid
+        transfers = self._own(
+            Transfers(forms, self._outer, self._numbering, grid, frame, A, given, free)
+        )
         outer = self._outer_material
         system = SharpSystem(
             A=A,
@@ -216,7 +231,7 @@ class SharpMatrices:
             anchored=(held | geometry.particles.spanning)[labels],
             unit=unit,
             jumps=(softest / outer.most, stiffest / outer.least),
-            has_resistance=forms.resistance is not None,
+            has_resistance=forms.resistance is not None or forms.contacts is not None,
             has_cores=has_cores,
             anisotropy=outer.anisotropy,
             outer_contrast=outer.most / outer.least,
@@ -228,7 +243,8 @@ class SharpMatrices:
             mesh_ratio=geometry.mesh_ratio,
             prolongations=transfers.from_grids if grid else None,
             to_linear=transfers.from_linear if self._outer.material.basis.degree > 1 else None,
-            around_bodies=partial(_around_bodies, geometry, self._numbering, surface.at_cut.bodies),
+            around_bodies=partial(_around_bodies, geometry, self._numbering, self._outer, surface),
+            has_copies=self._numbering.has_copies,
             periodic=geometry.cell is not None,
         )
         return system, forces
@@ -280,14 +296,13 @@ def _typical_entry(*matrices: PETSc.Mat) -> float:
 
 
 def _around_bodies(
-    geometry: Geometry, numbering: Numbering, facet_bodies: NDArray, chosen: NDArray
+    geometry: Geometry, numbering: Numbering, outer: Region, surface: BodySurface, chosen: NDArray
 ) -> NDArray:
     """From a mask of the bodies, their unknowns and those of the cells that they cut."""
-    patches, size = geometry.cut.interface, numbering.size
-    cells = np.unique(patches.cells[chosen[facet_bodies[patches.facet_numbers]]])
-    outer = np.repeat(nodes_of(geometry.space, cells), size)
-    if (sharing := numbering.sharing(geometry.space)) is not None:
-        with Owner() as own:
-            outer = times(own(sharing), outer, transpose=True) > 0
+    assert outer.partial is not None
+    cut, size = geometry.cut, numbering.size
+    met = cut.rows[chosen[surface.at_cut.bodies[cut.interface.facet_numbers]]]
+    nodes = outer.partial.nodes[np.unique(met)]
+    around = numbering.summed(nodes, np.ones((*nodes.shape, size))) > 0
     labels = geometry.particles.bodies.labels[: len(geometry.body_points)]
-    return np.append(outer, np.repeat(chosen[labels], size))
+    return np.append(around[: numbering.outer], np.repeat(chosen[labels], size))

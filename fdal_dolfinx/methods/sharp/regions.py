@@ -21,8 +21,8 @@ from fdal_dolfinx.assembly.stiffness import (
 from fdal_dolfinx.assembly.vectors import assemble_vector
 from fdal_dolfinx.forms.material import Material
 from fdal_dolfinx.forms.subdomains import NarrowedForm
-from fdal_dolfinx.geometry.cut.background import Cut
 from fdal_dolfinx.meshes.grid import Grid
+from fdal_dolfinx.methods.sharp.copies import CutNodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ class Region:
     """The system's number of each owned and ghost node of the material's space."""
     filled: NDArray
     """Which owned cells the material fills wholly."""
-    cut: Cut | None = None
-    """The cells that it fills in part, with a rule for each; `CutCells` assembles those."""
+    partial: CutNodes | None = None
+    """The cells that it fills in part, with a rule for each piece; `CutCells` assembles those."""
 
     def nodes(self, cells: NDArray) -> NDArray:
         """The system's numbers of the nodes of some cells."""
@@ -48,10 +48,10 @@ class Region:
 
     @cached_property
     def active(self) -> NDArray:
-        """Which owned cells hold any of the material."""
+        """Which owned cells hold any of the material, and use the space's own unknowns alone."""
         active = self.filled.copy()
-        if self.cut is not None:
-            active[self.cut.cells] = True
+        if self.partial is not None:
+            active[self.partial.cut.cells] = ~self.partial.divided
         return active
 
     def matrix(self, name: str, grid: Grid | None = None) -> PETSc.Mat:

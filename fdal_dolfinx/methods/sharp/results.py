@@ -11,13 +11,16 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly.body_forces import Forces
 from fdal_dolfinx.assembly.offset import beyond_rounding, body_resistance, find_offset, with_offset
 from fdal_dolfinx.assembly.system import Parts
-from fdal_dolfinx.assembly.vectors import mass_times, nodes_of, set_owned, summed_at_nodes
+from fdal_dolfinx.assembly.vectors import mass_times, nodes_of
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.methods.base import Result
 from fdal_dolfinx.methods.sharp.geometry import Geometry
 from fdal_dolfinx.methods.sharp.matrices import Assembly
+from fdal_dolfinx.methods.sharp.numbering import Numbering
+from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.methods.sharp.transfers import embedding
+from fdal_dolfinx.results.field import PieceValues
 from fdal_dolfinx.results.reactions import Reactions
 from fdal_dolfinx.results.totals import body_totals
 from fdal_dolfinx.support.linalg import Owner, diagonal, times
@@ -71,7 +74,7 @@ class SharpResults:
 
     def __init__(self, assembly: Assembly, loads: Loads) -> None:
         self.geometry, self.system, self.fixed = assembly.geometry, assembly.system, assembly.fixed
-        self.outer, self.body = assembly.regions
+        (self.outer, self.body), self.numbering = assembly.regions, assembly.numbering
         self.loads, self.body_force = loads, assembly.forces.on_modes
 
     def of(self, values: Parts[NDArray], multiplier_space: fem.FunctionSpace) -> Result:
@@ -86,9 +89,10 @@ class SharpResults:
         if self.system.singular:
             values = self._without_null_modes(values)
         measures, body_space = self.geometry.nodal_measures, self.geometry.body_space
+        u = self._background(values)
         return Result(
             values=Parts(
-                self._background(values),
+                u,
                 values.body,
                 per_area(-on_body, self.geometry, body_space, multiplier_space),
             ),
@@ -97,21 +101,22 @@ class SharpResults:
             ),
             reactions=reactions,
             physical=physical_values(
-                values.background,
+                u,
                 ~self.geometry.under_body.found,
                 values.body,
                 body_space,
                 self.body.filled,
             ),
             solid=self.body.filled,
+            unknowns=values,
+            pieces=piece_values(self.outer, self.numbering, values.background),
         )
 
     def _without_null_modes(self, values: Parts[NDArray]) -> Parts[NDArray]:
         """Of the solutions of a singular problem, the one orthogonal in L² to the modes."""
         rigid, combinations = self.system.modes, self.system.null_modes
         outer, inner = rigid.background @ combinations, rigid.body @ combinations
-        on_background = mass_times(self.geometry.space, outer, self.geometry.cut.uncut)
-        on_background += self._cut_mass_times(outer)
+        on_background = np.column_stack([self._outer_mass_times(mode) for mode in outer.T])
         weighted = np.vstack(
             [on_background, mass_times(self.geometry.body_space, inner, self.body.filled)]
         )
@@ -123,8 +128,9 @@ class SharpResults:
 
     def _background(self, values: Parts[NDArray]) -> NDArray:
         """u, with the body's values at the nodes that belong to no cell outside it."""
-        known = (self.system.free | self.fixed.given)[: len(values.background)]
-        return np.where(known, values.background, self.geometry.under_body.values(values.body))
+        u = self.numbering.without_copies(values.background)
+        known = (self.system.free | self.fixed.given)[: len(u)]
+        return np.where(known, u, self.geometry.under_body.values(values.body))
 
     def _intake(self, u2: NDArray) -> NDArray:
         """Nodal terms that add up, on each body, to what it absorbs less its sources."""
@@ -156,17 +162,29 @@ class SharpResults:
         forces += (missing / np.maximum(counts, 1))[groups]
         return held * forces
 
-    def _cut_mass_times(self, columns: NDArray) -> NDArray:
-        side, cut = self.outer.material, self.geometry.cut
-        table = side.basis.values(inner_nodes(side.mesh.basix_cell(), 2 * side.basis.degree).T)
+    def _outer_mass_times(self, values: NDArray) -> NDArray:
+        assert self.outer.partial is not None
+        material, numbering, cut = self.outer.material, self.numbering, self.geometry.cut
+        own, nodes = numbering.without_copies(values)[:, None], self.outer.partial.nodes
+        uncut = numbering.with_copies(mass_times(material.space, own, cut.uncut)[:, 0], 0)
+        table = material.basis.values(inner_nodes(material.basis.cell, 2 * material.basis.degree).T)
         masses = (table * (cut.weights * cut.maps.scales[:, None])[:, None]) @ table.T
-        function, nodes = fem.Function(side.space), side.space.dofmap.list[cut.cells]
-        products = np.empty_like(columns)
-        for k, column in enumerate(columns.T):
-            set_owned(function, column)
-            local = masses @ function.x.array.reshape(-1, self.system.block_size)[nodes]
-            products[:, k] = summed_at_nodes(side.space, nodes, local).ravel()
-        return products
+        return (
+            uncut
+            + numbering.summed(nodes, masses @ numbering.gathered(values, nodes))[: len(uncut)]
+        )
+
+
+def piece_values(outer: Region, numbering: Numbering, values: NDArray) -> PieceValues | None:
+    """From the background's unknowns, how each piece's field differs from u. Collective."""
+    partial = outer.partial
+    if partial is None or partial.pieces is None or not numbering.has_copies:
+        return None
+    own = numbering.gathered(values, partial.nodes)
+    excess = own - numbering.gathered(values, outer.nodes(partial.cut.cells))
+    return PieceValues(
+        partial.pieces.outline, np.unique(partial.cut.cells[partial.divided]), excess
+    )
 
 
 def physical_values(

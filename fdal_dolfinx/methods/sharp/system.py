@@ -47,4 +47,6 @@ class SharpSystem(System):
     and the rigid motions in those."""
     around_bodies: Callable[[NDArray], NDArray]
     """From a mask of the bodies, their unknowns and those of the cells that they cut."""
+    has_copies: bool
+    """Whether the background has more unknowns than its space, for the sides of thin bodies."""
     periodic: bool = False

@@ -8,6 +8,7 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
 from numpy.typing import NDArray
 
@@ -16,10 +17,11 @@ from fdal_dolfinx.assembly.modes import Frame
 from fdal_dolfinx.assembly.vectors import owned_points, owned_size
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.geometry.locate import Locator, global_nodes
-from fdal_dolfinx.geometry.points import interpolation_matrix, point_rows, to_petsc
+from fdal_dolfinx.geometry.points import by_component, interpolation_matrix, point_rows, to_petsc
 from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.methods.sharp.numbering import Numbering
+from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.support.linalg import Owner, entrywise, rescale, stacked, times
 
 
@@ -32,19 +34,55 @@ def linear_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
 
 def embedding(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> PETSc.Mat:
     """The matrix that writes the functions of one space in a larger one on the same mesh."""
+    cells, functions = _one_cell_at_each_node(fine)
+    columns = global_nodes(coarse)[coarse.dofmap.list[cells]]
+    local = _in_cell(coarse, fine)[functions]
+    rows = point_rows(columns, local, coarse.dofmap.index_map.size_global)
+    rows.eliminate_zeros()
+    return to_petsc(rows, fine, coarse)
+
+
+def _in_cell(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> NDArray:
+    """The same on one cell, as (fine function, coarse function)."""
     bases = [basis_of(space.element.basix_element) for space in (coarse, fine)]
     points = inner_nodes(fine.mesh.basix_cell(), bases[1].degree).T
     local = (bases[0].values(points) @ np.linalg.pinv(bases[1].values(points))).T
-    local[np.abs(local) < 1e-10] = 0
-    # Any one cell at a node gives that node's row.
-    index_map, dofs = fine.dofmap.index_map, fine.dofmap.list
+    return local * (np.abs(local) > 1e-10)
+
+
+def _one_cell_at_each_node(space: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
+    """For each owned node, a cell that has it, and its place there."""
+    index_map, dofs = space.dofmap.index_map, space.dofmap.list
     place = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
     place[dofs.ravel()] = np.arange(dofs.size)
-    cells, functions = np.divmod(place[: index_map.size_local], dofs.shape[1])
-    columns = global_nodes(coarse)[coarse.dofmap.list[cells]]
-    rows = point_rows(columns, local[functions], coarse.dofmap.index_map.size_global)
-    rows.eliminate_zeros()
-    return to_petsc(rows, fine, coarse)
+    return np.divmod(place[: index_map.size_local], dofs.shape[1])
+
+
+def _from_vertices(outer: Region, numbering: Numbering) -> tuple[PETSc.Mat, NDArray]:
+    """The background's linear fields from their unknowns at vertices, and which nodes those are."""
+    assert outer.partial is not None
+    space, comm, size = outer.material.space, numbering.comm, numbering.size
+    local = _in_cell(linear_space(space), space)
+    count, corners = local.shape
+    cells, functions = _one_cell_at_each_node(space)
+    vertices = numbering.with_copies(numbering.originals(outer.nodes(cells)[:, :corners]))
+    functions = numbering.with_copies(functions)
+    # Beside a thin body, a node follows the vertices of its own piece.
+    nodes = numbering.originals(outer.partial.nodes[outer.partial.divided])
+    exchange, places = numbering.to_owners(nodes.ravel())
+    vertices[places] = exchange.send(np.repeat(nodes[:, :corners], count, axis=0))
+    functions[places] = exchange.send(np.tile(np.arange(count), len(nodes)))
+
+    is_vertex = functions < corners
+    counts = comm.allgather(int(is_vertex.sum()))
+    coarse = sum(counts[: comm.rank]) + np.cumsum(is_vertex) - 1
+    row, corner = np.nonzero(local[functions])
+    exchange, places = numbering.to_owners(vertices[row, corner])
+    # A vertex on a periodic cell's upper face is not free, but its column must not be empty.
+    columns = np.where(is_vertex[row], coarse[row], exchange.reply(coarse[places]))
+    entries = local[functions[row], corner], (row, columns)
+    by_node = sp.csr_array(entries, shape=(len(functions), sum(counts)))
+    return by_component(by_node, counts[comm.rank], size, comm), is_vertex
 
 
 @dataclass(eq=False)
@@ -52,6 +90,7 @@ class Transfers:
     """Makes the prolongations of one system when a solver asks, and keeps them."""
 
     forms: Forms
+    outer: Region
     numbering: Numbering
     grid: Grid | None
     frame: Frame
@@ -86,19 +125,18 @@ class Transfers:
         space, body_space, size = self.forms.space, self.forms.body_space, self.numbering.size
         # On a curved body linear elements cannot turn rigidly.
         keep = size > 1 and body_space.mesh.geometry.cmaps[0].degree > 1
-        outer, inner = linear_space(space), body_space if keep else self.forms.multiplier_space
+        inner = body_space if keep else self.forms.multiplier_space
         with Owner() as own:
-            to_outer = own(embedding(outer, space))
-            if (sharing := self.numbering.sharing(outer)) is not None:
-                to_outer = own(to_outer.matMult(own(sharing)))
-            blocks = [[to_outer, None], [None, own(embedding(inner, body_space))]]
+            to_outer, is_vertex = _from_vertices(self.outer, self.numbering)
+            blocks = [[own(to_outer), None], [None, own(embedding(inner, body_space))]]
             transfer = self._own(stacked(blocks))
         transfer.setBlockSizes(size, size)
         # A linear function that reaches a given or missing unknown at its own vertex is dropped.
         with Owner() as own:
             peaks = own(entrywise(lambda values: 1.0 * (values > 0.999), transfer))
             rescale(transfer, self.free, times(peaks, self.free, transpose=True) > 0)
-        points = np.vstack([owned_points(outer), owned_points(inner)])
+        vertices = self.numbering.with_copies(owned_points(space))[is_vertex]
+        points = np.vstack([vertices, owned_points(inner)])
         return transfer, self.frame.modes(points, size)
 
     def destroy(self) -> None:

@@ -180,7 +180,7 @@ def _estimate(
             raise InputError("There is no coarser grid.")
         other = _solve(build, coarser_grid(background, cell), degree, cases).tensor
     except FdalError:
-        # Thin pores may leak on the coarser grid. The other degree serves as well, at more cost.
+        # If the coarser grid fails, the other degree serves as well, at more cost.
         other = _solve(build, background, 3 - degree, cases).tensor
         share += degree == 1
     entries = _entries(solved.tensor, phases)

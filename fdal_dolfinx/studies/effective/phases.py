@@ -147,5 +147,9 @@ def _contact_compliance(assembler: PeriodicAssembler, cases: LoadCases) -> NDArr
     areas = geometry.facets.map(reference).area
     weights = weights * resistance.at(resistance.sample(geometry.pairs[:, 0]), reference)
     products = np.einsum("fq,faq,fbq->ab", weights / np.square(areas).sum(axis=1), areas, areas)
+    if (between := geometry.contacts.resistances) is not None:
+        resisting, vectors = geometry.join_entries >= 0, geometry.cut.joins.totals()[0]
+        vectors, values = vectors[resisting], between.value[geometry.join_entries[resisting]]
+        products += vectors.T * values / np.linalg.norm(vectors, axis=1) @ vectors
     local = np.einsum("ica,jcb,ab->ij", cases.fluxes, cases.fluxes, products)
     return global_sum(assembler.materials.outer.mesh.comm, local)

@@ -14,8 +14,8 @@ import pytest
 from helpers import random_problems as problems
 from helpers.random_problems import KINDS, Balls, Polynomial, Side, draw, kind_of, solved
 
-# A body near the size of a cell draws this warning, but the properties hold all the same.
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*[Rr]efine:UserWarning")
+# A body thinner than a cell may draw these warnings, but the properties hold all the same.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*[Rr]efine|A wire:UserWarning")
 MANY_RANKS = pytest.mark.many_ranks
 
 # Each property holds for the discrete problem, so only the solver and the tiles can spoil it. The

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.system import Load, Parts
-from fdal_dolfinx.assembly.vectors import nodes_of, owned_points, owned_size
+from fdal_dolfinx.assembly.vectors import nodes_of, owned_points
 from fdal_dolfinx.forms.given import Changes, Forms
 from fdal_dolfinx.geometry.cut.background import cutter_for
 from fdal_dolfinx.meshes.periodic import PeriodicCell
@@ -21,7 +21,7 @@ from fdal_dolfinx.methods.base import Result
 from fdal_dolfinx.methods.sharp.matrices import Placement, SharpMatrices
 from fdal_dolfinx.methods.sharp.periodic.geometry import place_in_cell
 from fdal_dolfinx.methods.sharp.periodic.numbering import PeriodicNumbering
-from fdal_dolfinx.methods.sharp.results import per_area, physical_values
+from fdal_dolfinx.methods.sharp.results import per_area, physical_values, piece_values
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.results.reactions import Reactions
 from fdal_dolfinx.results.totals import BodyTotals, body_totals
@@ -41,13 +41,13 @@ class PeriodicAssembler:
         placement = Placement(partial(cutter_for, periodic=True), partial(place_in_cell, cell))
         self._matrices = SharpMatrices(forms, stopwatch, self._numbering, placement)
         self.materials, self.resistance = forms.materials, self._matrices.resistance
-        self._solutions = np.zeros((len(means), self._numbering.unknowns))
 
     def assemble(self, changes: Changes) -> SharpSystem:
         """The system, with all that depends on these changes assembled again."""
         self._assembly = self._matrices.assemble(changes)
         self.geometry = self._assembly.geometry
         self._forces = np.sum([block.forces for block in self._assembly.blocks], axis=0)
+        self._solutions = np.zeros_like(self._forces)
         return self._assembly.system
 
     def load(self) -> Load:
@@ -58,7 +58,7 @@ class PeriodicAssembler:
         # The net force is zero but for rounding, which in a thin cell may be all of the load.
         net, count = global_sum(self._comm, np.array([forces.sum(axis=0), free.sum(axis=0)]))
         forces -= free * net / count
-        background, body = np.split(forces.ravel(), [owned_size(self._forms.space)])
+        background, body = np.split(forces.ravel(), [self._numbering.outer])
         return Load(Parts(background, body, np.empty(0)), np.zeros(free.size), system.free)
 
     def nodal_loads(self) -> NDArray:
@@ -78,9 +78,10 @@ class PeriodicAssembler:
                 u, u2, per_area(taken, geometry, forms.body_space, forms.multiplier_space)
             ),
             totals=self._totals(taken),
-            reactions=Reactions.of(forms.space, np.zeros(count, bool), np.empty(0)),
+            reactions=Reactions.of(forms.space, np.zeros(len(u), bool), np.empty(0)),
             physical=physical_values(u, outside, u2, forms.body_space, body.filled),
             solid=body.filled,
+            pieces=piece_values(outer, self._numbering, values.background),
         )
 
     def energies(self) -> NDArray:
@@ -88,7 +89,7 @@ class PeriodicAssembler:
 
         They are stationary, so their error is of the order of the square of the fields'.
         """
-        system, count = self._assembly.system, owned_size(self._forms.space)
+        system, count = self._assembly.system, self._numbering.outer
         forces = 2 * self._forces
         for force, x in zip(forces, self._solutions, strict=True):
             force += times(system.interface, x)
@@ -118,7 +119,8 @@ class PeriodicAssembler:
         """The field at all nodes of both meshes, with the constant that brings it nearest H·x."""
         geometry, faces, size = self.geometry, self._numbering.faces, self._numbering.size
         x, free = np.append(values.background, values.body), self._assembly.system.free
-        points = np.vstack([owned_points(geometry.space), geometry.body_points])
+        on_background = self._numbering.with_copies(owned_points(geometry.space))
+        points = np.vstack([on_background, geometry.body_points])
         excess = (free * (x - self._rise(points / self.cell.period))).reshape(-1, size)
         sums = np.array([excess.sum(axis=0), free.reshape(-1, size).sum(axis=0)])
         x = x - np.tile(np.divide(*global_sum(self._comm, sums)), len(points))
@@ -126,6 +128,7 @@ class PeriodicAssembler:
 
         homes, under_body = geometry.particles.homes[: len(inner) // size], geometry.under_body
         u2 = (inner - self._rise(homes)) * free[len(outer) :]
+        outer = self._numbering.without_copies(outer)
         with Owner() as own:
             to_upper_faces = own(faces.matrix())
             u = times(to_upper_faces, outer) + self._rise(faces.steps[: len(outer) // size])

@@ -61,12 +61,16 @@ class PeriodicNumbering(Numbering):
 
     def __init__(self, spaces: Sequence[FunctionSpace], cell: PeriodicCell, means: NDArray) -> None:
         """`means` are the load cases' mean gradients, as (case, component, axis)."""
-        super().__init__(spaces)
         self.cell, self.means = cell, means
         self.faces = OppositeFaces(spaces[0], cell)
-        self._nodes = self.comm.allreduce(self.unknowns // self.size)
         self._digits = _BASE ** np.arange(len(cell.period), dtype=np.int64)
+        super().__init__(spaces)
+
+    def make_room(self, copied: NDArray) -> NDArray:
+        copies = super().make_room(copied)
+        self._nodes = int(self._starts[-1])
         self.numbers[0] = self.images(self.faces.of_lower(self.numbers[0]), self.faces.steps)
+        return copies
 
     def images(self, nodes: NDArray, steps: NDArray) -> NDArray:
         return nodes + self._nodes * (steps @ self._digits)
@@ -83,11 +87,6 @@ class PeriodicNumbering(Numbering):
         """How much the field grows over some steps, as (case, ..., component)."""
         return np.einsum("kca,...a->k...c", self.means, steps * self.cell.period)
 
-    def sharing(self, space: FunctionSpace) -> PETSc.Mat:
-        return (
-            self.faces if space is self.faces.space else OppositeFaces(space, self.cell)
-        ).matrix()
-
     def on_background(self, matrix: PETSc.Mat) -> Block:
         size = matrix.getLocalSize()[0]
         rises = self.rises(self.faces.steps[: size // self.size]).reshape(len(self.means), size)
@@ -97,7 +96,7 @@ class PeriodicNumbering(Numbering):
             folded = matrix.ptap(sharing)
         folded.setBlockSize(self.size)
         on_all = np.pad(forces, [(0, 0), (0, self.unknowns - size)])
-        return Block(folded, on_all, global_sum(self.comm, rises @ responses))
+        return Block(self._padded(folded), on_all, global_sum(self.comm, rises @ responses))
 
     def matrix(self) -> MatrixSum:
         return _SumOnImages(self)

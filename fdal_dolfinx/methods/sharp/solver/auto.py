@@ -34,6 +34,8 @@ class Auto(ScaledSolver[ScaledSharp]):
         )
         if self.scaled.system.periodic and requested_multigrid(self.options) == "auto":
             why = "the cell is periodic"
+        elif self.scaled.system.has_copies and requested_multigrid(self.options) == "auto":
+            why = "coarse grids would weld the sides of a thin body"
         attempts = [Attempt("band", multigrid, why)]
         if self._is_cheap_to_factor():
             attempts.insert(0, Attempt("direct", None, "the system is small"))

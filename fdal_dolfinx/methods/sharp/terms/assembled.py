@@ -15,6 +15,7 @@ from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface
 from fdal_dolfinx.methods.sharp.terms.cut_cells import CutCells
 from fdal_dolfinx.methods.sharp.terms.outer_boundary import BoundaryTerms
 from fdal_dolfinx.methods.sharp.terms.robin import RobinTerms
+from fdal_dolfinx.methods.sharp.terms.wires import Wires
 from fdal_dolfinx.support.linalg import Owner
 
 
@@ -31,23 +32,29 @@ class Terms:
         """Collective."""
         self._numbering, self._own = numbering, Owner()
         between, within = numbering.matrix(), numbering.matrix()
-        cut_cells = [CutCells(region, between) for region in regions if region.cut is not None]
-        interfaces = [*map(surface.against, cut_cells), *surface.joins()]
+        cut_cells = [CutCells(region, between) for region in regions if region.partial]
+        wires = [Wires(cells.side, surface.at_cut.bodies, numbering) for cells in cut_cells]
+        self.warnings = [text for own in wires for text in own.warnings]
+        outward = list(map(surface.against, cut_cells, wires))
+        perfect, resisting = surface.joins()
+        for interface in outward + resisting:
+            interface.add_matrices(between)
+        for interface in perfect:
+            interface.add_matrices(within)
         on_surfaces: list[RobinTerms | BoundaryTerms] = []
-        for interface in interfaces:
-            interface.add_matrices(within if interface.is_within_region else between)
-            if not interface.is_within_region:
-                outer = interface.back.region
-                on_surfaces += [RobinTerms(interface, surface), BoundaryTerms(outer, surface)]
+        for interface in outward:
+            on_surfaces += [
+                RobinTerms(interface, surface),
+                BoundaryTerms(interface.back.region, surface),
+            ]
         for terms in on_surfaces:
             terms.add_matrices(between)
-        self._loaded: list[_Loaded] = [*cut_cells, *interfaces, *on_surfaces]
+        self._loaded: list[_Loaded] = [*cut_cells, *outward, *perfect, *resisting, *on_surfaces]
 
         self.between: Block = self._own(numbering.assembled(between))
         """All but the next."""
-        joined = any(interface.is_within_region for interface in interfaces)
-        self.within: Block | None = self._own(numbering.assembled(within)) if joined else None
-        """The interfaces of the body with itself. They are as stiff as it is, so they go to A₂."""
+        self.within: Block | None = self._own(numbering.assembled(within)) if perfect else None
+        """The joins within particles. They are as stiff as the body, so they go to A₂."""
 
     def load(self) -> NDArray:
         """The current loads, on the rank's unknowns of all regions. Collective."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +19,11 @@ from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.terms.cut_cells import CutCells
 from fdal_dolfinx.methods.sharp.terms.interfaces import Interface, InterfaceSide
+from fdal_dolfinx.methods.sharp.terms.wires import Wires
 from fdal_dolfinx.support.parallel import first_row, global_max, global_min
 from fdal_dolfinx.support.records import batches, rows
+
+_NEGATIVE = "contact_resistance must be zero or positive, and finite."
 
 
 @dataclass
@@ -67,7 +69,7 @@ class BodySurface:
         if not (
             global_min(comm, own.resistances) >= 0 and global_max(comm, own.resistances) < np.inf
         ):
-            raise InputError("contact_resistance must be zero or positive, and finite.")
+            raise InputError(_NEGATIVE)
         received = geometry.cut.interface.surface
         self.at_cut = geometry.delivery.send(own)
         """The rows for the facets of this rank's cut."""
@@ -78,7 +80,7 @@ class BodySurface:
         """The current values of a density on facets, for those of this rank's cut. Collective."""
         return self._geometry.delivery.send(density.sample(self._geometry.pairs))
 
-    def against(self, cells: CutCells) -> Interface:
+    def against(self, cells: CutCells, wires: Wires) -> Interface:
         """The interface with the region whose cells the body cuts."""
         cut, material = self._geometry.cut, self.body.material
         # A load on a solid's surface acts behind its resistance, so the outer flux sets the jump.
@@ -92,40 +94,60 @@ class BodySurface:
             back_maps=cut.maps,
             resistance=self._resistance.polynomials(self.at_cut.resistances),
             back_alone=behind[cut.interface.facet_numbers],
+            least_penalty=wires.penalties,
         )
 
-    def joins(self) -> list[Interface]:
-        """The interface where the body's facets lie against each other, if any do. Collective."""
-        geometry, joins = self._geometry, self._geometry.joins
-        if joins is None:
-            return []
-        homes = geometry.particles.homes[geometry.facet_nodes]
-        ours, theirs = (s.surface.steps - s.delivery.send(homes) for s in (joins.front, joins.back))
+    def joins(self) -> tuple[list[Interface], list[Interface]]:
+        """Where the body lies against itself: perfectly, and through resistances. Collective."""
+        entries, given = self._geometry.join_entries, self._geometry.contacts.resistances
+        present = sorted(set().union(*self._numbering.comm.allgather(np.unique(entries).tolist())))
+        values = np.empty(0) if given is None else given.value
+        if not (values >= 0).all():
+            raise InputError(_NEGATIVE)
+        perfect = [self._join(entries < 0, 0.0) for entry in present if entry < 0]
+        return perfect, [self._join(entries == k, values[k]) for k in present if k >= 0]
+
+    def _join(self, chosen: NDArray, resistance: float) -> Interface:
+        patches, deliver = self._geometry.cut.joins.chosen(chosen), self._geometry.delivery.send
         # Only the steps across a join count, so that a whole particle's terms have no rise at all.
-        patches = joins.patches
-        steps = theirs[patches.cells] - ours[patches.facet_numbers]
+        steps = patches.surface.steps[patches.cells] - patches.surface.steps[patches.facet_numbers]
         met, back_rows = np.unique(
             np.column_stack([patches.cells, steps]), axis=0, return_inverse=True
         )
-
-        def to_back(data: Any) -> Any:
-            return rows(joins.back.delivery.send(data), met[:, 0])
-
-        front, back = joins.front.delivery.send(self._own), to_back(self._own)
+        front, back_facets = deliver(self._own), rows(self.cut_facets, met[:, 0])
+        back = rows(front, met[:, 0])
         back.nodes = self._numbering.images(back.nodes, met[:, None, 1:])
-        front_facets, back_facets = (
-            s.delivery.cells_behind(geometry.facets, s.surface) for s in (joins.front, joins.back)
-        )
-        back_facets = rows(back_facets, met[:, 0])
-        interface = Interface(
+        return Interface(
             patches=patches,
-            front=self._side(front, front_facets, joins.front.delivery.send),
-            back=self._side(back, back_facets, to_back),
+            front=self._side(front, self.cut_facets, deliver),
+            back=self._side(back, back_facets, lambda data: deliver(data)[met[:, 0]]),
             back_rows=back_rows,
             back_maps=_tangent_maps(back_facets),
-            resistance=self._resistance.polynomials(np.zeros_like(front.resistances)),
+            resistance=self._resistance.polynomials(np.full_like(front.resistances, resistance)),
         )
-        return [interface]
+
+    def idle_resistances(self) -> list[str]:
+        """A warning for each resistance that reaches no surface. Collective."""
+        geometry, contacts, comm = self._geometry, self._geometry.contacts, self._numbering.comm
+        facets = geometry.cut.interface.facet_numbers
+        tags, entries = (
+            set().union(*comm.allgather(np.unique(values).tolist()))
+            for values in (geometry.tags[facets], geometry.join_entries)
+        )
+        apart = [name for entry, name in enumerate(contacts.names) if entry not in entries]
+        buried = [f" of {name}" for name, own in contacts.outward.items() if tags.isdisjoint(own)]
+        if not (tags or contacts.outward) and global_max(comm, self._own.resistances) > 0:
+            buried.append("")
+        return [
+            f"The contact resistance between {name} does nothing, since those parts do not touch. "
+            "Check their tags, and that no gap lies between them."
+            for name in apart
+        ] + [
+            f"The contact resistance{name} does nothing, since it acts only where a part meets the "
+            "outer material. Between two parts, give contact_resistance={(a, b): R} "
+            "(--contact-resistance a/b=R)."
+            for name in buried
+        ]
 
     def _side(
         self, data: FacetData, facets: Facets, deliver: Callable[[NDArray], NDArray]

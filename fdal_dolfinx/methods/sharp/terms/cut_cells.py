@@ -45,21 +45,21 @@ class CutCells:
 
     def __init__(self, region: Region, matrix: MatrixSum) -> None:
         """Add the cells' matrices and the ghost penalty. Collective."""
-        assert region.cut is not None
-        self._material, self._cut = material, cut = region.material, region.cut
+        assert region.partial is not None
+        self._material, self._cut = material, cut = region.material, region.partial.cut
         cell, degree = material.mesh.basix_cell(), 2 * material.basis.degree
         self._points, self._whole = inner_nodes(cell, degree).T, inner_weights(cell, degree)
         self._nodal = inner_basis(cell, degree)
         self._jets = material.basis.jets(self._points)
         around = cells_around(material.mesh, cut)
-        nodes, laws = region.nodes(around), material.law.sample(around)
+        count, laws = len(cut.cells), material.law.sample(around)
+        nodes = np.vstack([region.partial.nodes, region.nodes(around[count:])])
         stiffness = moduli(laws).mean(axis=1)
         self._ghost_pairs = find_ghost_neighbours(
             material.mesh, cut, around, nodes, stiffness, self._whole
         )
-        count = len(cut.cells)
         self.nodes, self.laws, self.moduli = nodes[:count], laws[:count], stiffness[:count]
-        bending = cut.interface.bending() if material.basis.degree > 1 else np.zeros(count)
+        bending = cut.interface.bending(cut.rows) if material.basis.degree > 1 else np.zeros(count)
         self.side = InterfaceSide(
             region=region,
             nodes=self.nodes,

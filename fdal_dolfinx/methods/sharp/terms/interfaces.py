@@ -83,11 +83,8 @@ class Interface:
     """By the front's row."""
     back_alone: NDArray | bool = False
     """The patches on which the mean flux must be the back's."""
-
-    @property
-    def is_within_region(self) -> bool:
-        """Whether the interface joins a region to itself."""
-        return self.front.region is self.back.region
+    least_penalty: NDArray | float = 0.0
+    """By patch; wires need more than the trace constants ask for."""
 
     @property
     def facets(self) -> Facets:
@@ -123,7 +120,7 @@ class Interface:
         back_share = np.where(one_sided, 1, (front / length) ** 2)
         safety = np.broadcast_to(self.back.safety, len(self.back.nodes))[self.back_rows]
         penalty = self.front.safety * front_share**2 * front + safety * back_share**2 * back
-        return Weighting(front_share, back_share, penalty)
+        return Weighting(front_share, back_share, np.maximum(penalty, self.least_penalty))
 
     def add_matrices(self, matrix: MatrixSum) -> None:
         """Add Nitsche's terms."""

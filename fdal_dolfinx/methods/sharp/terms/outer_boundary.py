@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.forms.material import Sampled
-from fdal_dolfinx.geometry.cut.patches import Points
-from fdal_dolfinx.geometry.facets import reference_facets
+from fdal_dolfinx.geometry.cut.patches import Points, simplex_rule
+from fdal_dolfinx.geometry.cut.pieces import Exposed
+from fdal_dolfinx.geometry.facets import exterior_facets, reference_facets
 from fdal_dolfinx.meshes.cells import AffineCells
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface
+from fdal_dolfinx.support.records import batches, rows
 
 
 @dataclass
@@ -30,7 +34,7 @@ class _Points:
     """The background's cell and side under each patch."""
     on_side: NDArray
     outer_values: NDArray
-    """Zero in a cell that the body covers, whose side was never integrated."""
+    """Zero in a covered or a divided cell, whose side DOLFINx has not integrated."""
     inner_values: NDArray
     """Zero in a hole."""
 
@@ -43,8 +47,8 @@ class BoundaryTerms:
 
     def __init__(self, region: Region, surface: BodySurface) -> None:
         """For the region that the body cuts."""
-        assert region.cut is not None
-        self._region, self._cut, self._surface = region, region.cut, surface
+        assert region.partial is not None
+        self._region, self._partial, self._surface = region, region.partial, surface
         self._outer, self._inner = region.material, surface.body.material
 
     def add_matrices(self, matrix: MatrixSum) -> None:
@@ -69,12 +73,45 @@ class BoundaryTerms:
             weights = np.expand_dims(at.weights, tuple(range(1, density.ndim - 1)))
             yield self._region.nodes(at.points.cells), at.outer_values, -density * weights
             yield body_nodes[at.points.facets], at.inner_values, (density + own) * weights
+        if outer and self._partial.pieces:
+            yield from self._on_pieces(outer)
+
+    def _on_pieces(self, outer: Sampled) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+        """The same on the sides of the divided cells, which DOLFINx leaves out."""
+        cut, basis = self._partial.cut, self._outer.basis
+        shape, rule = reference_facets(basis.cell), simplex_rule(basis.dim, self._degree)
+        exposed = self._exposed
+        for batch in batches(len(exposed.rows), 10 * basis.size * rule.count):
+            row, sides, corners, shares = (values[batch] for values in exposed)
+            reference, maps = corners @ rule.barycentric, rows(cut.maps, row)
+            normals = np.einsum("fr,fra->fa", shape.normals[sides], maps.inverse)
+            areas = np.linalg.norm(normals, axis=1) * maps.scales * basix.cell.volume(shape.cell)
+            samples = outer.sample(np.column_stack([cut.cells[row], sides]))
+            density = outer.at(samples, shape.onto_facet(sides, reference))
+            weighted = np.einsum("f...q,f,q->f...q", density, areas * shares, rule.weights)
+            yield self._partial.nodes[row], basis.values(reference), weighted
+
+    @cached_property
+    def _exposed(self) -> Exposed:
+        """What the pieces have of the outer boundary. Collective."""
+        mesh, cells = self._outer.mesh, self._partial.cut.cells
+        exterior = np.zeros(
+            (len(self._region.filled), len(reference_facets(mesh.basix_cell()).axes)), bool
+        )
+        exterior[tuple(exterior_facets(mesh).T)] = True
+        exposed = self._partial.exposed(exterior[cells].any(axis=1))
+        # Where the shadows cancel, a large transfer would magnify their rounding errors.
+        present = exterior[cells] & (exposed.totals(exterior[cells].shape) > 1e-9)
+        return Exposed(*(values[present[exposed.rows, exposed.sides]] for values in exposed))
+
+    @property
+    def _degree(self) -> int:
+        return 2 * self._outer.basis.degree * (self._outer.basis.dim - 1) + 2
 
     def _points(self) -> Iterator[_Points]:
-        outer, inner, cut = self._outer, self._inner, self._cut
+        outer, inner, cut = self._outer, self._inner, self._partial.cut
         shape, facets = reference_facets(outer.mesh.basix_cell()), self._surface.cut_facets
-        degree = 2 * outer.basis.degree * (outer.basis.dim - 1) + 2
-        for points in cut.boundary.points(facets, degree, work=10 * inner.basis.size):
+        for points in cut.boundary.points(facets, self._degree, work=10 * inner.basis.size):
             reference = AffineCells.of(outer.mesh, points.cells).pull_back(points.true.x)
             heights = (
                 shape.normals @ reference - np.sum(shape.normals * shape.origins, axis=1)[:, None]

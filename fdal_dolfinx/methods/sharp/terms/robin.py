@@ -102,13 +102,18 @@ class _Traces:
         values = np.hstack([front_share * outer_jets[:, 0], back_share * inner_jets[:, 0]])
         self.values = np.zeros_like(self.flux_jumps)
         np.einsum("pccjq->pcjq", self.values)[...] = values[:, None]
-        self.tests = self._tests(_SAFETY * np.add(*interface.trace_constants)[patches, None, None])
+        usual = _SAFETY * np.add(*interface.trace_constants)
+        penalty = np.maximum(usual, interface.least_penalty)
+        self.tests = self._tests(*(v[patches, None, None] for v in (penalty, 1 - usual / penalty)))
 
-    def _tests(self, penalty: NDArray) -> NDArray:
-        """T(v). A vector's transfer may be large in some directions alone."""
+    def _tests(self, penalty: NDArray, in_series: NDArray) -> NDArray:
+        """T(v). A vector's transfer may be large in some directions alone.
+
+        Around a thin bore, 1/Γ is a true resistance, and `in_series` then adds it to 1/h.
+        """
         rates, directions = np.linalg.eigh(np.moveaxis(self.transfer, 3, 1))
         ratios = np.maximum(rates / penalty, 1e-100)
-        total = ratios + 1 + 1 / ratios
+        total = ratios + 1 + in_series + 1 / ratios
 
         def along_directions(factors: NDArray) -> NDArray:
             return np.moveaxis((directions * factors[:, :, None]) @ directions.mT, 1, 3)
