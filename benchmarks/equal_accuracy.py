@@ -16,6 +16,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import bond_line
 import equal_accuracy_cases as problems
 import numpy as np
 import threadpoolctl
@@ -86,6 +87,12 @@ def cases(xfem):
     sharp = [(n, 2, 1, 2, 1.8) for n in (8, 9)]
     yield "moving", (1e-2,), routes(*moving, sharp, [(24, 1)], [(0.1, 1.1), (0.08, 1.1)])
 
+    grids = [bond_line.Grid(*g) for g in ((8, 2, 4, 1), (12, 2, 4, 1), (4, 2, 2, 2), (6, 2, 2, 2))]
+    sizes = (2, 1, 2), (1.5, 1, 2), (1, 1, 2), (3, 1, 3), (0.4, 2, 1)
+    meshes = [bond_line.Extruded(*s, solver) for s in sizes for solver in ("direct", *AMG)]
+    sharp_route, fitted_route = partial(timed, bond_line.unfitted), partial(timed, bond_line.fitted)
+    yield "bond-line", (1e-2,), {"sharp": (sharp_route, grids), "fitted": (fitted_route, meshes)}
+
 
 def measured(by_route):
     """For each route, a row for each of its settings."""
@@ -154,7 +161,10 @@ def plot(results, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "cases", nargs="*", metavar="CASE", help="inclusion, array, random, elastic or moving"
+        "cases",
+        nargs="*",
+        metavar="CASE",
+        help="inclusion, array, random, elastic, moving or bond-line",
     )
     parser.add_argument("--xfem", metavar="PYTHON", help="an interpreter that has ngsxfem")
     parser.add_argument("--output", type=Path, default=Path("results/equal-accuracy"))

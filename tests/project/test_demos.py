@@ -125,6 +125,12 @@ def test_cooled_chip(demo):
     assert sum(report["side_flux"].values()) == pytest.approx(-0.5)
 
 
+@pytest.mark.parallel
+def test_bond_line(demo):
+    """From benchmarks/bond_line.py, on a fitted mesh."""
+    assert demo("bond_line")["u_top"] - 25 == pytest.approx(3.857, rel=0.002)
+
+
 def test_random_balls(comm, shared_path, monkeypatch):
     """Against multipoles, and with the solver that many particles get."""
     monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.band._LARGE_BAND", 0)

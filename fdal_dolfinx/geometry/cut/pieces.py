@@ -151,8 +151,6 @@ class Pieces:
     def __init__(self, cutter: Cutter, cut: Cut, chosen: NDArray, degree: int) -> None:
         """Divide the cells of some rows of a cut, whose rules are exact to this degree."""
         self._cutter, self.shape = cutter, cutter.mesh.basix_cell()
-        self.least_thickness = 2 * np.sqrt(len(cutter.lower)) * cutter.resolution
-        """The faces of a thinner layer may be taken for one sheet."""
         self.outline = outline = Outline.of(cutter, cut, chosen)
         labels = np.zeros(len(cut.interface), np.int64)
         labels[outline.patches] = self._group()

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.vectors import nodal_measures, nodes_of, owned_points, summed_at_nodes
-from fdal_dolfinx.errors import InputError, SharpMethodError
+from fdal_dolfinx.errors import InputError, SharpMethodError, Unresolved
 from fdal_dolfinx.forms.contacts import Contacts
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.geometry.cut.background import Delivery, cut_background
@@ -24,6 +24,7 @@ from fdal_dolfinx.geometry.locate import Locator
 from fdal_dolfinx.geometry.overlap import find_contact, place, refuse_overlap
 from fdal_dolfinx.geometry.periodic_images import images_in_cell
 from fdal_dolfinx.geometry.points import in_rows, point_rows, to_petsc
+from fdal_dolfinx.geometry.surfaces import Surface
 from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.borders import tag_of_each_cell
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex
@@ -32,7 +33,7 @@ from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.methods.sharp.particles import find_particles
 from fdal_dolfinx.support.linalg import times
-from fdal_dolfinx.support.parallel import global_sum, low_percentile
+from fdal_dolfinx.support.parallel import first_row, global_sum, low_percentile
 
 
 class UnderBody:
@@ -94,6 +95,7 @@ class Geometry:
         in_boundary = np.bincount(cut.boundary.facet_numbers, minlength=len(received))
         self.in_boundary = self.delivery.collect(in_boundary.astype(float)) > 0
         """Which of `pairs` lie in the background's outer boundary."""
+        self.warnings = _too_thin(cutter, surface, self.in_boundary[sources], degree // 2)
         self._widths = np.zeros(len(pairs))
         np.maximum.at(self._widths, sources, cut.widths)
         self.mesh_ratio = _mesh_ratio(self.space.mesh, body, pairs[sources, 0], cut.widths)
@@ -164,6 +166,21 @@ class Geometry:
     def destroy(self) -> None:
         """Free the matrices."""
         self.under_body.destroy()
+
+
+def _too_thin(cutter: Cutter, surface: Surface, in_boundary: NDArray, degree: int) -> list[str]:
+    """A warning if two faces lie within what we take for rounding. Collective."""
+    least = np.where(in_boundary, 6 * degree**2 * cutter.touching, 4 * cutter.resolution)
+    found = np.column_stack([surface.depths, least, surface.positions(surface.centre)[..., 0]])
+    if (row := first_row(cutter.mesh.comm, found[surface.depths < least])) is None:
+        return []
+    return [
+        Unresolved(
+            f"A body's cell near {place(row[2:])} is only {row[0]:.2g} thick, and under "
+            f"{row[1]:.2g} the two sides of a layer may be welded together. Make the layer "
+            "thicker, and change its material to keep its resistance or its stiffness."
+        )
+    ]
 
 
 def _mesh_ratio(background: Mesh, body: Mesh, cells: NDArray, widths: NDArray) -> float:

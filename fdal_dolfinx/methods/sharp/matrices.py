@@ -128,7 +128,7 @@ class SharpMatrices:
             )
             terms = self._own(Terms(regions, surface, self._numbering))
         system, forces = self._combine(terms, surface)
-        system.warnings = terms.warnings + surface.idle_resistances()
+        system.warnings = geometry.warnings + terms.warnings + surface.idle_resistances()
         blocks = [self._A, terms.between, *([terms.within] if terms.within else [])]
         return Assembly(
             system, geometry, self._numbering, regions, terms, blocks, self._fixed, forces

@@ -111,8 +111,10 @@ def test_each_side_shows_its_own_value(comm, tmp_path, dim, simplex):
 
 
 @pytest.mark.parallel
-def test_a_film_too_thin_to_have_two_sides_warns_and_meets_no_tolerance(comm):
-    problem = fdal.diffusion(box(comm, 4), film(comm, 1e-8), 1, 1e-9, bcs=ENDS, method="sharp")
+@pytest.mark.parametrize(("start", "thickness"), [(0.02, 1e-8), (-1, 1e-6)])
+def test_a_film_too_thin_to_have_two_sides_warns(comm, start, thickness):
+    layer = fdal.box_mesh(comm, [start, -1], [start + thickness, 1], [1, 2])
+    problem = fdal.diffusion(box(comm, 4), layer, 1, thickness, bcs=ENDS, method="sharp")
     with problem, pytest.warns(UserWarning) as caught:
         report = problem.solve(tolerance=0.5).report
     assert "may be welded" in str(caught[0].message) and report["tolerance_met"] is False

@@ -14,7 +14,6 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.errors import Unresolved
 from fdal_dolfinx.geometry.cut.background import Cut
 from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.meshes.basis import basis_of
@@ -47,7 +46,7 @@ class _Shapes(NamedTuple):
 
 
 class Wires:
-    """The least penalty on each patch of an interface, and warnings of what is too thin."""
+    """The least penalty on each patch of an interface, and a warning if there is a wire."""
 
     def __init__(self, side: InterfaceSide, bodies: NDArray, numbering: Numbering) -> None:
         """`side` is that of the cut cells, and `bodies` goes by facet. Collective."""
@@ -76,16 +75,6 @@ class Wires:
                 f"A wire or grain near {place(row[1:])} is only {2 * row[0]:.2g} thick, under half "
                 "a cell. Its own values are good to about 20%, and the field within a cell of it "
                 "is smoothed. For more, grade the background down to that size there."
-            )
-        depths = cut.interface.surface.depths[facets]
-        found = np.column_stack([depths, (maps.origin + shapes.centres)[of_patches]])
-        if (row := first_row(comm, found[depths < partial.pieces.least_thickness])) is not None:
-            self.warnings.append(
-                Unresolved(
-                    f"A body is only {row[0]:.2g} thick near {place(row[1:])}, a few millionths of "
-                    "a cell, so its two sides may be welded together. Make it thicker, and change "
-                    "its material to keep its resistance or its stiffness."
-                )
             )
 
 
