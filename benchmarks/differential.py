@@ -24,7 +24,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 from differential_cases import draw
-from differential_meshes import body_cells, unstructured_box
+from differential_meshes import body_cells, cells_apart, unstructured_box
 from differential_reference import LEVELS, Answer, errors_of, reference
 
 import fdal_dolfinx as fdal
@@ -76,7 +76,9 @@ def body_of(problem, choice):
         x = mesh.geometry.x[:, : problem.dim]
         x[:] = shape.centre + x @ shape.axes.T
     else:
-        cells = body_cells(problem, size, simplex, choice.body_order)
+        cells = (cells_apart if choice.apart else body_cells)(
+            problem, size, simplex, choice.body_order
+        )
         mesh = cells.mesh()
         tags = cells.tags[mesh.topology.original_cell_index]
     x = mesh.geometry.x[:, : problem.dim]

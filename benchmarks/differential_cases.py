@@ -155,6 +155,8 @@ class Discretisation:
     """The body's cell size over the background's."""
     body_simplex: bool
     body_order: int
+    apart: bool = False
+    """Whether each of the body's materials is meshed by itself, so that they share no nodes."""
 
 
 def draw(dim, seed):
@@ -173,6 +175,9 @@ def draw(dim, seed):
 
     choice = _discretisation(stream("discretisation"), physics, extent)
     bodies = _bodies(stream("bodies"), extent, extent / choice.cells)
+    if choice.method == "sharp":
+        bodies = [_thinner(stream("films"), body) for body in bodies]
+        choice = replace(choice, apart=stream("contact").random() < 0.5)
     shapes = [shape for body in bodies for shape in body]
     if not any(shape.kind in ("round", "cylinder") for shape in shapes):
         choice = replace(choice, body_order=1)
@@ -228,6 +233,16 @@ def _bodies(rng, extent, spacing):
         if len(bodies) == wanted:
             break
     return bodies
+
+
+def _thinner(rng, body):
+    """Half of the plates in 2D become films, up to a hundred times thinner."""
+    shape = body[0]
+    is_plate = len(body) == 1 and shape.kind == "block" and shape.half.min() < 0.03
+    if len(shape.half) == 3 or not is_plate or rng.random() < 0.5:
+        return body
+    factors = np.where(shape.half == shape.half.min(), _spread(rng, 0.01, 0.3), 1)
+    return [replace(shape, half=factors * shape.half)]
 
 
 def _body(rng, extent, spacing, tag):

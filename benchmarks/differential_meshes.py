@@ -69,11 +69,27 @@ def fitted_cells(problem, fineness):
         return [_cells(tags, dim, order) for order in (2, 3)]
 
 
-def body_cells(problem, size, simplex, order):
-    """The bodies alone, as a user would mesh them; in 3D always with tetrahedra."""
+def cells_apart(problem, size, simplex, order):
+    """The same as `body_cells`, but each tag has a mesh of its own, of another size."""
+    present = sorted({shape.tag for shape in problem.shapes})
+    parts = [body_cells(problem, size * 0.75 ** (tag % 2), simplex, order, tag) for tag in present]
+    parts = [part for part in parts if part]
+    starts = np.cumsum([0, *(len(part.x) for part in parts)])
+    return parts[0]._replace(
+        x=np.vstack([part.x for part in parts]),
+        nodes=np.vstack([part.nodes + start for part, start in zip(parts, starts, strict=False)]),
+        tags=np.concatenate([part.tags for part in parts]),
+    )
+
+
+def body_cells(problem, size, simplex, order, only=None):
+    """The bodies alone, or `only` one tag, as a user would mesh them; in 3D with tetrahedra."""
     with _model(problem.extent, problem.shapes) as tags:
         dim = problem.dim
-        gmsh.model.occ.remove([(dim, part) for part in tags if not tags[part]], recursive=True)
+        kept = {part: tag for part, tag in tags.items() if tag and only in (None, tag)}
+        if not kept:
+            return None
+        gmsh.model.occ.remove([(dim, part) for part in tags if part not in kept], recursive=True)
         gmsh.model.occ.synchronize()
         if simplex or dim == 3:
             _set(MeshSizeMax=size, MeshSizeFromCurvature=12 if dim == 2 else 10)
@@ -81,7 +97,7 @@ def body_cells(problem, size, simplex, order):
             # Splitting every cell once leaves no triangle.
             _set(MeshSizeMax=2 * size, MeshSizeFromCurvature=7, SubdivisionAlgorithm=1)
         gmsh.model.mesh.generate(dim)
-        return _cells({part: tag for part, tag in tags.items() if tag}, dim, order)
+        return _cells(kept, dim, order)
 
 
 def unstructured_box(extent, size):
