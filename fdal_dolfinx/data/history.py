@@ -3,7 +3,8 @@
 A cut cell of `solution.u` holds the outer field, so that a body two cells thick may leave no trace
 of its own field there, and a contact resistance hides it too. No formula can restore it. So every
 solve records u₂ with a *sketch* of u, a few random sums of its values. Sketches are linear: if that
-of a Function combines those of some solutions, their u₂ combine to its field in the body.
+of a Function combines those of some solutions, their u₂ combine to its field in the body. The same
+goes for the far side of a thin body, whose values u has no room for.
 """
 
 from __future__ import annotations
@@ -22,7 +23,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.forms.given import Snapshot
+from fdal_dolfinx.geometry.cut.pieces import Outline
 from fdal_dolfinx.geometry.locate import Finder, tabulate
+from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.results.field import Field, Located
@@ -48,7 +51,12 @@ class Series:
         self.fields: weakref.WeakSet[Field] = weakref.WeakSet()
         self.sketches = np.empty((3, _SUMS, 0))
         """Of u at the cells' vertices, of u at their centres, and of u₂."""
-        self._values = np.empty((len(_by_node(field.u2)), 0))
+        self.pieces, self._outer_element = (
+            field.pieces,
+            field.u.function_space.element.basix_element,
+        )
+        self._values = np.empty((len(_by_node(field.u2)) + len(_excess_of(field)), 0))
+        """u₂ by node, then the pieces' excess."""
 
     def takes(self, field: Field, layout: tuple) -> bool:
         """Whether a solution belongs here. Collective."""
@@ -57,6 +65,8 @@ class Series:
             layout == self.layout
             and space.mesh is self.space.mesh
             and space.ufl_element() == self.space.ufl_element()
+            and field.u.function_space.element.basix_element == self._outer_element
+            and len(_by_node(field.u2)) + len(_excess_of(field)) == len(self._values)
             and np.array_equal(np.asarray(field.solid), self.solid)
             and not self.position.edited
         )
@@ -70,7 +80,9 @@ class Series:
         sketches = np.array([_sketch(comm, values - mean) for values in samples])
         norms = np.linalg.norm(sketches[0], axis=0)
         varies = norms > _ROUNDING * np.abs(mean)
-        values = (_by_node(field.u2) - mean)[:, varies] / norms[varies]
+        values = (
+            np.vstack([_by_node(field.u2) - mean, _excess_of(field)])[:, varies] / norms[varies]
+        )
         self.sketches = np.dstack([sketches[..., varies] / norms[varies], self.sketches])
         self._values = np.hstack([values, self._values])
         self.fields.add(field)
@@ -90,6 +102,19 @@ class Series:
         with self.position.restored():
             answers = Finder(mesh, find_grid(mesh)).ask(points, answer)
         return answers[:, :-1], np.isfinite(answers[:, -1])
+
+    def excess(
+        self, cells: NDArray, reference: NDArray, nodes: NDArray, weights: NDArray
+    ) -> NDArray:
+        """Sums of the columns for the piece at a point in each cell, at some reference nodes."""
+        excess = np.zeros((len(cells), len(nodes), weights.shape[1]))
+        if self.pieces:
+            count, size = self.pieces.excess.shape[:2]
+            sums = self._values[len(self._values) - count * size :] @ weights
+            chosen, found = self.pieces.rows_at(cells, reference)
+            table = basis_of(self._outer_element).values(nodes.T).T
+            excess[chosen] = table @ sums.reshape(count, size, weights.shape[1])[found]
+        return excess
 
     def _compress(self, kept: int, count: int) -> None:
         """Time steps and sweeps have few independent modes, so this loses next to nothing."""
@@ -111,6 +136,14 @@ class InnerField(NamedTuple):
         """The values; NaN unless all the solutions had the body's material there. Collective."""
         values, inside = zip(*(s.at(points, weights) for s, weights in self.parts), strict=True)
         return Located(self.offset + sum(values), np.any(inside, 0), np.zeros(len(points), bool))
+
+    def excess(self, outline: Outline, space: fem.FunctionSpace) -> NDArray:
+        """What the Function, of this space, lacks of its field in each row of a cut."""
+        (found, reference), nodes = outline.points_in_pieces(), space.element.interpolation_points
+        excess = np.zeros((len(outline.cut.cells), len(nodes), len(self.offset)))
+        for series, weights in self.parts:
+            excess[found] += series.excess(outline.cut.cells[found], reference, nodes, weights)
+        return excess
 
 
 # By the ranks that share them, the last used first. Arrays outlive the problems that made them.
@@ -202,6 +235,11 @@ def _layout(mesh: Mesh) -> tuple[bytes, ...]:
 
 def _by_node(function: fem.Function) -> NDArray:
     return function.x.array.reshape(-1, function.function_space.dofmap.index_map_bs)
+
+
+def _excess_of(field: Field) -> NDArray:
+    size = field.u.function_space.dofmap.index_map_bs
+    return field.pieces.excess.reshape(-1, size) if field.pieces else np.empty((0, size))
 
 
 def _samples(function: fem.Function, by_cell: bool = False) -> NDArray:

@@ -7,18 +7,19 @@ would be most of a small solve. So compiled forms and expressions are kept for l
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl import classes
-from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fdal_dolfinx.errors import FdalError, InputError
@@ -28,6 +29,9 @@ _TAKE_CONDITIONS = (classes.Conditional, classes.Condition)
 
 Derivation = Callable[[Any, ufl.Mesh], Any]
 """Makes an expression without arguments from an integrand on a mesh."""
+
+Excess = Mapping[fem.Function, NDArray]
+"""What to add to the coefficients of some Functions, as (entity, node, component)."""
 
 _forms: dict[str, Any] = {}
 _expressions: dict[tuple, tuple[fem.Expression, list[fem.Constant]]] = {}
@@ -140,11 +144,34 @@ class CellValues:
         self._compiled, stand_ins = _expressions[key]
         self._pairs = list(zip(stand_ins, constants, strict=True))
 
-    def __call__(self, entities: NDArray) -> NDArray:
+    def __call__(self, entities: NDArray, excess: Excess) -> NDArray:
         """The current values in some cells, or on pairs of a cell and a side."""
         for stand_in, constant in self._pairs:
             stand_in.value = constant.value
-        return self._compiled.eval(self._mesh, entities)
+        values = self._compiled.eval(self._mesh, entities)
+        if not (excess and self._compiled.ufcx_expression.num_coefficients):
+            return values
+        # `eval` once more, step by step, with other coefficients.
+        compiled, mesh = self._compiled._cpp_object, self._mesh._cpp_object
+        packed, start = dolfinx.cpp.fem.pack_coefficients(compiled, mesh, entities), 0
+        ufcx, functions = (
+            self._compiled.ufcx_expression,
+            extract_coefficients(self._compiled.ufl_expression),
+        )
+        for position in ufcx.original_coefficient_positions[0 : ufcx.num_coefficients]:
+            function = functions[position]
+            size = function.function_space.element.space_dimension
+            if function in excess:
+                packed[:, start : start + size] += excess[function].reshape(-1, size)
+            start += size
+        constants = dolfinx.cpp.fem.pack_constants(compiled)
+        dolfinx.cpp.fem.tabulate_expression(values, compiled, constants, packed, mesh, entities)
+        return values
+
+
+def excess_rows(excess: Excess, chosen: NDArray) -> Excess:
+    """That of some of the entities."""
+    return {function: added[chosen] for function, added in excess.items()}
 
 
 def _compile(

@@ -25,7 +25,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fdal_dolfinx.errors import SharpMethodError
-from fdal_dolfinx.forms.expressions import CellValues, Derivation
+from fdal_dolfinx.forms.expressions import CellValues, Derivation, Excess, excess_rows
 from fdal_dolfinx.forms.subdomains import Subdomain, integrands_by_region
 from fdal_dolfinx.geometry.facets import reference_facets
 from fdal_dolfinx.meshes.basis import Polynomials, basis_of, inner_basis, inner_nodes
@@ -67,7 +67,12 @@ class Sampled:
         """Whether the values may vary within a cell or facet."""
         return self._degree > 0
 
-    def sample(self, entities: NDArray) -> NDArray:
+    @property
+    def functions(self) -> set[fem.Function]:
+        """Those that the values depend on."""
+        return {f for _, values in self._terms for f in extract_coefficients(values.source)}
+
+    def sample(self, entities: NDArray, excess: Excess | None = None) -> NDArray:
         """The current values on some cells, or on pairs of a cell and a side."""
         nodes = len(inner_nodes(self._cell, self._degree))
         samples = np.zeros((len(entities), nodes, *self._shape))
@@ -75,7 +80,7 @@ class Sampled:
             inside = region.holds(entities)
             if inside.any():
                 chosen = np.ascontiguousarray(entities[inside], np.int32)
-                samples[inside] += expression(chosen)
+                samples[inside] += expression(chosen, excess_rows(excess or {}, inside))
         if self.varies and entities.ndim == 2 and len(entities):
             # DOLFINx turns a facet's points by its global orientation; `at` takes the cell's own.
             topology = self._mesh.topology

@@ -4,6 +4,9 @@
 #define STEPS 20
 #define SETTLED 1e-9
 
+/* A point that is still far from a cell after so many steps does not lie in it. */
+#define FAR_STEPS 4
+
 /* Takes Newton's step for the cells whose coefficients, [axis][monomial], stand in the lanes. */
 static void newton_step(const Monomials *monomials, int dim, const Lanes *coefficients,
                         const Lanes *target, Place *place, Lanes *step) {
@@ -61,11 +64,12 @@ int invert_maps(int dim, const Polynomials *maps, const double *start, int64_t c
       EACH(lane, LANES) {
         int near = 1, settled = 1;
         EACH(r, dim) {
-          /* Far outside, the map folds over and the point is not in this cell anyway. */
           near &= fabs(reference[r][lane] - 0.5) < 4;
           settled &= fabs(step[r][lane]) < SETTLED;
+          /* Far outside, the map folds over. The first steps in a thin curved cell lead there. */
+          reference[r][lane] = fmin(fmax(reference[r][lane], -3.5), 4.5);
         }
-        if (!pending[lane] || (near && !settled))
+        if (!pending[lane] || (near ? !settled : steps < FAR_STEPS))
           continue;
         pending[lane] = 0, left--;
         EACH(r, near ? dim : 0) references[(first + lane) * dim + r] = reference[r][lane];

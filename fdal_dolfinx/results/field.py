@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
+from fdal_dolfinx.forms.expressions import Excess, excess_rows
 from fdal_dolfinx.forms.given import Snapshot
 from fdal_dolfinx.forms.material import Material, Materials
 from fdal_dolfinx.geometry.cut.pieces import Outline
@@ -55,13 +56,14 @@ class PieceValues(NamedTuple):
     """Those in which some piece's field is not u."""
     excess: NDArray
     """Each piece's coefficients less those of u, as (row of the cut, node, component)."""
+    of_data: Excess
+    """The same for the earlier solutions among the problem's data."""
 
-    def excess_at(self, cells: NDArray, reference: NDArray) -> NDArray:
-        """That of the piece at a reference point in each of some cells."""
-        excess, chosen = np.zeros((len(cells), *self.excess.shape[1:])), np.isin(cells, self.cells)
+    def rows_at(self, cells: NDArray, reference: NDArray) -> tuple[NDArray, NDArray]:
+        """Which of some points, one in each cell, lie in `self.cells`, and their pieces."""
+        chosen = np.isin(cells, self.cells)
         places = np.searchsorted(self.outline.cells, cells[chosen])
-        excess[chosen] = self.excess[self.outline.rows_at(places, reference[chosen])]
-        return excess
+        return chosen, self.outline.rows_at(places, reference[chosen])
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +108,12 @@ class Field:
         with self.snapshot.restored():
             if self.solid is None:
                 return self._added_responses(points, respond)
-            on_background = partial(_in_cells, respond, outer, self._outer_jets)
-            on_body = partial(_in_cells, respond, inner, partial(_jets, self.u2))
+            on_background = partial(
+                _in_cells, respond, partial(_response, outer, pieces=self.pieces), self._outer_jets
+            )
+            on_body = partial(
+                _in_cells, respond, partial(_response, inner), partial(_jets, self.u2)
+            )
             return self._physical(points, on_background, on_body, rims)[0]
 
     def _outer_jets(self, cells: NDArray, reference: NDArray) -> NDArray:
@@ -181,7 +187,8 @@ def _jets(
         x = points_of(mesh)[mesh.geometry.dofmaps[0][cells[batch]]]
         own = coefficients[space.dofmap.list[cells[batch]]]
         if pieces:
-            own += pieces.excess_at(cells[batch], reference[batch])
+            chosen, found = pieces.rows_at(cells[batch], reference[batch])
+            own[chosen] += pieces.excess[found]
         # Differences keep the digits of a small gradient on a large value.
         at = reference[batch].T
         inverse, determinant = cofactors(
@@ -197,15 +204,25 @@ def _jets(
     return jets.mT
 
 
-def _response(material: Material, cells: NDArray, reference: NDArray) -> NDArray:
+def _response(
+    material: Material, cells: NDArray, reference: NDArray, pieces: PieceValues | None = None
+) -> NDArray:
     """The matrix that takes a jet, and then a one, to the flux: (cell, component, axis, ...)."""
     size, dim = material.space.dofmap.index_map_bs, material.basis.dim
     response = np.empty((len(cells), size, dim, size * (1 + dim) + 1))
     for batch in batches(len(cells), 30 * size**2):
         distinct, position = np.unique(cells[batch], return_inverse=True)
+        densities = material.law, material.load
+        samples = [density.sample(distinct)[position] for density in densities]
+        if pieces and pieces.of_data:
+            chosen, found = pieces.rows_at(cells[batch], reference[batch])
+            for density, own in zip(densities, samples, strict=True):
+                own[chosen] = density.sample(
+                    cells[batch][chosen], excess_rows(pieces.of_data, found)
+                )
         law, load = (
-            density.at(density.sample(distinct)[position], reference[batch, :, None])[..., 0]
-            for density in (material.law, material.load)
+            density.at(own, reference[batch, :, None])[..., 0]
+            for density, own in zip(densities, samples, strict=True)
         )
         response[batch, ..., :-1] = (
             law[:, :, :, 1:].transpose(0, 1, 3, 2, 4).reshape(len(law), size, dim, -1)
@@ -233,6 +250,6 @@ def _whole_stress(plane_stress: bool, response: NDArray, jets: NDArray) -> NDArr
 
 
 def _in_cells(
-    respond: Callable, material: Material, jets: Callable, cells: NDArray, reference: NDArray
+    respond: Callable, response: Callable, jets: Callable, cells: NDArray, reference: NDArray
 ) -> NDArray:
-    return respond(_response(material, cells, reference), jets(cells, reference))
+    return respond(response(cells, reference), jets(cells, reference))

@@ -82,6 +82,12 @@ def refined_disk(page, printed):
     assert page.solution.at([0, 0]) == pytest.approx([0.294685 - 0.3**2 / 4], rel=2e-3)
 
 
+@after("thin-bodies.md", "film")
+def film_in_a_wall(page, printed):
+    expected = np.array([0.299, 1.3009]) / 1.9999
+    assert page.solution.at([[0.299, 0.5], [0.301, 0.5]]) == pytest.approx(expected, rel=1e-6)
+
+
 @after("api.md", "assemble_coupling")
 def coupling_integrates_a_polynomial(page, printed):
     u = fem.Function(fem.functionspace(page.background, ("Lagrange", 2)))

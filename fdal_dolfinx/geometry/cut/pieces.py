@@ -30,6 +30,8 @@ from fdal_dolfinx.support.records import hashed, rows
 _TARGET = np.sqrt([1.0, 1.7, 0.6])
 # Two lattices are shifted by these shares of their pitch, so that rounding splits a point on one.
 _SHIFTS = 0.2371, 0.7193
+# The share of a cell by which a point of a piece keeps off the surface.
+_OFF_SURFACE = 1e-4
 
 
 @dataclass
@@ -99,6 +101,17 @@ class Outline:
             moved = reference - np.einsum("pra,pa->pr", self.maps.inverse[places], steps)
             nearest = self.nearest(places, moved)[0]
         return self.cut.rows[self.patches[nearest]]
+
+    def points_in_pieces(self) -> tuple[NDArray, NDArray]:
+        """The rows of the cut that lie in these cells, and a reference point in each piece."""
+        interface, cut = self.cut.interface, self.cut
+        by_size = np.argsort(-self.fragments.areas(interface.tiles))
+        found, first = np.unique(cut.rows[self.patches[by_size]], return_index=True)
+        largest, maps = rows(self.fragments, by_size[first]), rows(cut.maps, found)
+        centres = interface.tiles.reference[largest.tiles] @ largest.corners.mean(axis=1)[..., None]
+        x = rows(interface.surface, interface.tiles.facets[largest.tiles]).positions(centres)
+        steps = _OFF_SURFACE * maps.widths[:, None] * interface.tiles.normals[largest.tiles]
+        return found, maps.pull_back(x + steps[..., None])[..., 0]
 
     def _to_true_facets(self, nearest: NDArray, places: NDArray, reference: NDArray) -> NDArray:
         """The step from each point's foot on a fragment's tile to its place on the facet."""

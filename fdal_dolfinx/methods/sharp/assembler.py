@@ -62,5 +62,6 @@ class SharpAssembler:
 
     def _current_loads(self) -> Loads:
         outer, body = self._assembly.regions
+        outer.look_up_solutions()
         on_background = self._numbering.with_copies(outer.load(), 0)
         return Loads(on_background, body.load(), self._assembly.terms.load())

@@ -117,6 +117,7 @@ class SharpMatrices:
         if moved:
             with self._stopwatch.phase("coupling"):
                 self._place(changes.background_mesh)
+        self._outer.look_up_solutions()
         if moved or changes.a:
             self._assemble_outer()
         if changes.body_mesh or changes.a2 or (changes.a and self._cancellation):
@@ -153,7 +154,7 @@ class SharpMatrices:
         geometry.cut = pieces.cut
         outer, inner = numbering.numbers
         self._outer = dataclasses.replace(
-            self._outer, numbers=outer, filled=pieces.cut.uncut, partial=pieces
+            self._outer, numbers=outer, filled=pieces.cut.uncut, partial=pieces, data_excess={}
         )
         self._body = dataclasses.replace(self._body, numbers=inner)
         self._fixed = own(FixedValues(forms, geometry, pieces, numbering, cutter.touching))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -19,7 +19,9 @@ from fdal_dolfinx.assembly.stiffness import (
     is_slow_in_dolfinx,
 )
 from fdal_dolfinx.assembly.vectors import assemble_vector
-from fdal_dolfinx.forms.material import Material
+from fdal_dolfinx.data.history import inner_field
+from fdal_dolfinx.forms.material import Material, Sampled
+from fdal_dolfinx.forms.spaces import has_plain_basis
 from fdal_dolfinx.forms.subdomains import NarrowedForm
 from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.methods.sharp.copies import CutNodes
@@ -41,6 +43,27 @@ class Region:
     """Which owned cells the material fills wholly."""
     partial: CutNodes | None = None
     """The cells that it fills in part, with a rule for each piece; `CutCells` assembles those."""
+    data_excess: dict[fem.Function, NDArray] = field(default_factory=dict)
+    """For each earlier solution among the data, what it lacks of its field in each piece."""
+
+    def look_up_solutions(self) -> None:
+        """Bring `data_excess` up to date. Collective."""
+        self.data_excess.clear()
+        if self.partial is None or self.partial.pieces is None:
+            return
+        material = self.material
+        densities = material.law, material.load, material.surface_law, material.surface_load
+        functions = {f for density in densities for f in density.functions}
+        for function in sorted(functions, key=lambda f: f.count()):
+            known = inner_field(function) if has_plain_basis(function.function_space) else None
+            if known and any(series.pieces for series, _ in known.parts):
+                outline = self.partial.pieces.outline
+                self.data_excess[function] = known.excess(outline, function.function_space)
+
+    def sample_pieces(self, density: Sampled) -> NDArray:
+        """A density of the material on cells, for each row of the cut."""
+        assert self.partial is not None
+        return density.sample(self.partial.cut.cells, self.data_excess)
 
     def nodes(self, cells: NDArray) -> NDArray:
         """The system's numbers of the nodes of some cells."""

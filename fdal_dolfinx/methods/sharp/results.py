@@ -183,7 +183,10 @@ def piece_values(outer: Region, numbering: Numbering, values: NDArray) -> PieceV
     own = numbering.gathered(values, partial.nodes)
     excess = own - numbering.gathered(values, outer.nodes(partial.cut.cells))
     return PieceValues(
-        partial.pieces.outline, np.unique(partial.cut.cells[partial.divided]), excess
+        partial.pieces.outline,
+        np.unique(partial.cut.cells[partial.divided]),
+        excess,
+        dict(outer.data_excess),
     )
 
 

@@ -4,10 +4,11 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
+import ufl
 
 import fdal_dolfinx as fdal
 from helpers.common import box, solve
-from helpers.shells import Shell
+from helpers.shells import Shell, shell_mesh
 
 # A layer that is soft in shear alone is nearly incompressible.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The body is nearly incomp")
@@ -108,6 +109,50 @@ def test_each_side_shows_its_own_value(comm, tmp_path, dim, simplex):
     assert u == pytest.approx((x + 1) / 4 + (x > 0.020025) / 2, abs=1e-4)
     for face in (0.02, 0.02005):
         assert np.isclose(x, face, rtol=0, atol=1e-6).any()
+
+
+@pytest.mark.many_ranks
+@pytest.mark.parametrize("degree", [1, 2])
+def test_time_steps_keep_a_steady_field_beside_a_shell(comm, degree):
+    """`u` alone holds one side's field in each cell, and would let the shell leak."""
+    background, shell = box(comm, 12), shell_mesh(comm, 2, [0.55, 0.5501], 6)
+    given = {"bcs": ENDS, "degree": degree, **SHARP}
+    steady = solve(fdal.diffusion(background, shell, 1, 1e-5, **given))
+    past, points = steady.u.copy(), np.random.default_rng(0).uniform(-1, 1, (500, 2))
+    with fdal.diffusion(background, shell, 1, 1e-5, 1e3 * past, reaction=1e3, **given) as problem:
+        for _ in range(3):
+            solution = problem.solve()
+            past.x.array[:] = 2 * solution.u.x.array - steady.u.x.array
+    # The ghost penalty grows with the reaction, which moves the field by its own small error.
+    assert solution.at(points) == pytest.approx(steady.at(points), abs=0.005)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_points_within_a_thin_curved_shell_get_its_values(comm, dim):
+    shell = shell_mesh(comm, dim, [0.55, 0.55001], 3)
+    solution = solve(fdal.diffusion(box(comm, 6, dim), shell, 1, 1e-6, bcs=ENDS, **SHARP))
+    reference = np.random.default_rng(0).uniform(0.05, 0.95, (5, dim))
+    cells = np.arange(shell.topology.index_map(dim).size_local, dtype=np.int32)
+    x, u2 = (
+        np.concatenate(comm.allgather(dolfinx.fem.Expression(f, reference).eval(shell, cells)))
+        for f in (ufl.SpatialCoordinate(shell), solution.u2)
+    )
+    assert solution.at(x.reshape(-1, dim)) == pytest.approx(u2.ravel(), abs=1e-7)
+
+
+@pytest.mark.parallel
+def test_thermal_stress_on_both_sides_of_a_barrier(comm):
+    """A plate that cannot expand along y, with ν = 0, has σyy = -E times its thermal strain."""
+    background, layer = box(comm, [5, 3]), film(comm, 1e-4)
+    heat = solve(fdal.diffusion(background, layer, 1, 1e-5, bcs=ENDS, **SHARP))
+    given = {"E": 1, "nu": 0, "E2": 2, "nu2": 0, "thermal_strain": heat.u, "degree": 2, **SHARP}
+    held = {"xmin": [0, None], "ymin": [None, 0], "ymax": [None, 0]}
+    solution = solve(fdal.elasticity(background, layer, bcs=held, **given))
+    beside = [[0.019, 0.1], [0.021, 0.1], [0.15, -0.5]]
+    stress = solution.stress_at(beside)
+    assert stress[:, 1, 1] == pytest.approx(-heat.at(beside), abs=1e-5)
+    assert stress[:, 0, 0] == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parallel

@@ -52,7 +52,8 @@ class CutCells:
         self._nodal = inner_basis(cell, degree)
         self._jets = material.basis.jets(self._points)
         around = cells_around(material.mesh, cut)
-        count, laws = len(cut.cells), material.law.sample(around)
+        count = len(cut.cells)
+        laws = np.vstack([region.sample_pieces(material.law), material.law.sample(around[count:])])
         nodes = np.vstack([region.partial.nodes, region.nodes(around[count:])])
         stiffness = moduli(laws).mean(axis=1)
         self._ghost_pairs = find_ghost_neighbours(
@@ -65,7 +66,7 @@ class CutCells:
             nodes=self.nodes,
             laws=self.laws,
             trace_constants=np.maximum(self._add_matrices(matrix), np.finfo(float).tiny),
-            loads=partial(material.load.sample, cut.cells),
+            loads=partial(region.sample_pieces, material.load),
             safety=np.interp(bending, [0, _SHARP_BEND], [SAFETY, _SAFETY_IN_BENDS]),
         )
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
+from fdal_dolfinx.forms.expressions import excess_rows
 from fdal_dolfinx.forms.material import Sampled
 from fdal_dolfinx.geometry.cut.patches import Points, simplex_rule
 from fdal_dolfinx.geometry.cut.pieces import Exposed
@@ -86,7 +87,8 @@ class BoundaryTerms:
             reference, maps = corners @ rule.barycentric, rows(cut.maps, row)
             normals = np.einsum("fr,fra->fa", shape.normals[sides], maps.inverse)
             areas = np.linalg.norm(normals, axis=1) * maps.scales * basix.cell.volume(shape.cell)
-            samples = outer.sample(np.column_stack([cut.cells[row], sides]))
+            excess = excess_rows(self._region.data_excess, row)
+            samples = outer.sample(np.column_stack([cut.cells[row], sides]), excess)
             density = outer.at(samples, shape.onto_facet(sides, reference))
             weighted = np.einsum("f...q,f,q->f...q", density, areas * shares, rule.weights)
             yield self._partial.nodes[row], basis.values(reference), weighted
