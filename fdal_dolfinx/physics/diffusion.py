@@ -57,7 +57,7 @@ def diffusion(
         method: "dlm", the paper's, or "sharp", which is far more accurate.
         degree: The sharp method's elements: 1, the default, or 2.
         **options: The solver's arguments of `InterfaceProblem`, and `contact_resistance`, which
-            may here be given in any of the ways above.
+            may here be given in any of the ways above, and between two parts as {(a, b): R}.
     """
     model = Model(locals(), elastic=False)
     dim = background.geometry.dim

@@ -14,6 +14,7 @@ from fdal_dolfinx.geometry.facets import exterior_facets
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
 from fdal_dolfinx.problem import Progress
+from fdal_dolfinx.results.field import Field
 from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.studies.accuracy.comparison import Samples, record_estimate
 from fdal_dolfinx.studies.accuracy.recipe import Recipe
@@ -25,8 +26,12 @@ from fdal_dolfinx.support.parallel import bounds, global_max
 _QUICK_BYTES, _CHEAP_BYTES = 0.25 * GIB, 0.75 * GIB
 # In 3D, cutting along a curved facet takes as long as this much memory, for each component.
 _CURVED_FACET_BYTES = 3e5
-# The finer solve has an error too, which at a corner has the same sign.
-_FULL_MARGIN, _REDUCED_MARGIN = 1.5, 2.5
+# By degree, the choices of `Plan.background`, the best first, and their margins. The finer solve
+# has an error too, which at a corner has the same sign; with no more nodes it could be the same.
+_MARGINS: dict[int, dict[float, float]] = {1: {1: 1.5, 2 / 3: 2.5}, 2: {2: 1.5, 3 / 2: 2.5}}
+# At the tip of a thin body both sides share a cell's unknowns, which only smaller cells can mend.
+_MARGINS_WITH_PIECES: dict[int, dict[float, float]] = {1: {2: 2, 1: 4}, 2: {2: 3, 3 / 2: 4}}
+_DLM_MARGIN = 2.5
 
 
 class Plan(NamedTuple):
@@ -49,7 +54,7 @@ def estimate_error(recipe: Recipe, solution: Solution, forced: bool, progress: P
         progress: Is told when the work begins.
     """
     start, recipe, report = time.perf_counter(), recipe.aside(), solution.report
-    plan = _plan(recipe, forced)
+    plan = _plan(recipe, solution, forced)
     if obstacle := recipe.obstacle:
         report["estimate_basis"] = obstacle
     elif not forced and plan.bytes_needed + _curved_cost(recipe, plan) > _CHEAP_BYTES:
@@ -96,19 +101,21 @@ def facet_error(recipe: Recipe, samples: Samples) -> float:
     return change(-1)
 
 
-def _plan(recipe: Recipe, forced: bool) -> Plan:
+def _plan(recipe: Recipe, solution: Solution, forced: bool) -> Plan:
     """Twice the nodes along each edge of both meshes; fewer on a box, to save time or memory."""
-    # With no more nodes than the first, the second solve can repeat its error at a corner.
-    factors = [1, 2 / 3] if recipe.degree == 1 else [2, 3 / 2]
+    has_pieces = isinstance(solution.physical, Field) and solution.physical.pieces is not None
+    choices = (_MARGINS_WITH_PIECES if has_pieces else _MARGINS)[min(recipe.degree, 2)]
+    any_grid = recipe.plain_grid() is not None
     body = 1 if recipe.body_degree == 1 else 2
     plans = [
         Plan(
             background=factor,
             body=body,
-            margin=_FULL_MARGIN if factor == factors[0] else _REDUCED_MARGIN,
+            margin=margin,
             bytes_needed=recipe.bytes_needed(degree=2, background=factor, body=body),
         )
-        for factor in (factors if recipe.plain_grid() else factors[:1])
+        for factor, margin in choices.items()
+        if any_grid or factor in (1, 2)
     ]
     budget = available_memory(recipe.body.comm) if forced else _QUICK_BYTES
     return next((plan for plan in plans if plan.bytes_needed <= budget), plans[-1])
@@ -144,4 +151,4 @@ def _finer_solution(recipe: Recipe, plan: Plan) -> tuple[Solution, float]:
         if recipe.sharp:
             raise
     # FD-DLM's error falls no faster than the cell size.
-    return recipe.with_background(2).with_body_halved().solved(), _REDUCED_MARGIN
+    return recipe.with_background(2).with_body_halved().solved(), _DLM_MARGIN

@@ -1,5 +1,7 @@
 """Layers, shells and slits thinner than a cell, against their true fields."""
 
+import warnings
+
 import dolfinx
 import meshio
 import numpy as np
@@ -79,6 +81,32 @@ def test_a_slit_in_a_periodic_cell(comm):
     true = 1 / (1 + np.log(2) / 2 / np.pi)
     assert result.tensor[1, 1] == pytest.approx(true, rel=0.01)
     assert abs(result.tensor[1, 1] / true - 1) < 2 * result.error_estimate
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_estimate_sees_the_tips_of_a_slit(comm, seed):
+    """Across a slit from -a to a along x, u = Im √(z² - a²)."""
+    centre, a = np.random.default_rng(seed).uniform(0, 0.125, 2), 0.4
+
+    def true(x):
+        z = np.asarray(x)[0] - centre[0] + 1j * (np.asarray(x)[1] - centre[1])
+        return (np.sqrt(z - a) * np.sqrt(z + a)).imag
+
+    half = np.array([a, 1e-5])
+    slit = fdal.box_mesh(comm, centre - half, centre + half, [8, 1])
+    given = {
+        "bcs": {"all": true},
+        "method": "sharp",
+        "degree": 1 + seed % 2,
+        "estimate_error": True,
+    }
+    with warnings.catch_warnings(action="ignore"):
+        solution = solve(fdal.diffusion(box(comm, 16), slit, 1, 0, **given))
+    points = np.random.default_rng(0).uniform(-1, 1, (20000, 2))
+    misses = np.nan_to_num(solution.at(points) - true(points.T))
+    error = np.linalg.norm(misses) / np.linalg.norm(true(points.T))
+    # Both grids may end the slit on the same line, so the estimate is only good to this factor.
+    assert error < 3 * solution.report["error_estimate"]
 
 
 @pytest.mark.parallel

@@ -8,7 +8,7 @@ from helpers.common import box, solve
 
 pytestmark = [
     pytest.mark.parallel,
-    pytest.mark.filterwarnings("error::UserWarning", "ignore:A wire or grain"),
+    pytest.mark.filterwarnings("error::UserWarning", "ignore:A wire or grain|A body's cell"),
 ]
 SHARP = {"method": "sharp", "estimate_error": False}
 
