@@ -21,8 +21,8 @@ _FINEST_BODY = {2: 0.45, 3: 0.3}
 _FEW_HOLES = 64
 # One in so many packed particles seldom meets another of its group.
 _GROUPS = 8
-# Up to this size, factoring takes about half the time of the iteration.
-_FEW_UNKNOWNS = 12_000
+# Up to these sizes, factoring takes about half the time of the iteration.
+_FEW_UNKNOWNS, _FEW_AROUND_SHEETS = 12_000, 600_000
 
 
 class Auto(ScaledSolver[ScaledSharp]):
@@ -49,12 +49,17 @@ class Auto(ScaledSolver[ScaledSharp]):
         return Band(self.context, str(attempt.multigrid), own, self._groups())
 
     def _is_cheap_to_factor(self) -> bool:
-        """With degree 2 in 3D, the band is so much of a small system that the rest comes free."""
+        """With degree 2 in 3D, the band is so much of a small system that the rest comes free.
+
+        A stiff elastic sheet bends at almost no cost, which multigrid is slow to find.
+        """
         system = self.scaled.system
-        if system.dimension < 3 or not system.to_linear:
+        has_sheet = system.has_copies and system.block_size > 1 and system.jumps[1] > SMALL_JUMP
+        if not (system.to_linear if system.dimension == 3 else has_sheet):
             return False
+        most = _FEW_UNKNOWNS if system.dimension == 3 else _FEW_AROUND_SHEETS
         tuned = requested_multigrid(self.options) != "auto" or self.options.has(("cycle_", "band_"))
-        return system.comm.allreduce(int(system.free.sum())) <= _FEW_UNKNOWNS and not tuned
+        return system.comm.allreduce(int(system.free.sum())) <= most and not tuned
 
     def _groups(self) -> int:
         system = self.scaled.system
