@@ -245,7 +245,9 @@ class _Fitted:
         return fem.assemble_matrix(bound).to_scipy().tocsr().copy()
 
     def sampled(self, totals):
-        points, weights = basix.make_quadrature(self.mesh.basix_cell(), 4)
+        # The default rule has points on a tetrahedron's edges, where the field may jump.
+        rule = basix.QuadratureType.xiao_gimbutas
+        points, weights = basix.make_quadrature(self.mesh.basix_cell(), 4, rule)
         cells = np.argsort(self.rows).astype(np.int32)
 
         def at_points(expression):

@@ -30,7 +30,10 @@ _CURVED_FACET_BYTES = 3e5
 # has an error too, which at a corner has the same sign; with no more nodes it could be the same.
 _MARGINS: dict[int, dict[float, float]] = {1: {1: 1.5, 2 / 3: 2.5}, 2: {2: 1.5, 3 / 2: 2.5}}
 # At the tip of a thin body both sides share a cell's unknowns, which only smaller cells can mend.
-_MARGINS_WITH_PIECES: dict[int, dict[float, float]] = {1: {2: 2, 1: 4}, 2: {2: 3, 3 / 2: 4}}
+_MARGINS_WITH_PIECES: dict[int, dict[float, float]] = {
+    1: {2: 2, 1: 4, 2 / 3: 4},
+    2: {2: 3, 3 / 2: 4},
+}
 _DLM_MARGIN = 2.5
 
 
