@@ -82,6 +82,7 @@ def sort_tiles(
     chosen = pairs.distances <= gap
     chosen |= _in_curved_contact(cutter, pairs, gap, on_any_rank)
     chosen &= pairs.overlapping
+    chosen &= ~pairs.behind_another_part(chosen)
 
     shared = rows(pairs.shared, chosen[pairs.shared.cells])
     pair = shared.cells
@@ -162,6 +163,22 @@ class _Pairs:
         np.maximum.at(distances, found.cells, np.abs(self.heights).max(axis=1))
         self.distances = self.either(distances)
 
+    def behind_another_part(self, chosen: NDArray) -> NDArray:
+        """Where chosen pairs cover a tile twice, those that reach across a thin part."""
+        ours, tiles, shared = self.ours, self.tiles, self.shared
+        covered = np.bincount(ours, chosen * self.areas, len(tiles)) / tiles.sizes
+        heights = np.bincount(
+            shared.cells, shared.areas(tiles) * self.heights.mean(axis=1), len(ours)
+        )
+        parts = self.surface.parts[tiles.facets[self.theirs]]
+        group = np.unique(hashed(ours, parts), return_inverse=True)[1]
+        areas = np.bincount(group, chosen * self.areas)[group]
+        means = np.full(len(ours), np.inf)
+        np.divide(np.bincount(group, chosen * heights)[group], areas, out=means, where=areas > 0)
+        least = np.full(len(tiles), np.inf)
+        np.minimum.at(least, ours, means)
+        return self.either((covered[ours] > 1.5) & (means > least[ours]))
+
     @staticmethod
     def either(values: NDArray) -> NDArray:
         """The greater of the values that a pair has in its two orders."""
@@ -177,6 +194,8 @@ def _in_curved_contact(
     reach = faceting(surface)
     near = pairs.overlapping & _are_distinct(surface, ours, theirs)
     near &= pairs.distances <= np.maximum(reach[ours], reach[theirs])
+    # The far faces of two thin parts are opposite too, and seem to cut through both.
+    near &= pairs.distances < 0.9 * (surface.depths[ours] + surface.depths[theirs])
 
     def facets_with(corners: NDArray) -> NDArray:
         found = ours[shared.cells[near[shared.cells] & corners.any(axis=1)]]

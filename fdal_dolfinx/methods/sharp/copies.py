@@ -46,15 +46,15 @@ class CutNodes:
 
 
 def number_pieces(
-    space: FunctionSpace, cut: Cut, cutter: Cutter, bodies: NDArray, numbering: Numbering
+    space: FunctionSpace, cut: Cut, cutter: Cutter, may_be_thin: NDArray, numbering: Numbering
 ) -> CutNodes:
     """Divide the cut cells near thin bodies, and make room for their copies. Collective.
 
-    `bodies` goes by facet, and is negative where the body cannot be thin.
+    `may_be_thin` goes by facet.
     """
     numbering.make_room(np.arange(0))
     nodes = numbering.numbers[0][space.dofmap.list[cut.cells]]
-    suspects = _between_opposite_faces(numbering, numbering.originals(nodes), cut, bodies)
+    suspects = _between_opposite_faces(numbering, numbering.originals(nodes), cut, may_be_thin)
     if not numbering.comm.allreduce(int(suspects.sum())):
         return CutNodes(cut, nodes, np.zeros(len(nodes), bool))
 
@@ -74,17 +74,16 @@ def number_pieces(
 
 
 def _between_opposite_faces(
-    numbering: Numbering, nodes: NDArray, cut: Cut, bodies: NDArray
+    numbering: Numbering, nodes: NDArray, cut: Cut, may_be_thin: NDArray
 ) -> NDArray:
-    """Which nodes of the cut cells have opposite faces of one body in the cells around them."""
+    """Which nodes of the cut cells have opposite faces in the cells around them."""
     # A wire may be halved or quartered by planes of symmetry, which are then its other faces.
-    in_cut_cells = np.isin(cut.boundary.cells, cut.cells)
-    vectors = np.vstack([cut.interface.totals()[0], cut.boundary.totals()[0][in_cut_cells]])
-    rows = np.append(cut.rows, np.searchsorted(cut.cells, cut.boundary.cells[in_cut_cells]))
-    bodies = bodies[
-        np.append(cut.interface.facet_numbers, cut.boundary.facet_numbers[in_cut_cells])
-    ]
-    vectors, rows, bodies = (values[bodies >= 0] for values in (vectors, rows, bodies))
+    walls = np.isin(cut.boundary.cells, cut.cells)
+    vectors = np.vstack([cut.interface.totals()[0], cut.boundary.totals()[0][walls]])
+    rows = np.append(cut.rows, np.searchsorted(cut.cells, cut.boundary.cells[walls]))
+    kept = may_be_thin[np.append(cut.interface.facet_numbers, cut.boundary.facet_numbers[walls])]
+    vectors, rows = vectors[kept], rows[kept]
+
     directions = np.array(list(itertools.product((-1, 0, 1), repeat=vectors.shape[1])))
     directions = directions[: len(directions) // 2]
     cosines = vectors @ directions.T / np.linalg.norm(directions, axis=1)
@@ -92,23 +91,14 @@ def _between_opposite_faces(
     bits = 2 ** np.arange(len(directions))
     faced = np.column_stack([(cosines > least) @ bits, (cosines < -least) @ bits])
 
-    first, faced = _united(rows * (bodies.max(initial=0) + 1) + bodies, faced)
-    row, count = rows[first], nodes.shape[1]
-    exchange, local = numbering.to_owners(nodes[row].ravel())
-    around = exchange.send(np.repeat(bodies[first], count)) * numbering.unknowns + local
-    first, faced = _united(around, exchange.send(np.repeat(faced, count, axis=0)))
-    is_suspect = np.zeros(numbering.unknowns, bool)
-    is_suspect[local[first[faced[:, 0] & faced[:, 1] > 0]]] = True
-    suspects = np.zeros(nodes.shape, bool)
-    suspects[row] = exchange.reply(is_suspect[local]).reshape(-1, count)
-    return suspects
-
-
-def _united(groups: NDArray, bits: NDArray) -> tuple[NDArray, NDArray]:
-    """One member of each group, and the bits that any of its members has."""
-    order = np.argsort(groups)
-    starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-    return order[starts], np.bitwise_or.reduceat(bits[order], starts)
+    by_row, by_node = (
+        np.zeros((len(nodes), 2), np.int64),
+        np.zeros((numbering.unknowns, 2), np.int64),
+    )
+    np.bitwise_or.at(by_row, rows, faced)
+    exchange, local = numbering.to_owners(nodes.ravel())
+    np.bitwise_or.at(by_node, local, exchange.send(np.repeat(by_row, nodes.shape[1], axis=0)))
+    return exchange.reply(by_node[local, 0] & by_node[local, 1] > 0).reshape(nodes.shape)
 
 
 def _make_copies(

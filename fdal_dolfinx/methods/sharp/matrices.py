@@ -149,8 +149,8 @@ class SharpMatrices:
             self._grid = find_grid(forms.space.mesh)
         self._geometry = own(self._placement.geometry(forms, self._parts, self._cutter))
         geometry, numbering, cutter = self._geometry, self._numbering, self._cutter
-        bodies = geometry.delivery.send(np.where(geometry.may_be_thin, geometry.facet_bodies, -1))
-        pieces = number_pieces(forms.space, geometry.cut, cutter, bodies, numbering)
+        may_be_thin = geometry.delivery.send(geometry.may_be_thin)
+        pieces = number_pieces(forms.space, geometry.cut, cutter, may_be_thin, numbering)
         geometry.cut = pieces.cut
         outer, inner = numbering.numbers
         self._outer = dataclasses.replace(
@@ -290,7 +290,8 @@ def _typical_entry(*matrices: PETSc.Mat) -> float:
         # A huge transfer coefficient on a side must not count.
         conducting = entries * (times(matrix, np.ones(len(entries))) <= entries / 10)
         entries = conducting if global_max(comm, conducting) > 0 else entries
-        total, count = global_sum(comm, np.array([entries.sum(), (entries != 0).sum()]))
+        # A large contact resistance makes some of Nitsche's entries negative.
+        total, count = global_sum(comm, np.array([np.abs(entries).sum(), (entries != 0).sum()]))
         if count:
             return float(total / count)
     return 1.0

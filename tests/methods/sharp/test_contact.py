@@ -94,6 +94,50 @@ def test_a_resistance_between_slabs_in_a_periodic_cell(comm, sharing_nodes):
     assert found.reuss[0, 0] == pytest.approx(expected[0])
 
 
+@pytest.mark.parametrize("simplex", [False, True])
+@pytest.mark.parametrize("resistance", [1e-6, 1, 1e6])
+def test_parts_that_fill_the_background(comm, simplex, resistance):
+    halves = [block([x, -1, -1], [x + 1, 1, 1], 3 + x, simplex) for x in (-1, 0)]
+    body, tags = assembled(comm, halves)
+    options = {"tags": tags, "bcs": ENDS, "contact_resistance": {(1, 2): resistance}, **SHARP}
+    solution = solve(fdal.diffusion(box(comm, 3, 3), body, 1, 10, **options))
+    assert solution.side_flux["xmax"] == pytest.approx(4 / (0.2 + resistance), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 5, 7, 16, 20, 22, 27, 37, 53])
+def test_a_stack_of_thin_parts_is_in_series(comm, seed):
+    """Three films, each meshed by itself, with or without resistances, at a wall or anywhere."""
+    rng, dim = np.random.default_rng(seed), 2 + (seed % 3 == 0)
+    simplex, thicknesses = bool(rng.integers(2)), 10 ** rng.uniform(-4.5, -0.5, 3)
+    faces = np.append(0, np.cumsum(thicknesses)) + rng.choice([-1, rng.uniform(-0.9, 0), 0])
+    betas, resistances = 10 ** rng.uniform(-4, 4, 3), 10 ** rng.uniform(-4, 2, 2)
+    resistances *= rng.integers(0, 2, 2)
+    films = [
+        block([start, -1, -1][:dim], [end, 1, 1][:dim], [1, *rng.integers(1, 4, dim - 1)], simplex)
+        for start, end in itertools.pairwise(faces)
+    ]
+    body, tags = assembled(comm, films)
+    table = {(k + 1, k + 2): value for k, value in enumerate(resistances) if value}
+    options = {"tags": tags, "bcs": ENDS, "contact_resistance": table or None, **SHARP}
+    background = box(comm, int(rng.integers(3, 7)), dim, bool(rng.integers(2)))
+    inner = dict(enumerate(betas, start=1))
+    solution = solve(fdal.diffusion(background, body, 1, inner, degree=1 + seed % 2, **options))
+    total = 2 + thicknesses @ (1 / betas - 1) + resistances.sum()
+    assert solution.side_flux["xmax"] == pytest.approx(2 ** (dim - 1) / total, rel=2e-5)
+
+
+@pytest.mark.parametrize("thickness", [2e-4, 2e-3])
+def test_a_thin_sleeve_between_a_pin_and_its_bore_is_not_bridged(comm, thickness):
+    """The pin gives off 1, so the sleeve, of resistance 1, raises it by 1 over its perimeter."""
+    pin = fdal.disk_mesh(MPI.COMM_SELF, CENTRE[:2], 0.3, 3, order=2)
+    rings = ([0.3, 0.3 + thickness], 7), ([0.3 + thickness, 0.5], 9)
+    body, tags = assembled(comm, [pin, *(shell_mesh(MPI.COMM_SELF, 2, *ring) for ring in rings)])
+    inner, heat = {1: 1e4, 2: thickness, 3: 1e4}, {1: 1 / (0.09 * np.pi), 2: 0, 3: 0}
+    solution = solve(fdal.diffusion(box(comm, 16), body, 1, inner, f2=heat, tags=tags, **SHARP))
+    rise = solution.tag_values["1"].mean - solution.tag_values["3"].mean
+    assert rise == pytest.approx(np.log1p(thickness / 0.3) / (2 * np.pi * thickness), rel=0.01)
+
+
 def test_a_compliance_between_elastic_slabs(comm):
     body, tags = slabs(comm, 2, sharing_nodes=True)
     bcs = {"xmin": (0, 0), "xmax": (0, 1), "ymin": (0, None), "ymax": (0, None)}
