@@ -143,7 +143,11 @@ def _points_off_facets(
     else:
         mapped = facets.map(facets.in_cell(on_facet))
         areas = np.linalg.norm(mapped.area, axis=1, keepdims=True)
-        points = mapped.x + distance * areas ** (1 / (dim - 1)) * mapped.area / areas
+        # At the rim of a thin sheet, a share of the facet's size would be lost in the cell's.
+        slopes = np.einsum("fr,fraq->faq", facets.shape.normals[facets.sides], mapped.inverse)
+        heights = 1 / np.linalg.norm(slopes, axis=1, keepdims=True)
+        sizes = np.maximum(areas ** (1 / (dim - 1)), heights)
+        points = mapped.x + distance * sizes * mapped.area / areas
     return points.mT.reshape(-1, dim), np.repeat(pairs[:, 0], on_facet.shape[1])
 
 

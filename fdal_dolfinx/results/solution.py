@@ -156,6 +156,11 @@ def sharp_field(solution: Solution) -> Field | None:
     return field if field is not None and field.solid is not None else None
 
 
+def has_pieces(solution: Solution) -> bool:
+    """Whether a thin body has given some nodes an unknown for each of its sides."""
+    return solution.physical is not None and solution.physical.pieces is not None
+
+
 def as_solved(solution: Solution) -> AbstractContextManager:
     """Puts the meshes back for a block, if the solution's fields only fit together there."""
     field = sharp_field(solution)

@@ -14,8 +14,7 @@ from fdal_dolfinx.geometry.facets import exterior_facets
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.faceting import shifts_to_smooth_surface
 from fdal_dolfinx.problem import Progress
-from fdal_dolfinx.results.field import Field
-from fdal_dolfinx.results.solution import Solution
+from fdal_dolfinx.results.solution import Solution, has_pieces
 from fdal_dolfinx.studies.accuracy.comparison import Samples, record_estimate
 from fdal_dolfinx.studies.accuracy.recipe import Recipe
 from fdal_dolfinx.support.machine import GIB, available_memory
@@ -106,8 +105,7 @@ def facet_error(recipe: Recipe, samples: Samples) -> float:
 
 def _plan(recipe: Recipe, solution: Solution, forced: bool) -> Plan:
     """Twice the nodes along each edge of both meshes; fewer on a box, to save time or memory."""
-    has_pieces = isinstance(solution.physical, Field) and solution.physical.pieces is not None
-    choices = (_MARGINS_WITH_PIECES if has_pieces else _MARGINS)[min(recipe.degree, 2)]
+    choices = (_MARGINS_WITH_PIECES if has_pieces(solution) else _MARGINS)[min(recipe.degree, 2)]
     any_grid = recipe.plain_grid() is not None
     body = 1 if recipe.body_degree == 1 else 2
     plans = [

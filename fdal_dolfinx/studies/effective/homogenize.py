@@ -18,7 +18,7 @@ from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
 from fdal_dolfinx.physics.elasticity import elasticity
 from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem
-from fdal_dolfinx.results.solution import Solution, with_materials
+from fdal_dolfinx.results.solution import Solution, has_pieces, with_materials
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.studies.effective.estimate import body_error, coarser_grid
 from fdal_dolfinx.studies.effective.phases import Phases
@@ -36,6 +36,8 @@ _BEYOND_BOUND = 1e-3
 _REFINE = "Refine the background, and the body's mesh if that does not help."
 # Halving the cells divides the error by at least this: the rate at a stiff square's corner.
 _LEAST_GAIN = 2.5
+# The error at a thin body's tip depends on its place in the cell, and may hardly fall.
+_GAIN_AT_TIPS = 1.25
 
 
 class CellOptions(TypedDict, total=False):
@@ -174,7 +176,8 @@ def _estimate(
 ) -> float:
     """The change from a coarser grid, plus the estimate for the body's mesh."""
     cell, inner = solved.assembler.cell, solved.assembler.materials.inner
-    share = 1 / (_LEAST_GAIN - 1)
+    is_thin = any(map(has_pieces, solved.solutions.values()))
+    share = 1 / ((_GAIN_AT_TIPS if is_thin else _LEAST_GAIN) - 1)
     try:
         if max(cell.lines.counts) < 4:
             raise InputError("There is no coarser grid.")
