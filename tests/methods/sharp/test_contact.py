@@ -14,7 +14,7 @@ from helpers.common import box, solve
 from helpers.exact import CENTRE
 from helpers.shells import shell_mesh
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SHARP = {"method": "sharp", "estimate_error": False}
 ENDS = {"xmin": 0, "xmax": 1}
 
@@ -85,6 +85,7 @@ def test_a_resistance_between_two_slabs_is_in_series(comm, dim, degree, sharing_
 
 
 @pytest.mark.parametrize("sharing_nodes", [False, True])
+@pytest.mark.parallel
 def test_a_resistance_between_slabs_in_a_periodic_cell(comm, sharing_nodes):
     body, tags = slabs(comm, 2, sharing_nodes)
     options = {"tags": tags, "contact_resistance": {(1, 2): 0.7}}
@@ -105,6 +106,7 @@ def test_parts_that_fill_the_background(comm, simplex, resistance):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 5, 7, 16, 20, 22, 27, 37, 53])
+@pytest.mark.parallel
 def test_a_stack_of_thin_parts_is_in_series(comm, seed):
     """Three films, each meshed by itself, with or without resistances, at a wall or anywhere."""
     rng, dim = np.random.default_rng(seed), 2 + (seed % 3 == 0)
@@ -127,6 +129,7 @@ def test_a_stack_of_thin_parts_is_in_series(comm, seed):
 
 
 @pytest.mark.parametrize("thickness", [2e-4, 2e-3])
+@pytest.mark.parallel
 def test_a_thin_sleeve_between_a_pin_and_its_bore_is_not_bridged(comm, thickness):
     """The pin gives off 1, so the sleeve, of resistance 1, raises it by 1 over its perimeter."""
     pin = fdal.disk_mesh(MPI.COMM_SELF, CENTRE[:2], 0.3, 3, order=2)
@@ -138,6 +141,7 @@ def test_a_thin_sleeve_between_a_pin_and_its_bore_is_not_bridged(comm, thickness
     assert rise == pytest.approx(np.log1p(thickness / 0.3) / (2 * np.pi * thickness), rel=0.01)
 
 
+@pytest.mark.parallel
 def test_a_compliance_between_elastic_slabs(comm):
     body, tags = slabs(comm, 2, sharing_nodes=True)
     bcs = {"xmin": (0, 0), "xmax": (0, 1), "ymin": (0, None), "ymax": (0, None)}
@@ -185,6 +189,7 @@ def test_a_true_clearance_stays_open(comm):
     assert solve(fdal.diffusion(box(comm, 16), body, 1, 1e4, f=1, **SHARP)).report["bodies"] == 2
 
 
+@pytest.mark.parallel
 def test_balls_or_flat_faces_that_cut_into_each_other_are_not_joined(comm):
     disks = [fdal.disk_mesh(MPI.COMM_SELF, [x, 0], 0.4, 3, order=2) for x in (-0.398, 0.398)]
     blocks = [block([-0.5, -0.5], [0.005, 0.5], 2), block([0, -0.3], [0.5, 0.3], 3)]
@@ -193,6 +198,7 @@ def test_balls_or_flat_faces_that_cut_into_each_other_are_not_joined(comm):
             solve(fdal.diffusion(box(comm, 16), assembled(comm, parts)[0], 1, 1e4, f=1, **SHARP))
 
 
+@pytest.mark.parallel
 def test_a_resistance_that_reaches_no_surface_warns(comm):
     apart = [block([-0.5, -0.5], [-0.1, 0.5], 2), block([0.1, -0.5], [0.5, 0.5], 2)]
     filling = [block([-1, -1], [0, 1], 2), block([0, -1], [1, 1], 3)]
@@ -216,6 +222,7 @@ def test_a_resistance_that_reaches_no_surface_warns(comm):
         ({(1, 2): lambda x: x[0]}, "must be a number"),
     ],
 )
+@pytest.mark.parallel
 def test_bad_resistances_between_parts(comm, table, text):
     body, tags = slabs(comm, 2, sharing_nodes=True)
     with pytest.raises(fdal.InputError, match=text):
@@ -224,6 +231,7 @@ def test_bad_resistances_between_parts(comm, table, text):
         )
 
 
+@pytest.mark.parallel
 def test_a_loose_grain_in_a_pore_carries_nothing(comm):
     """The pore straddles the cell's faces, and the grain is of the outer material."""
     options = {"beta": 1, "beta2": 0, "estimate_error": False}

@@ -7,7 +7,6 @@ import fdal_dolfinx as fdal
 from helpers.common import box, solve
 
 pytestmark = [
-    pytest.mark.parallel,
     pytest.mark.filterwarnings("error::UserWarning", "ignore:A wire or grain|A body's cell"),
 ]
 SHARP = {"method": "sharp", "estimate_error": False}
@@ -33,6 +32,7 @@ def drawn(seed, dim):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parallel
 def test_a_heated_wire(comm, seed):
     centre, radius, simplex, degree = drawn(seed, 2)
     wire, bcs = fdal.disk_mesh(comm, centre, radius, 1, order=2), {"all": line_source(centre)}
@@ -82,6 +82,7 @@ def test_a_heated_grain(comm, seed):
     assert solution.body_values.mean.item() == pytest.approx(1 / radius, rel=0.2)
 
 
+@pytest.mark.parallel
 def test_a_quarter_of_a_wire_between_planes_of_symmetry(comm):
     side, corner = 1e-3, np.array([-1, -1])
     bcs = dict.fromkeys(["xmax", "ymax"], line_source(corner))
@@ -108,6 +109,7 @@ def test_a_pulled_wire(comm):
     assert solution.at([centre])[0, 0] == pytest.approx(true, rel=0.1)
 
 
+@pytest.mark.parallel
 def test_a_short_fibre_in_a_periodic_cell(comm):
     """The value is that of quadratic elements on a graded, fitted grid."""
     fibre = fdal.box_mesh(comm, [0.4275, 0.4275, 0.15], [0.4475, 0.4475, 0.85], [1, 1, 20])

@@ -10,6 +10,7 @@ from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Exact, Method, ScaledSolver
 from fdal_dolfinx.solvers.multigrid import (
     SMALL_JUMP,
+    amg_kind,
     choose_multigrid,
     requested_multigrid,
 )
@@ -51,10 +52,12 @@ class Auto(ScaledSolver[ScaledSharp]):
     def _is_cheap_to_factor(self) -> bool:
         """With degree 2 in 3D, the band is so much of a small system that the rest comes free.
 
-        A stiff elastic sheet bends at almost no cost, which multigrid is slow to find.
+        A stiff elastic sheet bends at almost no cost, which multigrid is slow to find. GAMG is
+        slow around a conducting sheet too.
         """
         system = self.scaled.system
-        has_sheet = system.has_copies and system.block_size > 1 and system.jumps[1] > SMALL_JUMP
+        is_slow = system.block_size > 1 or amg_kind(self.options) == "gamg"
+        has_sheet = system.has_copies and system.jumps[1] > SMALL_JUMP and is_slow
         if not (system.to_linear if system.dimension == 3 else has_sheet):
             return False
         most = _FEW_UNKNOWNS if system.dimension == 3 else _FEW_AROUND_SHEETS
