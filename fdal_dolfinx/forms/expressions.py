@@ -148,16 +148,13 @@ class CellValues:
         """The current values in some cells, or on pairs of a cell and a side."""
         for stand_in, constant in self._pairs:
             stand_in.value = constant.value
-        values = self._compiled.eval(self._mesh, entities)
-        if not (excess and self._compiled.ufcx_expression.num_coefficients):
-            return values
-        # `eval` once more, step by step, with other coefficients.
+        ufcx = self._compiled.ufcx_expression
+        if not (excess and ufcx.num_coefficients):
+            return self._compiled.eval(self._mesh, entities)
+        # The steps of `eval`, with other coefficients.
         compiled, mesh = self._compiled._cpp_object, self._mesh._cpp_object
         packed, start = dolfinx.cpp.fem.pack_coefficients(compiled, mesh, entities), 0
-        ufcx, functions = (
-            self._compiled.ufcx_expression,
-            extract_coefficients(self._compiled.ufl_expression),
-        )
+        functions = extract_coefficients(self._compiled.ufl_expression)
         for position in ufcx.original_coefficient_positions[0 : ufcx.num_coefficients]:
             function = functions[position]
             size = function.function_space.element.space_dimension
@@ -165,6 +162,7 @@ class CellValues:
                 packed[:, start : start + size] += excess[function].reshape(-1, size)
             start += size
         constants = dolfinx.cpp.fem.pack_constants(compiled)
+        values = np.zeros((len(entities), len(self._compiled.X()), *self._compiled.value_shape))
         dolfinx.cpp.fem.tabulate_expression(values, compiled, constants, packed, mesh, entities)
         return values
 

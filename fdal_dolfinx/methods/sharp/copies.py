@@ -91,10 +91,8 @@ def _between_opposite_faces(
     bits = 2 ** np.arange(len(directions))
     faced = np.column_stack([(cosines > least) @ bits, (cosines < -least) @ bits])
 
-    by_row, by_node = (
-        np.zeros((len(nodes), 2), np.int64),
-        np.zeros((numbering.unknowns, 2), np.int64),
-    )
+    by_row = np.zeros((len(nodes), 2), np.int64)
+    by_node = np.zeros((numbering.unknowns, 2), np.int64)
     np.bitwise_or.at(by_row, rows, faced)
     exchange, local = numbering.to_owners(nodes.ravel())
     np.bitwise_or.at(by_node, local, exchange.send(np.repeat(by_row, nodes.shape[1], axis=0)))

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.geometry.cut.background import Cut
 from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.meshes.basis import basis_of
-from fdal_dolfinx.meshes.cells import AffineCells, is_simplex
+from fdal_dolfinx.meshes.cells import AffineCells, geometry_element, is_simplex
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.terms.interfaces import InterfaceSide
 from fdal_dolfinx.support.parallel import first_row
@@ -117,11 +117,8 @@ def _moments(cut: Cut) -> NDArray:
 
     x is reckoned from the cell's origin.
     """
-    fragments, tiles, patch = (
-        cut.interface.fragments,
-        cut.interface.tiles,
-        cut.interface.of_fragments,
-    )
+    fragments, tiles = cut.interface.fragments, cut.interface.tiles
+    patch = cut.interface.of_fragments
     corners = tiles.corners[fragments.tiles] - cut.maps.origin[cut.rows[patch], :, None]
     corners, dim = corners @ fragments.corners.mT, corners.shape[1]
     sums = corners.sum(axis=2)
@@ -155,8 +152,8 @@ def _equivalent_distances(side: InterfaceSide, maps: AffineCells, shapes: _Shape
     at_vertex = _AT_VERTEX_OF_SIMPLICES if is_simplex(material.mesh) else _AT_VERTEX_OF_BOXES
     gaps = np.linalg.norm(vertices[:, :, :, None] - vertices[:, :, None], axis=1)
     gaps = np.maximum(gaps, at_vertex * spread[:, None, None])
-    linear = basix.create_element(basix.ElementFamily.P, basis.cell, 1)
-    shares = basis_of(linear).values(maps.inverse @ shapes.centres[:, :, None])
+    linear = basis_of(geometry_element(material.mesh))
+    shares = linear.values(maps.inverse @ shapes.centres[:, :, None])
     distances = np.exp(shares.mT @ np.log(gaps) @ shares)[:, 0, 0] / basis.degree**_BY_DEGREE
     return distances if basis.dim == 2 else np.minimum(distances, _AROUND_GRAINS * shapes.lengths)
 
