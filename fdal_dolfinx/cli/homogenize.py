@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.console import say
-from fdal_dolfinx.cli.meshes import checked_corners, mesh_text, read_body
+from fdal_dolfinx.cli.meshes import corners_of_cell, mesh_text, read_balls, read_body
 from fdal_dolfinx.cli.problem import ProblemReader, Tagged
 from fdal_dolfinx.cli.results import (
     check_paths,
@@ -24,7 +24,8 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.borders import NO_TAG
 from fdal_dolfinx.output.report import properties_summary, write_properties
 from fdal_dolfinx.reading import CellTags
-from fdal_dolfinx.reading.particles import TABLE_SUFFIXES, check_radii, mesh_particles, shared_table
+from fdal_dolfinx.reading.particles import check_radii, mesh_particles
+from fdal_dolfinx.reading.tables import ParticleTable
 from fdal_dolfinx.studies.effective import effective_conductivity, effective_stiffness
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.studies.sizing import Discretisation, check_memory, choose_periodic_box, mesh_box
@@ -32,15 +33,17 @@ from fdal_dolfinx.studies.sizing import Discretisation, check_memory, choose_per
 
 def run(args: Namespace) -> None:
     """Homogenize the cell that the options describe. Collective."""
-    start, corners = time.perf_counter(), checked_corners(args.box)
+    start = time.perf_counter()
+    say(f"Reading {', '.join(map(str, args.bodies))}")
+    table = read_balls(args)
+    corners = corners_of_cell(args, table)
     dim, elastic = corners.shape[1], not (args.beta or args.beta2)
     space = Discretisation(dim, args.degree, components=dim if elastic else 1, sharp=True)
     cases = {name: _options_of_case(args, name) for name in LoadCases(dim, elastic).names}
     for case in cases.values():
         check_paths(case, inputs=args.bodies)
 
-    say(f"Reading {', '.join(map(str, args.bodies))}")
-    background, cells, body, tags = _meshes(args, corners, space)
+    background, cells, body, tags = _meshes(args, table, corners, space)
     check_picture_options(args, background, space.components)
     tagged = Tagged(body, tags)
     reader = ProblemReader(args, tagged, lambda line: say(f"  {line}"))
@@ -74,17 +77,11 @@ def _options_of_case(args: Namespace, case: str) -> Namespace:
 
 
 def _meshes(
-    args: Namespace, corners: NDArray, space: Discretisation
+    args: Namespace, table: ParticleTable | None, corners: NDArray, space: Discretisation
 ) -> tuple[Mesh, list[int], Mesh, CellTags | None]:
     """The background and its cells along each axis, then the body and its tags."""
-    comm, table = MPI.COMM_WORLD, None
-    if any(path.suffix.lower() in TABLE_SUFFIXES for path in args.bodies):
-        if len(args.bodies) > 1 or args.scale or args.position or args.mesh_size:
-            raise InputError(
-                "A table of particles goes with no other file, and not with --scale, --position or "
-                "--mesh-size. List all the particles in one table, in the units of --box."
-            )
-        table = shared_table(args.bodies[0], comm, space.dim)
+    comm = MPI.COMM_WORLD
+    if table:
         check_radii(table, *corners)
     else:
         body, tags = read_body(args)

@@ -39,7 +39,7 @@ examples:
 _HOMOGENIZE = """\
 Compute the effective conductivity or stiffness of a box of particles that repeats in all
 directions. A particle that crosses a face comes back on the other side. BODY_FILE may also be a
-.csv, .tsv or .txt table with a row of x, y, (z,) radius for each disk or ball.
+table with a row of x, y, (z,) radius for each disk or ball, a LAMMPS data or dump file, or .xyzd.
 
 A conductivity is one number, one for each axis, or the whole tensor by rows. --beta2 0 or --E2 0
 makes pores. --output gets a folder for each load case, and --plot u.png gives u-x.png and so on."""
@@ -141,9 +141,10 @@ def solve_parser() -> Parser:
 
 def homogenize_parser() -> Parser:
     """The parser of `fdal homogenize`."""
-    parser = _with_files("homogenize", "--box LOWER UPPER", _HOMOGENIZE, _HOMOGENIZE_EXAMPLES)
+    parser = _with_files("homogenize", "[--box LOWER UPPER]", _HOMOGENIZE, _HOMOGENIZE_EXAMPLES)
     group = parser.add_argument_group("cell")
-    group.add_argument("--box", required=True, **_BOX)
+    text = f"{_BOX['help']} (default: a table's own)"
+    group.add_argument("--box", type=numbers, metavar="X", help=text)
     group.add_argument(
         "--cells",
         type=_cell_counts,
@@ -190,6 +191,10 @@ def _with_files(command: str, arguments: str, description: str, examples: str) -
         "--mesh-size", type=number, metavar="H", help="of the cells for STEP and STL, after scaling"
     )
     group.add_argument("--keep-nodes", action="store_true", help="do not merge nodes that coincide")
+    group.add_argument("--radius", type=number, metavar="R", help="of every ball in a table")
+    group.add_argument(
+        "--columns", type=str, metavar="NAMES", help="of a table, such as id,x,y,z,diameter"
+    )
     return parser
 
 

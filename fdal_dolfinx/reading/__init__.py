@@ -3,7 +3,7 @@
 `formats` parses a file into the arrays of `contents`, with the cell types of `cells`; `polytopes`
 splits any others. `parts` places and joins several files. The arrays then pass through `cleaning`,
 `converting` and `validity` to `distributing`. `stl_faceting` notes how coarse an STL surface is.
-`particles` meshes the disks or balls of a table.
+`tables` reads disks or balls, and `particles` meshes them.
 """
 
 from __future__ import annotations

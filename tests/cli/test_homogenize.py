@@ -6,9 +6,7 @@ import meshio
 import numpy as np
 import pytest
 
-import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
-from fdal_dolfinx.reading.particles import read_table
 
 
 @pytest.fixture
@@ -114,7 +112,7 @@ def test_a_stiff_fibre_whose_ends_do_not_match(homogenize, gmsh, shared_path):
             "Particles 1 and 3 (lines 2 and 4, across the faces of the cell) overlap",
         ),
         ("0.5 0.5 0.6", "", "Particle 1 (line 1) is 1.2 wide"),
-        ("0.5 0.5 0.5 0.1", "", "line 1 has 4 entries, not 3"),
+        ("0.5 0.5 0.5 0.1", "", "columns 3 and 4 could both be the radius"),
         ("0.5 0.5 0.1", "--cells 2 3 4", "--cells takes 1 or 2"),
         ("0.5 0.5 0.1", "--cells 1e6", "GiB"),
         ("0.5 0.5 0.1", "--beta 1 2 3", "--beta takes one number, 2 for the axes"),
@@ -125,41 +123,13 @@ def test_bad_input_is_refused(homogenize, comm, capsys, table, options, message)
     assert comm.rank or message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"0.25 0.5 0.125\n-1.5\t1e-1  2.5D-1\n",
-        b"x,y,r\n[mm],[mm],[mm]\n0.25,0.5,0.125\n-1.5,0.1,0.25",
-        b"0,25 0,5 0,125\r-1,5 0,1 0,25\r",
-        b"# x y r\n\n0.25, 0.5, 0.125,\n-1.5, 0.1, 0.25,\n,,,\n",
-        "sep=;\r\nMy cell, 2024;;\r\nNo;Y [µm];X [µm];Diameter [µm]\r\n1;0,5;0,25;0,25\r\n"
-        "2;0,1;-1,5;0,5\r\n".encode("cp1252"),
-        '"center_x"\t"center_y"\t"R"\n0.25\t0.5\t0.125\n\u22121.5\t.1\t+0.25'.encode("utf-16"),
-        b'\xef\xbb\xbf,x,y,radius\n0,"0,25","0,5","0,125"\n1,"-1,5","0,1","0,25"\n',
-    ],
-)
-def test_tables_as_people_save_them(tmp_path, content):
-    (tmp_path / "disks.csv").write_bytes(content)
-    table = read_table(tmp_path / "disks.csv", 2)
-    assert table.centres.tolist() == [[0.25, 0.5], [-1.5, 0.1]]
-    assert table.radii.tolist() == [0.125, 0.25]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("", "lists no particle"),
-        ("x,y,z,r\n0,0,0,1", "a 2D box needs x, y and radius"),
-        ("a,b,c\n0,0,1", "heading 'a,b,c' is unknown"),
-        ("x (mm),y (mm),r (um)\n0,0,1", "in mm and um"),
-        ("x;y;r\n1.250;0,5;1", "another decimal mark"),
-        ("x,y,r\n0,25,0,5,0,1", "line 2 has 6 entries"),
-        ("\n0,nan,1\n0,0,1", "line 2: 'nan' is not a number"),
-        ("x,y,r\n#N/A,0,1\n0,0,1", "line 2: '#N/A' is not a number"),
-        ("0,0,1\n3,3,-1", "line 2: the radius must be positive"),
-    ],
-)
-def test_doubtful_tables_are_refused(tmp_path, content, message):
-    (tmp_path / "disks.csv").write_text(content)
-    with pytest.raises(fdal.InputError, match=message):
-        read_table(tmp_path / "disks.csv", 2)
+@pytest.mark.parallel
+def test_a_dump_gives_its_box_and_flags_give_the_rest(homogenize, comm, capsys):
+    dump = "ITEM: NUMBER OF ATOMS\n2\nITEM: BOX BOUNDS pp pp pp\n-1 1\n0 1\n-.5 .5\n"
+    dump += "ITEM: ATOMS id a b c\n1 -0.5 0.5 0\n2 0.5 0.5 0\n"
+    options = "--cells 8 4 --beta2 5 --no-estimate"
+    report = homogenize(f"dump.100 --columns id x y z --radius 0.25 {options}", dump)
+    assert report["box"] == [[-1, 0], [1, 1]]
+    assert report["volume_fractions"]["body"] == pytest.approx(np.pi / 16)
+    assert homogenize(f"disk.txt {options}", "0.5 0.5 0.1") is None
+    assert comm.rank or "disk.txt gives no box, so --box is required" in capsys.readouterr().err

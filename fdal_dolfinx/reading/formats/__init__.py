@@ -36,6 +36,11 @@ _SURFACES = {".obj", ".ply", ".off"}
 _GEOMETRIES = {".geo", ".iges", ".igs", ".brep"}
 
 
+def is_known(path: Path) -> bool:
+    """Whether a file is a mesh, a surface or a geometry, by its extension."""
+    return path.suffix.lower() in {*_PARSERS, *_SURFACES, *_GEOMETRIES, ".step", ".stp", ".stl"}
+
+
 def parse(data: bytes, path: Path) -> Contents:
     """The points, cells and groups of a file, as it lists them."""
     suffix = path.suffix.lower()
