@@ -18,7 +18,8 @@ from fdal_dolfinx.reading.contents import Block, Contents, distinct_rows, merge
 
 # By number of corners: the serendipity weights, at the centre, of a corner and of an edge node.
 _WEIGHTS = {2: (1 / 2, 0.0), 4: (-1 / 4, 1 / 2), 8: (-1 / 4, 1 / 4)}
-_MISSING = -1
+MISSING = -1
+"""In place of a node that a second-order cell lacks."""
 # A face is flat if it leaves its plane by less than this fraction of its size.
 _FLAT = 1e-6
 
@@ -90,17 +91,17 @@ def raise_order(contents: Contents) -> Contents:
     blocks = [_padded(block) for block in blocks]
     points = contents.points
     for size in _WEIGHTS:
-        points = _fill(points, blocks, size)
+        points = fill_nodes(points, blocks, size)
     return Contents(points, merge(blocks), contents.names)
 
 
 def _padded(block: Block) -> Block:
     lacking = len(block.shape.supports) - block.nodes.shape[1]
-    nodes = np.pad(block.nodes, ((0, 0), (0, lacking)), constant_values=_MISSING)
+    nodes = np.pad(block.nodes, ((0, 0), (0, lacking)), constant_values=MISSING)
     return Block(block.dim, nodes, block.tags)
 
 
-def _fill(points: NDArray, blocks: list[Block], size: int) -> NDArray:
+def fill_nodes(points: NDArray, blocks: list[Block], size: int) -> NDArray:
     """Fill in, in place, the nodes that lie amid `size` corners; return the extended points."""
     slots = [
         (block, column, support)
@@ -108,14 +109,14 @@ def _fill(points: NDArray, blocks: list[Block], size: int) -> NDArray:
         for column, support in enumerate(block.shape.supports)
         if len(support) == size
     ]
-    if not any((block.nodes[:, column] == _MISSING).any() for block, column, _ in slots):
+    if not any((block.nodes[:, column] == MISSING).any() for block, column, _ in slots):
         return points
     corners = np.vstack([block.nodes[:, support] for block, _, support in slots])
     present = np.concatenate([block.nodes[:, column] for block, column, _ in slots])
     first, entity = distinct_rows(np.sort(corners, axis=1))
-    node = np.full(len(first), _MISSING)
+    node = np.full(len(first), MISSING)
     np.maximum.at(node, entity, present)
-    new = node == _MISSING
+    new = node == MISSING
     node[new] = len(points) + np.arange(new.sum())
 
     corner_weight, edge_weight = _WEIGHTS[size]
@@ -124,7 +125,7 @@ def _fill(points: NDArray, blocks: list[Block], size: int) -> NDArray:
         edges = np.vstack([b.nodes[:, _edge_columns(b.shape, s)] for b, _, s in slots])
         centres += edge_weight * points[edges[first[new]]].sum(axis=1)
 
-    filled = np.where(present == _MISSING, node[entity], present)
+    filled = np.where(present == MISSING, node[entity], present)
     start = 0
     for block, column, _ in slots:
         block.nodes[:, column] = filled[start : start + len(block.nodes)]

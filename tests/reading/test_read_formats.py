@@ -7,6 +7,7 @@ import pytest
 from scipy.io import netcdf_file
 
 from fdal_dolfinx.reading import read_mesh
+from fdal_dolfinx.reading.tables import is_table
 from helpers.mesh_files import (
     POINTS,
     TET,
@@ -133,8 +134,11 @@ def write_bulk(write, shared_path):
         {"\n": " \r\n"},
         {"CORD2C": "CORD2S", "2.,90.,0.": "2.,90.,90."},
         {"GRID,90,2,": "GRID,90,3,", "ENDDATA": "CORD2C,3,2,,,,,,1.\n,1.\nENDDATA"},
+        {"     +H1\n+H1": "HH1\n# The top\n// face\n+H1"},
+        {"CEND": "INCLUDE 'absent.v2005'\nCEND"},
+        {"5,6,8,90": "5,6,8,90,,91\nGRID,91,,.5,.5,1."},
     ],
-    ids=["cylindrical", "windows", "spherical", "nested"],
+    ids=["cylindrical", "windows", "spherical", "nested", "marks", "alter", "one edge node"],
 )
 def test_nastran(write_bulk, changes):
     text = BULK
@@ -143,6 +147,17 @@ def test_nastran(write_bulk, changes):
     mesh, tags = read_mesh(write_bulk(text))
     assert measures(mesh, tags) == pytest.approx({5: 1, 7: 1 / 3})
     assert mesh.geometry.x[mesh.geometry.x[:, 2].argmax()] == pytest.approx([0, 0, 3])
+
+
+def test_nastran_as_dat(write):
+    path = write("a.dat", "GRID,1,,0.,0.\nGRID,2,,2.,0.\nGRID,3,,0.,1.\nCTRIA3,1,,1,2,3\n")
+    assert measure(read_mesh(path)[0]) == pytest.approx(1)
+    assert not is_table(path)
+
+
+@pytest.mark.parametrize("name", ["scan.tif", "scan.npy", "scan.H5"])
+def test_images_are_refused_with_advice(write, name):
+    assert_refused(write(name, "1 2 3\n4 5 6\n"), "an image .* as .vti")
 
 
 def test_nastran_default_coordinate_system(write):
@@ -158,7 +173,7 @@ def test_nastran_default_coordinate_system(write):
         ("CORD2C", "CORD1C", "coordinate system 2"),
         ("CTETRA", "CIHEX1", "CIHEX1 cards"),
         ("PSOLID", "=,*1,=\nPSOLID", "= cards"),
-        ("5,6,8,90", "5,6,8,90,,1", "CTETRA 2 has 5 nodes"),
+        ("5,6,8,90", "5,6,,90,,1", "CTETRA 2 has 4 nodes"),
         ("5,6,8,90", "5,6,8,91", "does not define"),
         ("\n+H1", "\n+H2", "continuation"),
         ("PSOLID", "BEGIN SUPER=1\nPSOLID", "superelements"),
@@ -206,6 +221,8 @@ def test_unv_groups(write, group_set):
 def test_bad_unv_files_are_refused(write):
     assert_refused(write("a.unv", universal()[:-40]), "truncated")
     assert_refused(write("b.unv", universal().replace("4        41", "4       312")), "type 312")
+    cubic = universal().replace("9 11 2 1 7 2\n0 1 1\n1 2", "9 43 2 1 7 9\n1 2 3 4 1 2 3 4\n1")
+    assert_refused(write("c.unv", cubic), "type 43")
 
 
 @pytest.mark.parametrize("named", [True, False])

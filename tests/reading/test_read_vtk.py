@@ -4,6 +4,8 @@ import importlib
 import re
 import sys
 
+import dolfinx
+import meshio
 import numpy as np
 import pytest
 
@@ -240,3 +242,26 @@ def test_the_error_names_the_missing_extra(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "vtk", None)
     assert_refused(write("a.vti", "<VTKFile></VTKFile>"), re.escape("fdal_dolfinx[vtk]"))
     assert measure(read_mesh(write("a.vtu", TEXTS["grid.vtu"]))[0]) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("name", "layers"), [("a.vti", 2), ("a.vtk", 1)])
+def test_labels_on_an_images_points_make_voxels(tmp_path, name, layers):
+    grid = make("CommonDataModel", "ImageData", Dimensions=(6, 2, layers), Origin=[0.25] * 3)
+    grid.SetSpacing([0.5] * 3)
+    labels = np.tile([5, 5, 7, 7, 7, 7], 2 * layers).astype(np.int32)
+    grid.GetPointData().SetScalars(array(labels, "Scalars"))
+    writer = ("XMLImageData", "IOXML") if name == "a.vti" else ("StructuredPoints", "IOLegacy")
+    with pytest.warns(UserWarning, match="centre of a voxel"):
+        mesh, tags = read_mesh(save(tmp_path / name, writer[0], grid, writer[1]))
+    assert measures(mesh, tags) == EXACT
+    centres = dolfinx.mesh.compute_midpoints(mesh, tags.dim, tags.find(5))
+    assert centres[:, :2].mean(axis=0) == pytest.approx([0.5, 0.5])
+
+
+def test_labels_on_other_points_draw_a_warning(tmp_path):
+    points = np.eye(3)[:, :2]
+    meshio.write_points_cells(
+        tmp_path / "a.vtu", points, [("triangle", [[0, 1, 2]])], {"material": [1, 1, 2]}
+    )
+    with pytest.warns(UserWarning, match="'material' belong to points and are ignored"):
+        assert read_mesh(tmp_path / "a.vtu")[1] is None

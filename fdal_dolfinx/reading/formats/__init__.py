@@ -11,7 +11,7 @@ from pathlib import Path
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.reading.contents import Contents
 from fdal_dolfinx.reading.formats import abaqus, exodus, gmsh, med, medit, nastran, unv, vtk, xdmf
-from fdal_dolfinx.reading.formats.text import describe, raise_unless_file_is_at_fault
+from fdal_dolfinx.reading.formats.text import describe, load, raise_unless_file_is_at_fault
 
 _FORMATS = [
     ("Gmsh", ".msh .msh1 .msh2 .msh22 .msh3 .msh4 .msh40 .msh41", gmsh.parse),
@@ -34,16 +34,39 @@ _PARSERS = {
 }
 _SURFACES = {".obj", ".ply", ".off"}
 _GEOMETRIES = {".geo", ".iges", ".igs", ".brep"}
+_IMAGES = {".tif", ".tiff", ".png", ".npy", ".npz", ".h5", ".hdf5", ".mhd", ".nrrd", ".nii"}
 
 
 def is_known(path: Path) -> bool:
-    """Whether a file is a mesh, a surface or a geometry, by its extension."""
-    return path.suffix.lower() in {*_PARSERS, *_SURFACES, *_GEOMETRIES, ".step", ".stp", ".stl"}
+    """Whether a file is a mesh, a surface, a geometry or an image."""
+    return _suffix_of(path) in {
+        *_PARSERS,
+        *_SURFACES,
+        *_GEOMETRIES,
+        *_IMAGES,
+        ".step",
+        ".stp",
+        ".stl",
+    }
+
+
+def _suffix_of(path: Path) -> str:
+    """The extension that names the file's format; Nastran shares .dat with many programs."""
+    suffix = path.suffix.lower()
+    return ".bdf" if suffix == ".dat" and nastran.is_deck(load(path)) else suffix
 
 
 def parse(data: bytes, path: Path) -> Contents:
     """The points, cells and groups of a file, as it lists them."""
-    suffix = path.suffix.lower()
+    suffix = _suffix_of(path)
+    if suffix in _IMAGES:
+        raise InputError(
+            f"{suffix} files hold an image or arrays, which are not read. Save the labels of a "
+            "small segmented image as .vti, or its surface as STL, as ParaView can; for a whole "
+            "scan, a voxel solver is faster"
+            + ". If this file holds the arrays of an XDMF file, give that"
+            * suffix.startswith(".h")
+        )
     if suffix in _SURFACES:
         raise InputError(
             f"{suffix} files hold a surface mesh; mesh the volume inside it, or save it as STL"

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.reading import cells
 from fdal_dolfinx.reading.contents import UNTAGGED, Block, Contents
+from fdal_dolfinx.reading.converting import MISSING, fill_nodes
 from fdal_dolfinx.reading.formats import numbering
 from fdal_dolfinx.reading.formats.numbering import NodeNumbers
 from fdal_dolfinx.reading.formats.text import decode, included_file, load, unix_lines
@@ -40,6 +41,15 @@ _UNSUPPORTED = re.compile(
 _INCLUDE = re.compile(rb"""(?im)^ *INCLUDE[ \t]*(?:'([^']*)'|"([^"]*)"|(\S+)).*""")
 # A free-field line that goes on past its eight values and its continuation mark.
 _OVERLONG = re.compile(rb"(?m)^((?:[^,\n]*,){9})(?=[^,\n+*]*,.*[^,\s])")
+_COMMENT = re.compile(rb"(?m)\$.*|^[ \t]*(?:#|//).*")
+# Stands in for an included file that is missing, which matters only among the bulk data.
+_LOST = re.compile(rb"\0LOST (\d+)")
+_SIGNATURE = re.compile(rb"(?im)^ *BEGIN +BULK\b|^GRID\*?[ \t,]+\d")
+
+
+def is_deck(data: bytes) -> bool:
+    """Whether a file with an extension that many programs use is Nastran's."""
+    return bool(_SIGNATURE.search(data))
 
 
 def parse(data: bytes, path: Path) -> Contents:
@@ -60,25 +70,30 @@ def parse(data: bytes, path: Path) -> Contents:
     systems, points = _integers(grids[:, 1], default), _reals(grids[:, 2:])
     for system in np.unique(systems):
         points[systems == system] = _in_basic_system(deck, system, points[systems == system])
-    return Contents(points, blocks)
+    return Contents(fill_nodes(points, [b for b in blocks if b.degree == 2], 2), blocks)
 
 
 def _blocks(name: str, shape: cells.Shape, rows: NDArray, numbers: NodeNumbers) -> list[Block]:
     """Rows of element number, property and nodes, as a block for each number of nodes."""
-    counts = np.count_nonzero(rows[:, 2:], axis=1)
+    given, corners = rows[:, 2:] != 0, len(shape.corners)
+    # Any edge node may be left out, as where pyramids join bricks to curved tetrahedra.
+    counts = given.shape[1] - given[:, ::-1].argmax(axis=1)
+    counts[counts > corners] = np.maximum(counts[counts > corners], corners + len(shape.edges))
     blocks = []
     for count in np.unique(counts).tolist():
-        alike = rows[counts == count]
-        nodes = alike[:, 2 : 2 + count]
-        if cells.SHAPES.get((shape.dim, count)) is not shape or not nodes.all():
+        alike, present = rows[counts == count], given[counts == count, :count]
+        on_faces = count > corners + len(shape.edges)
+        whole = present[:, : count if on_faces else corners].all(axis=1)
+        if cells.SHAPES.get((shape.dim, count)) is not shape or not whole.all():
             raise InputError(
-                f"{name} {alike[nodes.all(axis=1).argmin(), 0]} has {count} nodes; give it all "
-                "its corners, and all or none of its other nodes"
+                f"{name} {alike[whole.argmin(), 0]} has {present[whole.argmin()].sum()} nodes; "
+                "give it all its corners, and all or none of the nodes on its faces"
             )
+        nodes = np.full(present.shape, MISSING)
+        nodes[present] = numbers.rows(alike[:, 2 : 2 + count][present])
         # Only Gmsh writes nodes on the faces of solids, and does so in its own order.
-        on_faces = count > len(shape.corners) + len(shape.edges)
         order = numbering.GMSH if on_faces else numbering.NASTRAN
-        nodes = numbering.to_vtk(shape.dim, numbers.rows(nodes), order)
+        nodes = numbering.to_vtk(shape.dim, nodes, order)
         blocks.append(Block.of(shape.dim, nodes, np.where(alike[:, 1], alike[:, 1], UNTAGGED)))
     return blocks
 
@@ -123,11 +138,15 @@ class _Deck:
     """
 
     def __init__(self, data: bytes, path: Path) -> None:
-        lines = _bulk_lines(_expanded(data, path.parent, (path.resolve(),)))
+        lines = _bulk_lines(data, path)
         heads, self._values, marks, is_large = _fields(lines)
         continues = (heads == b"") | np.isin(heads.astype("S1"), [b"+", b"*"])
         labels, expected = np.char.lstrip(heads[1:], b"+*"), np.char.lstrip(marks[:-1], b"+*")
-        if (continues[1:] & (labels != b"") & (expected != b"") & (labels != expected)).any():
+        # Nastran does not compare the first column of a mark, whatever it holds.
+        differs = (labels != expected) & (
+            np.char.add(marks[:-1].astype("S1"), labels) != marks[:-1]
+        )
+        if (continues[1:] & (labels != b"") & (expected != b"") & differs).any():
             raise InputError("a continuation line does not follow its card; sort the bulk data")
         # For each line: the first line of its card, and the place of its values in the card.
         self._first = np.maximum.accumulate(np.where(continues, 0, np.arange(len(lines))))
@@ -160,27 +179,37 @@ def _reals(fields: NDArray) -> NDArray:
     return np.array(words, dtype=np.float64).reshape(fields.shape)
 
 
-def _expanded(data: bytes, folder: Path, parents: tuple[Path, ...]) -> bytes:
+def _expanded(
+    data: bytes, folder: Path, parents: tuple[Path, ...], lost: list[InputError]
+) -> bytes:
     def included(match: re.Match[bytes]) -> bytes:
         # A long name may go on over several lines.
         name = re.sub(r"\s*\n\s*", "", decode(match[1] or match[2] or match[3]))
-        file = included_file(name, [folder, parents[-1].parent], parents)
-        return _expanded(load(file), folder, (*parents, file))
+        try:
+            file = included_file(name, [folder, parents[-1].parent], parents)
+        except InputError as error:
+            lost.append(error)
+            return b"\0LOST %d" % (len(lost) - 1)
+        return _expanded(load(file), folder, (*parents, file), lost)
 
     return _INCLUDE.sub(included, unix_lines(data))
 
 
-def _bulk_lines(text: bytes) -> NDArray:
+def _bulk_lines(data: bytes, path: Path) -> NDArray:
     """The lines between BEGIN BULK and ENDDATA, without comments and empty lines."""
+    lost: list[InputError] = []
+    text = _expanded(data, path.parent, (path.resolve(),), lost)
     from_gmsh = text.startswith(b"$ Created by Gmsh")
-    text = re.sub(rb"\$.*", b"", text).upper().expandtabs(8)
+    text = _COMMENT.sub(b"", text).upper().expandtabs(8)
     text, *after_end = re.split(rb"(?m)^ *ENDDATA", text)
     sections = re.findall(rb"(?m)^ *BEGIN\b(.*)", text)
     if [section.strip() for section in sections] not in ([], [b"BULK"]):
         raise InputError("superelements and modules are not supported; export a single model")
+    text, count = re.split(rb"(?m)^ *BEGIN\b.*", text)[-1], 1
+    if gap := _LOST.search(text):
+        raise lost[int(gap[1])]
     if (sections or from_gmsh) and not after_end:
         raise InputError("the bulk data never end: the file is cut short, or lacks its ENDDATA")
-    text, count = re.split(rb"(?m)^ *BEGIN\b.*", text)[-1], 1
     while count:
         text, count = _OVERLONG.subn(rb"\1\n,", text)
     lines = np.char.rstrip(np.array(text.split(b"\n")))

@@ -29,6 +29,8 @@ _MEMBER_IS_ELEMENT = 8
 # The numbers of the element types; for solids, with their counts of nodes.
 _BEAMS = range(11, 41)
 _FACES = range(41, 101)
+# A cubic triangle has as many nodes as Gmsh's quadrilateral.
+_CUBIC_TRIANGLES = range(43, 101, 10)
 _CONNECTORS = range(121, 200)
 _SOLIDS = {111: (4,), 118: (10,), 112: (6, 18), 113: (15,), 115: (8, 27), 116: (20,)}
 # Only Gmsh writes nodes on faces, and does so in its own order.
@@ -83,7 +85,8 @@ def _elements(text: bytes, numbers: NodeNumbers) -> Iterator[tuple[NDArray, Bloc
         if kind in _BEAMS or kind in _CONNECTORS:
             continue
         dim = 2 if kind in _FACES else 3
-        if width not in ((3, 4, 6, 8, 9) if dim == 2 else _SOLIDS.get(kind, ())):
+        known = (3, 4, 6, 8, 9) if dim == 2 else _SOLIDS.get(kind, ())
+        if width not in known or kind in _CUBIC_TRIANGLES:
             raise numbering.unsupported(f"{kind} with {width} nodes")
         alike = starts[(types[starts] == kind) & (widths[starts] == width)]
         nodes = numbers.rows(stream[alike[:, None] + 6 + np.arange(width)])

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.reading.cells import HEXAHEDRON, QUADRILATERAL
 from fdal_dolfinx.reading.contents import UNTAGGED, Block, Contents
 from fdal_dolfinx.reading.formats import libraries, through_meshio
 from fdal_dolfinx.reading.formats.numbering import unsupported
@@ -56,6 +57,7 @@ _TAG_NAMES = (
     r"^mat(erial)?s?[ _]?(ids?|index|number)?$",
     r"(^|[ _:]|cell|mesh|sub)(tag|marker|region|domain|label|ref)s?[ _]?(ids?)?$",
 )
+_POINT_LABELS = r"^(mat|material|label|phase|region)s?[ _]?(ids?)?$"
 _BOOKKEEPING = (
     r"^vtk|geometrical|partition|proc|rank|global|pedigree|bulk_|^(cell|elem(ent)?)?[ _]?ids?$"
 )
@@ -81,7 +83,9 @@ def parse_legacy(data: bytes, path: Path) -> Contents:
     try:
         # meshio insists on a final line feed, which Gmsh does not write.
         mesh = through_meshio.read("vtk", data + b"\n", ".vtk")
-        return _from_meshio(mesh, int(count[1]) if count else None)
+        is_image = grid and re.search(rb"STRUCTURED_POINTS", data[:1024], re.IGNORECASE)
+        shape = tuple(map(int, grid[1].split())) if grid and is_image else None
+        return _from_meshio(mesh, int(count[1]) if count else None, shape)
     except (Exception, SystemExit) as error:
         raise_unless_file_is_at_fault(error)
         return _parse_legacy_with_vtk(data, f"meshio cannot read this file ({describe(error)})")
@@ -123,7 +127,9 @@ def _check_closed(data: bytes) -> None:
         raise InputError("the file is truncated: <VTKFile> is never closed")
 
 
-def _from_meshio(mesh: Any, announced: int | None) -> Contents:
+def _from_meshio(
+    mesh: Any, announced: int | None, image_shape: tuple[int, ...] | None = None
+) -> Contents:
     counts = [len(cells) for cells in mesh.cells]
     if announced not in (None, sum(counts)):
         # meshio skips the types that it does not know.
@@ -136,6 +142,8 @@ def _from_meshio(mesh: Any, announced: int | None) -> Contents:
             for name, data in mesh.cell_data.items()
         }
     )
+    if not chosen and (voxels := _labelled_points(mesh.points, mesh.point_data, image_shape)):
+        return voxels
     blocks, start = [], 0
     for i, visible in kept.items():
         end = start + visible.sum()
@@ -179,6 +187,9 @@ class _Grid:
     faces: tuple[NDArray, NDArray]
     faces_of_cells: tuple[NDArray, NDArray]
     cell_data: dict[str, NDArray]
+    point_data: dict[str, NDArray]
+    image_shape: tuple[int, ...] | None
+    """The counts of points along the axes, if the data set is an image."""
     point_ghosts: NDArray | None
 
     def dimensions(self) -> NDArray:
@@ -207,6 +218,11 @@ def _from_data_sets(data_sets: list[dict[str, Any]]) -> Contents:
     kept = [np.flatnonzero(each == dim) for each in dims]
     parts = [(grid, cells) for grid, cells in zip(grids, kept, strict=True) if len(cells)]
     tags, names = _tags(parts)
+    if all((each == UNTAGGED).all() for each in tags):
+        grid = parts[0][0]
+        shape = grid.image_shape if len(parts) == 1 else None
+        if voxels := _labelled_points(grid.points, grid.point_data, shape):
+            return voxels
 
     all_points, all_blocks, start = [], [], 0
     for (grid, cells), own_tags in zip(parts, tags, strict=True):
@@ -266,6 +282,37 @@ def _standard_cells(
             else:
                 raise unsupported(f"{kind} with {length} nodes")
     return points, blocks
+
+
+def _labelled_points(
+    points: NDArray, arrays: dict[str, NDArray], image_shape: tuple[int, ...] | None
+) -> Contents | None:
+    """A voxel around each point of an image whose labels are point data, as scanners' are."""
+    if image_shape is None:
+        for name in filter(re.compile(_POINT_LABELS, re.IGNORECASE).search, arrays):
+            warnings.warn(
+                f"the labels '{name}' belong to points and are ignored, so all cells are of one "
+                "material; save them as cell data",
+                stacklevel=2,
+            )
+        return None
+    axes = [axis for axis, count in enumerate(image_shape) if count > 1]
+    if len(axes) < 2 or not (chosen := choose_tags(arrays)):
+        return None
+    # VTK counts along x first.
+    counts, strides = np.array(image_shape)[axes], np.cumprod([1, *image_shape])[axes]
+    points = np.asarray(points, float)
+    steps = (points[strides * (counts - 1)] - points[0]) / (counts - 1)[:, None]
+    corners = points[0] + (np.indices(tuple(counts + 1)).T.reshape(-1, len(axes)) - 0.5) @ steps
+    cell = np.array((QUADRILATERAL if len(axes) == 2 else HEXAHEDRON).corners)
+    places = np.indices(tuple(counts)).T.reshape(-1, 1, len(axes)) + cell
+    nodes = places @ np.cumprod([1, *counts[:-1] + 1])
+    warnings.warn(
+        f"the labels '{chosen[0]}' belong to points, so each point is taken as the centre of a "
+        "voxel, and the body reaches half a voxel beyond the outermost points",
+        stacklevel=2,
+    )
+    return Contents(corners, [Block.of(len(axes), nodes, chosen[1])])
 
 
 def choose_tags(arrays: dict[str, NDArray]) -> tuple[str, NDArray] | None:

@@ -106,8 +106,6 @@ def _arrays(name: str, data: Any) -> dict[str, Any]:
     # VTK 9.6 gave the accessor a new name.
     is_recent = (vtkCommonCore.VTK_MAJOR_VERSION, vtkCommonCore.VTK_MINOR_VERSION) >= (9, 6)
     types = grid.GetCellTypes() if is_recent else grid.GetCellTypesArray()
-    fields = grid.GetCellData()
-    numeric = filter(None, map(fields.GetArray, range(fields.GetNumberOfArrays())))
     point_ghosts = grid.GetPointGhostArray()
     return {
         "name": name,
@@ -116,13 +114,16 @@ def _arrays(name: str, data: Any) -> dict[str, Any]:
         "cells": _lists(grid.GetCells()),
         "faces": _lists(grid.GetPolyhedronFaces()),
         "faces_of_cells": _lists(grid.GetPolyhedronFaceLocations()),
-        "cell_data": {
-            array.GetName() or "": _values(array)
-            for array in numeric
-            if array.GetNumberOfComponents() == 1
-        },
+        "cell_data": _scalars(grid.GetCellData()),
+        "point_data": _scalars(grid.GetPointData()),
+        "image_shape": data.GetDimensions() if data.IsA("vtkImageData") else None,
         "point_ghosts": None if point_ghosts is None else _values(point_ghosts),
     }
+
+
+def _scalars(fields: Any) -> dict[str, NDArray]:
+    numeric = filter(None, map(fields.GetArray, range(fields.GetNumberOfArrays())))
+    return {a.GetName() or "": _values(a) for a in numeric if a.GetNumberOfComponents() == 1}
 
 
 def _values(array: Any) -> NDArray:
