@@ -60,7 +60,7 @@ typedef struct {
 } Tiles;
 
 typedef struct {
-  const int64_t *tiles;  /* [fragment] */
+  const int64_t *tiles;  /* [fragment]; null if each tile is one fragment, and has no facet */
   const double *corners; /* [fragment][corner][barycentric coordinate in the tile] */
   const double *shares;  /* [fragment] */
 } Fragments;
@@ -129,7 +129,7 @@ typedef struct {
   Material front, back;
   const double *front_share, *back_share, *penalty; /* [patch] */
   Polynomials resistance;                           /* By the front's facet. */
-  FacetMaps front_maps;
+  const FacetMaps *front_maps; /* Null if both sides are pieces of one cut cell. */
   /* Null if the quadrature's maps of the back's cells are exact, and not only a first guess. */
   const FacetMaps *back_maps;
 } Interface;
@@ -172,6 +172,63 @@ typedef struct {
 /* Joins the sheets, and the sources, between which a ray runs outside the body. `sheets` go by
    fragment, and `parents` is a forest of both, in which each begins as its own parent. */
 int join_sheets(const Outline *outline, const int64_t *sheets, const Rays *rays, int64_t *parents);
+
+/* The sides of a reference cell. A plane is a unit normal, and then its product with any point. */
+typedef struct {
+  int dim, sides, width;
+  const double *planes;  /* [side][axis + 1], with outward normals */
+  const double *corners; /* [side][width][axis], in the order around the side */
+} ReferenceCell;
+
+/* Flat, convex polygons, and which of them may meet each of some cells. */
+typedef struct {
+  int64_t cells;
+  const int64_t *starts; /* [cell + 1]: its range of `tiles` */
+  const int64_t *tiles;
+  int width;
+  const double *corners; /* [tile][width][axis]; a tile with fewer corners repeats its last */
+} TilesByCell;
+
+/* A binary tree of planes for each cell. `count` becomes that of all forks, even if it exceeds the
+   `capacity`. A cell has one leaf more than it has forks, and the leaves go by cell. */
+typedef struct {
+  int64_t capacity, *count;
+  int64_t *starts;   /* [cell + 1]: its range of forks */
+  double *planes;    /* [fork][axis + 1], in the reference cell */
+  int32_t *children; /* [fork][behind, ahead]: a fork of the same cell, or ~leaf */
+} Forest;
+
+int grow_trees(const ReferenceCell *shape, const AffineCells *maps, const TilesByCell *tiles,
+               const Forest *forest);
+
+/* The leaves at some points of the reference cell, [point][axis]. */
+int find_leaves(int dim, const Forest *forest, int64_t count, const int64_t *cells,
+                const double *points, int64_t *leaves);
+
+/* The convex polygons between two leaves, or between a leaf and a side of its cell. */
+typedef struct {
+  const int64_t *capacity; /* [walls, corners] */
+  int64_t *counts;         /* The same. They become those of all, even beyond the capacity. */
+  int64_t *behind, *ahead; /* [wall]: a leaf, counted over the chosen cells alone; or ~side ahead */
+  int64_t *starts;         /* [wall + 1]: its range of corners */
+  double *areas;
+  double *corners, *normals, *middles; /* [corner or wall][axis] */
+} Walls;
+
+int find_walls(const ReferenceCell *shape, const Forest *forest, int64_t count, const int64_t *cells,
+               const Walls *walls);
+
+typedef struct {
+  int64_t count;
+  const int64_t *pieces; /* [leaf]; negative if it is in none */
+  const double *apexes;  /* [piece][axis] */
+} Cones;
+
+/* Splits each piece into simplices from its apex, and adds up their volumes times the coefficients
+   of the power series in t of 1 / Π (1 - (2X - 1)·t), over the corners X. Up to factorials, those
+   are its moments (Baldoni and others, 2011). `series` has an axis for the pieces, and one for the
+   powers of each coordinate. */
+int cone_series(int dim, int highest, const Walls *walls, const Cones *cones, double *series);
 
 /* Local matrices of one shape. */
 typedef struct {

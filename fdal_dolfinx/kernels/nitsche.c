@@ -164,13 +164,18 @@ static void meet(const Quadrature *quadrature, const Interface *interface, int64
   int dim = quadrature->dim;
   int64_t facet = quadrature->facets[patch], behind = quadrature->cells[patch];
   TruePoints curved;
-  onto_facet(&interface->front_maps, dim, facet, flat, &curved, &points->front);
-  if (interface->back_maps) {
+  if (interface->front_maps)
+    onto_facet(interface->front_maps, dim, facet, flat, &curved, &points->front);
+  if (!interface->front_maps) {
+    memcpy(points->normal, flat->area, sizeof flat->area);
+    place_in_cell(quadrature, behind, flat->x, &points->back);
+    points->front = points->back;
+  } else if (interface->back_maps) {
     /* Two facets share the points of the tiles, which both cells' maps must be inverted for. */
     memcpy(points->normal, flat->area, sizeof flat->area);
     place_in_cell(quadrature, behind, flat->x, &points->back);
     settle(interface->back_maps, dim, behind, flat->x, &points->back);
-    settle(&interface->front_maps, dim, facet, flat->x, &points->front);
+    settle(interface->front_maps, dim, facet, flat->x, &points->front);
   } else {
     memcpy(points->normal, curved.area, sizeof curved.area);
     place_in_cell(quadrature, behind, curved.x, &points->back);

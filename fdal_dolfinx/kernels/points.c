@@ -21,7 +21,7 @@ static inline __attribute__((always_inline)) void fill(const Quadrature *quadrat
   FlatPoints sum = {0};
   int lane = 0;
   while (lane < LANES && cursor->fragment < cursor->end) {
-    int64_t fragment = cursor->fragment, tile = quadrature->fragments.tiles[fragment];
+    int64_t fragment = cursor->fragment;
     /* The rule's margins put zeros into the lanes of other fragments. */
     int offset = RULE_MARGIN + cursor->point - lane, length = rule->count + 2 * RULE_MARGIN;
     Lanes in_fragment[3], in_tile[3] = {0}, share = load(rule->weights + offset);
@@ -31,6 +31,12 @@ static inline __attribute__((always_inline)) void fill(const Quadrature *quadrat
     if (taken == left)
       cursor->fragment++, cursor->point = 0;
 
+    if (!quadrature->fragments.tiles) {
+      EACH(a, dim) EACH(k, dim) sum.x[a] += in_fragment[k] * tiles->corners[(fragment * dim + a) * dim + k];
+      EACH(a, dim) sum.area[a] += share * tiles->area[fragment * dim + a];
+      continue;
+    }
+    int64_t tile = quadrature->fragments.tiles[fragment];
     share *= quadrature->fragments.shares[fragment];
     EACH(c, dim) EACH(k, dim)
       in_tile[k] += in_fragment[c] * quadrature->fragments.corners[(fragment * dim + c) * dim + k];

@@ -63,6 +63,8 @@ class Origin:
     cad: CadSource | None = None
     stl_shifts: NDArray | float = 0.0
     """Moves of its nodes from an STL file's triangles to the smooth surface behind them."""
+    shape: Any = None
+    """The `ShapeBody` that it stands for, if its cells are copies of a background's."""
 
 
 _origins: weakref.WeakKeyDictionary[Mesh, Origin] = weakref.WeakKeyDictionary()

@@ -43,6 +43,13 @@ def batches(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
+def ranges(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray]:
+    """All the numbers in some ranges: the range of each, and the number itself."""
+    counts = ends - starts
+    sources = np.repeat(np.arange(len(counts)), counts)
+    return sources, np.arange(len(sources)) + (ends - np.cumsum(counts))[sources]
+
+
 def hashed(*columns: NDArray) -> NDArray:
     """One integer for each combination of some, which two combinations share once in 2⁶⁴."""
     mixed = np.zeros(np.broadcast_shapes(*(column.shape for column in columns)), np.uint64)

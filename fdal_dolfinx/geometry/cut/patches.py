@@ -39,7 +39,7 @@ def simplex_rule(dim: int, degree: int) -> Rule:
     return Rule(len(weights), barycentric, weights * math.factorial(dim - 1))
 
 
-def _with_margins(rows_of_points: NDArray) -> NDArray:
+def with_margins(rows_of_points: NDArray) -> NDArray:
     margin = np.zeros((*rows_of_points.shape[:-1], 8))
     return np.concatenate([margin, rows_of_points, margin], axis=-1)
 
@@ -155,7 +155,7 @@ class Patches:
             "cells": rows[among],
             "tiles": self.tiles,
             "fragments": self.fragments,
-            "rule": mapped(_with_margins, self._rule(degree, extra)),
+            "rule": mapped(with_margins, self._rule(degree, extra)),
             "maps": maps,
         }
 
