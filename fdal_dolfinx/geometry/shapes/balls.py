@@ -186,7 +186,9 @@ def _facets(normals: NDArray, offsets: NDArray) -> NDArray:
         along = [(corners * axis[facet]).sum(axis=1) for axis in (one, np.cross(normals, one))]
         corners = corners[np.lexsort((np.arctan2(*along), facet))]
     counts = np.bincount(facet)[:, None]
-    return corners[np.cumsum(counts)[:, None] - counts + np.minimum(np.arange(counts.max()), counts - 1)]
+    return corners[
+        np.cumsum(counts)[:, None] - counts + np.minimum(np.arange(counts.max()), counts - 1)
+    ]
 
 
 class _Packing:
@@ -198,7 +200,9 @@ class _Packing:
         wanted = np.pi / 2 * radii / view.width * _FACETS_PER_CELL[dim, view.degree]
         # A few sizes serve all radii. No round number of cells falls on the border between two.
         counts = np.ceil(1.15 ** np.ceil(np.log(wanted) / np.log(1.15) - 0.01))
-        counts, self._kinds = np.unique(np.clip(counts, *_FACETS[dim, view.degree]), return_inverse=True)
+        counts, self._kinds = np.unique(
+            np.clip(counts, *_FACETS[dim, view.degree]), return_inverse=True
+        )
         self._polytopes = [_polytope(dim, int(count)) for count in counts]
         self._reach = radii * np.array([p.circumradius for p in self._polytopes])[self._kinds]
         self._tree = BoxTree(centres - self._reach[:, None], centres + self._reach[:, None])

@@ -136,5 +136,7 @@ def _cell_tags(mesh: Mesh, body: ShapeBody) -> CellTags | None:
     names = {name: first + k for k, name in enumerate(t for t in given if isinstance(t, str))}
     numbers = np.array([NO_TAG - 1 if tag is None else names.get(tag, tag) for tag in given])  # type: ignore[arg-type]
     tags = CellTags.of(mesh, numbers[body.labels], names)
-    tags.hidden = set(numbers.tolist()).difference(*mesh.comm.allgather(np.unique(tags.values).tolist()))
+    tags.hidden = set(numbers.tolist()).difference(
+        *mesh.comm.allgather(np.unique(tags.values).tolist())
+    )
     return tags

@@ -142,10 +142,16 @@ class ShapeCut:
         # Opposite faces of a periodic cell must see the same, so it is only shifted.
         factor = 1 if self.cell else 1 - _SHRINK
         moves = _SHRINK * (centre - (domain.lower if self.cell else self.maps.origin))
-        seen = AffineCells(self.maps.origin + moves, factor * self.maps.jacobian, self.maps.inverse / factor)
+        seen = AffineCells(
+            self.maps.origin + moves, factor * self.maps.jacobian, self.maps.inverse / factor
+        )
         corners = seen.push_forward(basix.geometry(shape).T)
         boxes = Box(corners.min(axis=2), corners.max(axis=2))
-        region = Box(boxes.lower.min(axis=0), boxes.upper.max(axis=0)) if len(corners) else Box(centre, centre)
+        region = (
+            Box(boxes.lower.min(axis=0), boxes.upper.max(axis=0))
+            if len(corners)
+            else Box(centre, centre)
+        )
         tiled = self._tiled(View(region, domain, self.width, self.degree, self.cell))
         self.warnings = list(tiled.warnings)
         self._forest = forest = Forest(shape, seen, boxes, tiled.tiles)
@@ -161,7 +167,9 @@ class ShapeCut:
         for cells in np.split(crossed, turns):
             batch = _Batch(self, forest, cells, tiled, rows(seen, cells), rows(boxes, cells), first)
             self.labels[cells] = batch.cell_labels
-            self._leaf_pieces[forest.leaves_of(cells)[1]] = np.where(batch.of_leaves < 0, -1, first + batch.of_leaves)
+            self._leaf_pieces[forest.leaves_of(cells)[1]] = np.where(
+                batch.of_leaves < 0, -1, first + batch.of_leaves
+            )
             found.append((batch.pieces, batch.patches(), batch.exposed(), batch.witnesses()))
             first += len(batch.pieces.cells)
         pieces, patches, exposed, witnesses = zip(*found, strict=True)
@@ -182,7 +190,9 @@ class ShapeCut:
         outside = (centres + 1e-4 * (centres - vertices.mean(axis=0)))[faces % count]
         beyond = rows(self.maps, faces // count).push_forward(outside[..., None])[..., 0]
         shifts = self.cell.steps_into(beyond) * self.cell.period if self.cell else 0 * beyond
-        found = self.finder.ask(beyond + shifts, lambda at, _: np.column_stack([0 * at + comm.rank, at]))
+        found = self.finder.ask(
+            beyond + shifts, lambda at, _: np.column_stack([0 * at + comm.rank, at])
+        )
         ranks, neighbours = found.astype(np.int64)[face].T
 
         points = rows(self.maps, cells).push_forward(witnesses.points[..., None])[..., 0]
@@ -234,11 +244,15 @@ class _Batch:
 
         self._behind = self.of_leaves[walls.behind]
         self._on_sides = on_sides = np.flatnonzero((walls.ahead < 0) & (self._behind >= 0))
-        self._side_areas = np.linalg.norm(cut.sides.normals, axis=1) * basix.cell.volume(cut.sides.cell)
+        self._side_areas = np.linalg.norm(cut.sides.normals, axis=1) * basix.cell.volume(
+            cut.sides.cell
+        )
         shares = np.zeros((len(main), len(self._side_areas)))
         np.add.at(shares, (self._behind[on_sides], ~walls.ahead[on_sides]), walls.areas[on_sides])
         weights = walls.rules(shape, 2 * cut.degree, self.of_leaves, centres[main])
-        self.pieces = ShapePieces(cells[places[main]], labels[main], weights, centres[main], shares / self._side_areas)
+        self.pieces = ShapePieces(
+            cells[places[main]], labels[main], weights, centres[main], shares / self._side_areas
+        )
         filled = np.bincount(places[main], weights.sum(axis=1), len(cells))[counts > 1]
         if not np.allclose(filled, inner_weights(shape, 0).sum(), rtol=1e-7):
             raise InputError(
@@ -246,7 +260,9 @@ class _Batch:
                 "background's number of cells, and please report the case."
             )
 
-    def _connected(self, places: NDArray, labels: NDArray, sizes: NDArray) -> tuple[NDArray, NDArray]:
+    def _connected(
+        self, places: NDArray, labels: NDArray, sizes: NDArray
+    ) -> tuple[NDArray, NDArray]:
         """The group of each leaf, and the largest leaf of each group. Dust joins its cell's largest."""
         walls = self._walls
         same = (walls.ahead >= 0) & (labels[walls.behind] == labels[walls.ahead.clip(0)])
@@ -256,7 +272,9 @@ class _Batch:
         surfaces = surfaces + np.bincount(groups[walls.ahead[inner]], walls.areas[inner], count)
         largest = _greatest(places, sizes)
         is_dust = surfaces[groups] < _DUST
-        groups = np.unique(np.where(is_dust, groups[largest][places], groups), return_inverse=True)[1]
+        groups = np.unique(np.where(is_dust, groups[largest][places], groups), return_inverse=True)[
+            1
+        ]
         return groups, _greatest(groups, np.where(is_dust, -1, sizes))
 
     def patches(self) -> FlatPatches:
@@ -288,7 +306,12 @@ class _Batch:
         chosen = self._on_sides[self._is_exterior()]
         wall, corners, areas = self._walls.simplices(chosen)
         sides = ~self._walls.ahead[chosen[wall]]
-        return Exposed(self._first + self._behind[chosen[wall]], sides, corners.mT, areas / self._side_areas[sides])
+        return Exposed(
+            self._first + self._behind[chosen[wall]],
+            sides,
+            corners.mT,
+            areas / self._side_areas[sides],
+        )
 
     def witnesses(self) -> _Witnesses:
         """A piece's largest wall on a side; all of them where its like shares that side."""
@@ -302,7 +325,9 @@ class _Batch:
         largest = _greatest(own, walls.areas[chosen])
         kept = np.bincount(alike[largest])[alike] > 1
         kept[largest] = True
-        return rows(_Witnesses(self._first + piece, sides, walls.middles[chosen], walls.areas[chosen]), kept)
+        return rows(
+            _Witnesses(self._first + piece, sides, walls.middles[chosen], walls.areas[chosen]), kept
+        )
 
     def _is_exterior(self) -> NDArray:
         cells = self.pieces.cells[self._behind[self._on_sides]]

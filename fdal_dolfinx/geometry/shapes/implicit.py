@@ -185,7 +185,9 @@ class _Lattice:
         crossed = np.flatnonzero(negative % (dim + 1))[:, None]
         order = np.argsort(values[crossed[:, 0]], axis=1)
         edges = np.array(_CROSSED[dim])[negative[crossed[:, 0]] - 1]
-        inner, outer = ((crossed, np.take_along_axis(order, end, axis=1)) for end in np.moveaxis(edges, 2, 0))
+        inner, outer = (
+            (crossed, np.take_along_axis(order, end, axis=1)) for end in np.moveaxis(edges, 2, 0)
+        )
         shares = (values[inner] / (values[inner] - values[outer]))[..., None]
         return self._places(index[inner] + shares * (index[outer] - index[inner]))
 

@@ -54,7 +54,9 @@ class Walls:
         """Some walls as segments or triangles: the place in `chosen`, corners and area of each."""
         dim, first = self.corners.shape[1], self.starts[chosen]
         wall, last = ranges(first + dim - 1, self.starts[chosen + 1])
-        corners = self.corners[np.column_stack([first[wall], last - 1, last])[:, [0, *range(4 - dim, 3)]]]
+        corners = self.corners[
+            np.column_stack([first[wall], last - 1, last])[:, [0, *range(4 - dim, 3)]]
+        ]
         edges = corners[:, 1:] - corners[:, :1]
         vectors = edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
         return wall, corners, np.linalg.norm(vectors, axis=1)
@@ -87,7 +89,9 @@ class Walls:
         library.call("cone_series", dim, degree, self, cones, series)
         powers = basis.monomials.powers
         factorials = np.cumprod(np.arange(dim * (degree + 1) + 1).clip(1), dtype=float)
-        factors = factorials[dim] * factorials[powers].prod(axis=1) / factorials[powers.sum(axis=1) + dim]
+        factors = (
+            factorials[dim] * factorials[powers].prod(axis=1) / factorials[powers.sum(axis=1) + dim]
+        )
         return series[:, *powers.T] * factors @ basis.in_monomials.T
 
 

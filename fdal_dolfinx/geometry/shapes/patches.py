@@ -50,7 +50,14 @@ class FlatPatches:
         """All in one."""
         firsts = np.cumsum([0, *(len(patches.area) for patches in several)])
         moved = [
-            (own.corners, own.area, own.starts + first, own.ends + first, own.facet_numbers, own.backs)
+            (
+                own.corners,
+                own.area,
+                own.starts + first,
+                own.ends + first,
+                own.facet_numbers,
+                own.backs,
+            )
             for own, first in zip(several, firsts, strict=False)
         ]
         return cls(*map(np.concatenate, zip(*moved, strict=True)))
@@ -72,7 +79,10 @@ class FlatPatches:
         """Each patch's normal times its area, and that area."""
         patch, simplex = ranges(self.starts, self.ends)
         vectors = self.area[simplex]
-        sums = [np.bincount(patch, along, len(self)) for along in (*vectors.T, np.linalg.norm(vectors, axis=1))]
+        sums = [
+            np.bincount(patch, along, len(self))
+            for along in (*vectors.T, np.linalg.norm(vectors, axis=1))
+        ]
         return np.transpose(sums[:-1]), sums[-1]
 
     def bending(self, groups: NDArray) -> NDArray:
@@ -94,7 +104,12 @@ class FlatPatches:
             "ends": self.ends[among],
             "facets": self.facet_numbers[among],
             "cells": rows[among],
-            "tiles": {"corners": self.corners, "area": self.area, "reference": None, "reference_area": None},
+            "tiles": {
+                "corners": self.corners,
+                "area": self.area,
+                "reference": None,
+                "reference_area": None,
+            },
             "fragments": dict.fromkeys(["tiles", "corners", "shares"]),
             "rule": mapped(with_margins, simplex_rule(dim, degree)),
             "maps": maps,
@@ -114,9 +129,17 @@ class FlatPatches:
                 shape = len(chosen), self.area.shape[1], -1
                 x = (self.corners[simplices].swapaxes(1, 2) @ rule.barycentric).reshape(shape)
                 vectors = self.area[simplices].mT[..., None]
-                normals = np.repeat(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), rule.count, 3)
+                normals = np.repeat(
+                    vectors / np.linalg.norm(vectors, axis=1, keepdims=True), rule.count, 3
+                )
                 area = (vectors * present[:, None, :, None] * rule.weights).reshape(shape)
                 own = rows(maps, self.facet_numbers[chosen])
                 reference = own.pull_back(x)
                 places = np.hstack([reference, normals.reshape(shape)])
-                yield FlatPoints(chosen, self.facet_numbers[chosen], reference, places, _InSpace(x, area, own.inverse))
+                yield FlatPoints(
+                    chosen,
+                    self.facet_numbers[chosen],
+                    reference,
+                    places,
+                    _InSpace(x, area, own.inverse),
+                )
