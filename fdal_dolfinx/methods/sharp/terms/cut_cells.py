@@ -79,13 +79,20 @@ class CutCells:
             law = in_reference_cell(self._material.law.at(laws, self._points), jacobians)
             own = local_matrices(law, self._jets, cut.weights[batch])
             mean = in_reference_cell(laws.mean(axis=1)[..., None], jacobians)
-            whole = local_matrices(mean, self._jets, self._whole[None])
-            energies = _Energies(whole, own)
+            tied = whole = local_matrices(mean, self._jets, self._whole[None])
+            held = own
+            if laws[..., 0, :].any():
+                # Gradients alone must outweigh Nitsche's terms. If the capacity of a short time
+                # step helped, they would be left with modes that grow from step to step.
+                law, mean = _of_gradients(law), _of_gradients(mean)
+                held = local_matrices(law, self._jets, cut.weights[batch])
+                whole = local_matrices(mean, self._jets, self._whole[None])
+            energies = _Energies(whole, held)
             leaning = rows(pairs, slice(*np.searchsorted(pairs.leaning, [batch.start, batch.stop])))
             if len(leaning.leaning):
                 chosen = leaning.leaning - batch.start
                 penalties = _GHOST_PENALTY / self._material.basis.degree**3 * leaning.strengths
-                support = self._tie(matrix, leaning, mean[chosen], whole[chosen], penalties)
+                support = self._tie(matrix, leaning, mean[chosen], tied[chosen], penalties)
                 energies.add_in_series(chosen, penalties, support)
             added, constants[batch] = energies.bound(fluxes[batch])
             matrix.add(self.nodes[batch], own + added[:, None, None, None, None] * whole)
@@ -181,6 +188,13 @@ class _Energies:
             # Curved facets and varying materials can leave a sliver's rule slightly negative.
             return np.maximum(_LEAST_ENERGY - least, 0) - np.minimum(least, 0)
         return np.zeros(len(self._held))
+
+
+def _of_gradients(law: NDArray) -> NDArray:
+    """A law (..., test slot, trial slot, point) without its terms in the values."""
+    law = law.copy()
+    law[..., 0, :, :] = law[..., :, 0, :] = 0
+    return law
 
 
 def _square(local: NDArray) -> NDArray:
