@@ -2,8 +2,8 @@
 
 `arguments` and `options` parse a command line without DOLFINx, which is imported only once it is
 known to be needed. `solve` and `homogenize` run the commands: `meshes` and `problem` turn
-options into the library's arguments, and `results` writes what was asked for. `console` prints and
-fails, and `demo` serves the scripts in demos/.
+options into the library's arguments, `marching` steps in time, and `results` writes what was asked
+for. `console` prints and fails, and `demo` serves the scripts in demos/.
 """
 
 from __future__ import annotations

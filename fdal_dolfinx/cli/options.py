@@ -33,6 +33,7 @@ examples:
   fdal solve part.msh --beta2 1e3 --box -1 -1 1 1 --cells 256 --f -1e3 -ksp_monitor
   fdal solve part.inp --E 3e9 --E2 210e9 --nu 0.3 --bc zmin=0 zmax=0,0,1e-3
   fdal solve chip.step lid.stl --beta2 chip=150 lid=400 --f2 1e8 --convection all=10,25
+  fdal solve part.msh --beta2 50 --capacity2 4 --initial2 100 --until 2 --probe 0,0 --plot u.png
   mpirun -n 4 fdal solve part.msh --beta2 1e6 --output results/part --json report.json
 """
 
@@ -63,6 +64,10 @@ _MATERIALS = {
         "f": "the source, or the force per volume (default: 1, or a unit force down the last "
         "axis; 0 if a boundary condition or a thermal strain drives the field)",
         "thermal-strain": "in elasticity, the expansion coefficient times the rise in temperature",
+    },
+    "time": {
+        "capacity": "density times specific heat (default: 1)",
+        "initial": "u at time 0 (default: 0)",
     },
 }
 
@@ -202,7 +207,7 @@ def _add_materials(parser: Parser, *, loads: bool) -> None:
     """Add the options for the materials, and if asked those for the loads."""
     by_tag: dict[str, Any] = {"action": "extend", "metavar": "[TAG=]V"}
     for title, options in _MATERIALS.items():
-        if title == "loads" and not loads:
+        if title in ("loads", "time") and not loads:
             continue
         group = parser.add_argument_group(title)
         for name, text in options.items():
@@ -211,6 +216,11 @@ def _add_materials(parser: Parser, *, loads: bool) -> None:
             for suffix, meaning in (("", text), ("2", "the same in the body")):
                 flags = [f"--{spelling}{suffix}" for spelling in spellings]
                 group.add_argument(*flags, type=kind, **by_tag, help=meaning)
+        if title == "time":
+            group.add_argument(
+                "--until", type=number, metavar="T", help="step diffusion in time, from 0 to T"
+            )
+            group.add_argument("--dt", type=number, help="the longest step (default: T / 50)")
         if "E" in options:
             group.add_argument(
                 "--plane-stress", action="store_true", help="in 2D, a thin plate; not plane strain"

@@ -28,6 +28,7 @@ class ProblemReader:
     Attributes:
         components: Those of the field: one in diffusion, and one for each axis in elasticity.
         arguments: What has been read, as `diffusion`, `elasticity` and their periodic kin take it.
+        initial: The arguments of `march` for the field at the start.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class ProblemReader:
         self._family = _family(self._options)
         self.components = 1 if self._family == ("beta",) else body.dim
         self.arguments: dict[str, Any] = {"tags": body.tags}
+        self.initial: dict[str, Any] = {}
 
     def read_materials(self, tensors: bool = False) -> None:
         """Read the materials and the contact resistance; with `tensors`, β may be a tensor."""
@@ -86,9 +88,23 @@ class ProblemReader:
         size, typed = self.components, self._options["bc"]
         conditions = [Condition("bc", "all", [0.0])] if typed is None else typed
         driven = "thermal_strain" in self.arguments or any(any(c.values) for c in conditions)
+        self._read_time()
+        driven = driven or bool(self._options["initial"] or self._options["initial2"])
         unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
         self._read("f", [0.0] if driven else unit_load, count=size)
         self.arguments["bcs"] = _by_side(conditions, size, self._echo)
+
+    def _read_time(self) -> None:
+        options = self._options
+        if options["until"] is None:
+            if options["capacity"] or options["capacity2"]:
+                raise InputError("A capacity does nothing in a steady problem. Add --until.")
+            return
+        if self.components > 1:
+            raise InputError("--until is for diffusion, with --beta2.")
+        self._read("capacity", [1.0])
+        self._read("initial", [0.0])
+        self.initial = {name: self.arguments.pop(name) for name in ("initial", "initial2")}
 
     def _read(
         self, name: str, default: list | None, *, count: int = 1, tensors: bool = False

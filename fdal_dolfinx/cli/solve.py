@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE
 from fdal_dolfinx.cli.console import say
+from fdal_dolfinx.cli.marching import check_time_options, march
 from fdal_dolfinx.cli.meshes import corners_around, mesh_text, read_background, read_body
 from fdal_dolfinx.cli.problem import ProblemReader, Tagged
 from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver, options_in_force
@@ -32,6 +33,7 @@ from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
 from fdal_dolfinx.physics.elements import element_family
+from fdal_dolfinx.physics.heat.problem import HeatProblem
 from fdal_dolfinx.studies.sizing import Box, Discretisation, check_memory, choose_box, mesh_box
 from fdal_dolfinx.support.parallel import global_max, global_min
 
@@ -97,6 +99,7 @@ def run(args: Namespace) -> None:
         raise InputError("--background replaces the box, so it does not go with --box or --cells.")
     choice = _choose_method(args)
     check_paths(args, inputs=[*args.bodies, args.background])
+    check_time_options(args)
     command = _Command(args)
     try:
         command.solve(choice)
@@ -153,10 +156,13 @@ class _Command:
             preconditioner=args.preconditioner, rtol=args.rtol, estimate_error=args.estimate
         )
         with options_in_force(args.petsc), physics(background, body, **data) as problem:
-            stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
-            problem.ksp.setMonitor(self._progress.iteration)
-            stage("Solving")
-            solution = problem.solve(tolerance=args.tolerance, progress=stage)
+            if args.until and isinstance(problem, HeatProblem):
+                solution = march(problem, args, self._reader.initial, probes, keys, stage)
+            else:
+                stage(f"Setting up the solver for {sum(problem.blocks.sizes):,} unknowns")
+                problem.ksp.setMonitor(self._progress.iteration)
+                stage("Solving")
+                solution = problem.solve(tolerance=args.tolerance, progress=stage)
             if keys["cells"]:
                 halvings = len(solution.report.get("refinements", [None])) - 1
                 keys["cells"] = [count * 2**halvings for count in keys["cells"]]
@@ -167,7 +173,8 @@ class _Command:
                 rows[f"u{numbers_text(point)}"] = (
                     "none: it is in a hole" if void else numbers_text(u)
                 )
-            deliver(solution, args, rows, keys, title=", ".join(p.name for p in args.bodies))
+            title = ", ".join(path.name for path in args.bodies)
+            deliver(solution, args, rows, keys, title=title, time=solution.time)
 
     def _background(self, space: Discretisation) -> tuple[Mesh, dict[str, Any]]:
         """The background, if the problem fits in memory, and what the report says about it."""

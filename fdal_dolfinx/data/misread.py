@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import extract_coefficients
 from ufl.classes import Expr
 
 from fdal_dolfinx.data.history import Series, inner_field
+from fdal_dolfinx.data.pieces import PiecewiseFunction
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.forms.spaces import has_plain_basis
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
@@ -128,7 +129,8 @@ def misreadings(forms: Forms, body_reads: bool, conditions: Any) -> list[str]:
 def _functions_in(value: Any) -> set[fem.Function]:
     value = getattr(value, "u", value)  # A Solution stands for its u.
     if isinstance(value, Expr):
-        return {f for f in extract_coefficients(value) if has_plain_basis(f.function_space)}
+        given = [f for f in extract_coefficients(value) if not isinstance(f, PiecewiseFunction)]
+        return {f for f in given if has_plain_basis(f.function_space)}
     entries = list(value.values()) if isinstance(value, Mapping) else value
     return set().union(*map(_functions_in, entries)) if isinstance(entries, list | tuple) else set()
 

@@ -146,7 +146,13 @@ def _side_rows(solution: Solution) -> Rows:
         for side, total in zip(sides, totals, strict=True)
         if np.any(total)
     ]
-    if sources is not None and solution.physical is not None:
+    if heat := solution.report.get("heat"):
+        entered = sum(heat["sides"].values())
+        text = f"by time {solution.time:.7g}, sides {entered:.6g} + sources {heat['sources']:.6g}"
+        text += f" - stored {heat['stored']:.6g} = {entered + heat['sources'] - heat['stored']:.2g}"
+        absorbs = solution.physical is not None and solution.physical.description.absorbs
+        rows.append(("balance", text + ", which the reaction term absorbs" * absorbs))
+    elif sources is not None and solution.physical is not None:
         entering = sum(sides.values())
         text = f"sides {numbers_text(entering, 6)} + sources {numbers_text(sources, 6)} = "
         if solution.physical.description.absorbs:

@@ -7,10 +7,12 @@ from typing import Unpack
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
-from fdal_dolfinx.physics.model import Expression, Integrands, Model
-from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
+from fdal_dolfinx.physics.heat.problem import HeatProblem
+from fdal_dolfinx.physics.heat.storage import Storage
+from fdal_dolfinx.physics.model import ByMaterial, Expression, Integrands, Model
+from fdal_dolfinx.physics.model_problem import Conditions
 from fdal_dolfinx.physics.values.coefficients import Value
-from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
+from fdal_dolfinx.problem import ProblemOptions
 
 
 def diffusion(
@@ -23,6 +25,8 @@ def diffusion(
     *,
     reaction: Value | None = None,
     reaction2: Value | None = None,
+    capacity: Value | None = None,
+    capacity2: Value | None = None,
     bcs: Conditions = None,
     tags: MeshTags | None = None,
     background_tags: MeshTags | None = None,
@@ -31,8 +35,10 @@ def diffusion(
     method: str = "dlm",
     degree: int | None = None,
     **options: Unpack[ProblemOptions],
-) -> InterfaceProblem:
+) -> HeatProblem:
     """The problem -∇·(β∇u) + c u = f, with β₂, c₂ and f₂ in the body.
+
+    Its `march` adds capacity × ∂u/∂t on the left, and steps in time.
 
     Each coefficient or load is a number or array, a Constant, Function or UFL expression, or a
     callable of x, or a dict of these by cell tag. The body's default to the background's.
@@ -46,6 +52,8 @@ def diffusion(
         f2: The source in the body.
         reaction: The coefficient c outside the body, not negative.
         reaction2: The coefficient c in the body.
+        capacity: The heat per volume and degree outside the body, for `march`; 1 by default.
+        capacity2: The same in the body.
         bcs: Dirichlet conditions, or {side: condition}. A side is "xmin", "xmax", ..., "all", a
             facet group of the background, or the surface of "body" or of a named part of it. A
             condition is a value of u, a `Flux`, a `Convection`, or a list of those two.
@@ -70,15 +78,28 @@ def diffusion(
     on_background = _conduction(conductivity.outside, model.u, model.v)
     on_body = _conduction(model.modulus_in_body(conductivity), model.u2, model.v2)
 
-    rate = None
-    if reaction is not None or reaction2 is not None:
-        rate = model.coefficient("reaction", 0.0 if reaction is None else reaction, reaction2)
-        model.require_positive(rate, "reaction", "reaction2", or_zero=True)
+    rate = _optional(model, "reaction", reaction, reaction2, default=0.0)
+    load, storage = model.load(f, f2), None
+    if heat_capacity := _optional(model, "capacity", capacity, capacity2, default=1.0):
+        storage = Storage(model, heat_capacity)
+        rate = rate.plus(storage.reaction) if rate else storage.reaction
+        load = load.plus(storage.load)
+    if rate:
         on_background += rate.outside * model.u * model.v
         on_body += model.in_body(rate) * model.u2 * model.v2
-    return ModelProblem(
-        diffusion, model, Integrands(on_background, on_body), f=f, f2=f2, reaction=rate
-    )
+    integrands = Integrands(on_background, on_body)
+    return HeatProblem(diffusion, model, integrands, storage, load=load, reaction=rate)
+
+
+def _optional(
+    model: Model, name: str, outer: Value | None, inner: Value | None, default: float
+) -> ByMaterial | None:
+    """A coefficient that must not be negative, unless it is given in neither material."""
+    if outer is None and inner is None:
+        return None
+    coefficient = model.coefficient(name, default if outer is None else outer, inner)
+    model.require_positive(coefficient, name, f"{name}2", or_zero=True)
+    return coefficient
 
 
 def _conduction(beta: Expression, u: Expression, v: Expression) -> Expression:

@@ -104,11 +104,9 @@ def elasticity(
         swelling = Integrands(
             pressure.outside * ufl.div(model.v), model.in_body(pressure) * ufl.div(model.v2)
         )
-    load = np.zeros(dim) if f is None else f
+    load = model.load(np.zeros(dim) if f is None else f, f2)
     locking = _locking_check(model, shear, lame)
-    return ModelProblem(
-        elasticity, model, integrands, f=load, f2=f2, swelling=swelling, doubts=locking
-    )
+    return ModelProblem(elasticity, model, integrands, load=load, swelling=swelling, doubts=locking)
 
 
 def _check_lame(model: Model, shear: ByMaterial, lame: ByMaterial, dim: int) -> None:

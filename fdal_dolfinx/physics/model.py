@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import operator
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
@@ -41,6 +45,36 @@ class ByMaterial(NamedTuple):
     """The surrounding material's value, on the body's mesh; only FD-DLM has a use for it."""
     inside: Expression
     """The body's own value."""
+
+    def plus(self, other: ByMaterial) -> ByMaterial:
+        """The sum in each material."""
+        return ByMaterial(*map(operator.add, self, other))
+
+    def times(self, other: ByMaterial) -> ByMaterial:
+        """The product in each material."""
+        return ByMaterial(*map(operator.mul, self, other))
+
+
+class Dial:
+    """A number of the library's own in the forms of both meshes."""
+
+    def __init__(self, background: Mesh, body: Mesh, value: float) -> None:
+        self._constants = outside, inside = [fem.Constant(m, value) for m in (background, body)]
+        self.by_material = ByMaterial(outside, inside, inside)
+
+    @contextmanager
+    def at(self, value: float) -> Iterator[None]:
+        """Give it another value for a block."""
+        before = float(self._constants[0].value)
+        try:
+            self._set(value)
+            yield
+        finally:
+            self._set(before)
+
+    def _set(self, value: float) -> None:
+        for constant in self._constants:
+            constant.value = value
 
 
 class Integrands(NamedTuple):
@@ -108,6 +142,24 @@ class Model:
             return ByMaterial(outside, inside, inside)
         # FD-DLM subtracts what the background reads, even of a sharp solution.
         return ByMaterial(outside, self._under_body.expression(outer, name, shapes, degree), inside)
+
+    def dial(self, value: float) -> Dial:
+        """A new one on these meshes."""
+        return Dial(self.spaces.background.mesh, self.spaces.body.mesh, value)
+
+    def aside(self) -> Model:
+        """A twin for values that are read once, and not before every solve."""
+        twin = copy.copy(self)
+        twin.on_background, twin.on_body, twin._under_body = (
+            data.anew() for data in (self.on_background, self.on_body, self._under_body)
+        )
+        return twin
+
+    def load(self, f: Value, f2: Value | None) -> ByMaterial:
+        """The source, or the force per volume."""
+        space = self.spaces.background
+        degree = space.ufl_element().embedded_superdegree
+        return self.coefficient("f", f, f2, shapes=[tuple(space.value_shape)], degree=degree)
 
     def in_body(self, coefficient: ByMaterial) -> Expression:
         """What the body's forms carry of a reaction or a load: all, or what the body adds."""

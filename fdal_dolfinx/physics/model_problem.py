@@ -60,8 +60,7 @@ class ModelProblem(InterfaceProblem):
         model: Model,
         integrands: Integrands,
         *,
-        f: Value,
-        f2: Value | None,
+        load: ByMaterial,
         reaction: ByMaterial | None = None,
         swelling: Integrands | None = None,
         doubts: Callable[[], list[str]] = list,
@@ -78,7 +77,6 @@ class ModelProblem(InterfaceProblem):
         recipe = Recipe(make, model.arguments | options, space.value_size, degree)
         self._control = ErrorControl(recipe, wish)
         self._given_conditions = bcs = model.arguments["bcs"]
-        load = model.coefficient("f", f, f2, shapes=[tuple(space.value_shape)], degree=degree)
         outer_load = ufl.inner(load.outside, model.v)
         inner_load = ufl.inner(model.in_body(load), model.v2)
         if swelling:
@@ -104,7 +102,7 @@ class ModelProblem(InterfaceProblem):
             background_tags=model.arguments["background_tags"],
             elastic=model.elastic,
             plane_stress=bool(model.arguments.get("plane_stress")),
-            absorbs=reaction is not None,
+            absorbs=any(model.arguments.get(c) is not None for c in ("reaction", "reaction2")),
         )
         seconds = time.perf_counter() - model.start
         super().__init__(

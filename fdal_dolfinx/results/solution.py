@@ -27,6 +27,14 @@ class Refinement(TypedDict):
     error_estimate: float | None
 
 
+class HeatTotals(TypedDict):
+    """The heat that has been stored since a march began, and where it came from."""
+
+    stored: float
+    sources: float
+    sides: dict[str, float]
+
+
 class Report(SolverReport):
     """What a solve reports, the same on every rank; results.md and accuracy.md explain the keys."""
 
@@ -50,6 +58,8 @@ class Report(SolverReport):
     notes: list[str]
     refinements: NotRequired[list[Refinement]]
     tolerance_met: NotRequired[bool]
+    time: NotRequired[float]
+    heat: NotRequired[HeatTotals]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +80,7 @@ class Solution:
         body_values: The `mean`, `min` and `max` of u, each with a row for each body.
         tag_values: The same for each of the body's tags, if it has several.
         sources: The integral of f over all material; None with forms of the user's own.
+        time: That at the end of its step, if `march` has made it.
     """
 
     u: Function
@@ -83,6 +94,7 @@ class Solution:
     body_values: Values | None = field(default=None, repr=False)
     tag_values: dict[str, Values] = field(default_factory=dict, repr=False)
     sources: NDArray | None = field(default=None, repr=False)
+    time: float | None = None
 
     @property
     def iterations(self) -> int:

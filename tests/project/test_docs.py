@@ -109,6 +109,14 @@ def square_array(page, printed):
     assert Path("cell.png").read_bytes().startswith(PNG)
 
 
+@after("heat.md", "problem.march")
+def pulse_of_the_chip(page, printed):
+    sources, cooling, stored = map(float, printed.split())
+    assert sources == pytest.approx(5e6 * 16e-6 * 20) and cooling < 0
+    points = np.random.default_rng(0).uniform(0, [0.02, 0.01], (20_000, 2))
+    assert stored == pytest.approx(1.6e6 * 2e-4 * (page.solution.at(points).mean() - 25), rel=0.02)
+
+
 @after("mesh-files.md", "copper_cells")
 def tags_of_the_bracket(page, printed):
     assert printed == "{'steel': 1, 'copper': 2}\n"

@@ -19,9 +19,8 @@ from fdal_dolfinx.assembly.stiffness import (
     is_slow_in_dolfinx,
 )
 from fdal_dolfinx.assembly.vectors import assemble_vector
-from fdal_dolfinx.data.history import inner_field
+from fdal_dolfinx.data.pieces import excess_of
 from fdal_dolfinx.forms.material import Material, Sampled
-from fdal_dolfinx.forms.spaces import has_plain_basis
 from fdal_dolfinx.forms.subdomains import NarrowedForm
 from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.methods.sharp.copies import CutNodes
@@ -55,10 +54,8 @@ class Region:
         densities = material.law, material.load, material.surface_law, material.surface_load
         functions = {f for density in densities for f in density.functions}
         for function in sorted(functions, key=lambda f: f.count()):
-            known = inner_field(function) if has_plain_basis(function.function_space) else None
-            if known and any(series.pieces for series, _ in known.parts):
-                outline = self.partial.pieces.outline
-                self.data_excess[function] = known.excess(outline, function.function_space)
+            if (excess := excess_of(function, self.partial.pieces.outline)) is not None:
+                self.data_excess[function] = excess
 
     def sample_pieces(self, density: Sampled) -> NDArray:
         """A density of the material on cells, for each row of the cut."""

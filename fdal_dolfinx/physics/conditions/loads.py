@@ -17,7 +17,7 @@ from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.support.parallel import global_sum
 
 # So large that the probe's load stands clear of the rounding of all the others.
-_PROBE = 2.0**100
+PROBE = 2.0**100
 _EPSILON = np.finfo(float).eps
 
 
@@ -104,9 +104,9 @@ class SurfaceTerms:
                 totals[zone] = (supplied - others).reshape(-1, size).sum(axis=0)
                 if self._inflows[zone].transfer is not None:
                     # The terms are symmetric, so the load of a probe weighs the solution.
-                    for component, probe in enumerate(_PROBE * np.eye(size)):
+                    for component, probe in enumerate(PROBE * np.eye(size)):
                         self._probe.value.flat = probe
-                        weights = (nodal_loads() - supplied) / _PROBE
+                        weights = (nodal_loads() - supplied) / PROBE
                         totals[zone, component] -= weights @ solution
                         errors[zone, component] = _EPSILON * (np.abs(weights) @ np.abs(solution))
                 switch.value = self._probe.value = 0.0

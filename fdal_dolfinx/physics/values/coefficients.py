@@ -52,6 +52,10 @@ class Coefficients:
         self._mesh, self._tags, self._in_body = mesh, tags, in_body
         self.copies = Copies(mesh, in_body)
 
+    def anew(self) -> Coefficients:
+        """The same, with no expression yet."""
+        return Coefficients(self._mesh, self._tags, self._in_body)
+
     def refresh(self) -> None:
         """Catch up with changed sources and with a moved mesh."""
         self.copies.refresh()

@@ -1,0 +1,141 @@
+"""The problem that `diffusion` returns, which can also march in time."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fdal_dolfinx.assembly.vectors import dirichlet_values
+from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.forms.given import Snapshot, data_of
+from fdal_dolfinx.methods.registry import METHODS
+from fdal_dolfinx.physics.heat.marching import check_steps, march
+from fdal_dolfinx.physics.heat.storage import Storage
+from fdal_dolfinx.physics.model import Integrands, Model
+from fdal_dolfinx.physics.model_problem import ModelProblem
+from fdal_dolfinx.physics.values.coefficients import Value
+from fdal_dolfinx.results.solution import Solution
+
+
+class HeatProblem(ModelProblem):
+    """An `InterfaceProblem` of diffusion. `solve` gives the steady state."""
+
+    def __init__(
+        self,
+        make: Callable[..., HeatProblem],
+        model: Model,
+        integrands: Integrands,
+        storage: Storage | None,
+        **terms: Any,
+    ) -> None:
+        """`terms` are the further arguments of `ModelProblem`."""
+        super().__init__(make, model, integrands, **terms)
+        self._make, self._storage = make, storage
+        self._last_data: list[NDArray] = []
+        self._marches = 0
+
+    def march(
+        self,
+        dt: float,
+        steps: int,
+        initial: Value = 0.0,
+        initial2: Value | None = None,
+        *,
+        clock: fem.Constant | None = None,
+    ) -> Iterator[Solution]:
+        """Step in time, and give the solution at the end of each step, with its `time`.
+
+        The scheme is second order and L-stable. Data that you change between two steps hold
+        throughout the next one.
+
+        Args:
+            dt: The length of a step.
+            steps: How many to take.
+            initial: u at the start, in any form that a coefficient may have, such as a `Solution`.
+            initial2: The same in the body, if it differs.
+            clock: A Constant that holds the time at the start, and is kept up to date within each
+                step. Data that vary smoothly in time keep the second order if they read it.
+        """
+        check_steps(dt, steps, clock)
+        if self._storage is None:
+            # A problem without a capacity has no term for one, which keeps its forms cheap.
+            arguments = self._model.arguments | self._model.options | {"capacity": 1.0}
+            return self._make(**arguments).march(dt, steps, initial, initial2, clock=clock)
+        doubts = self._storage.start_from(initial, initial2)
+        self._marches += 1
+        self._check_steady_operator()
+        solutions = march(self, self._storage, dt, steps, clock)
+        return self._watched(solutions, steps, doubts, self._marches)
+
+    def solve_from_past(self, rate: float) -> Solution:
+        """Internal. One backward Euler solve of length 1 / rate."""
+        assert self._storage is not None
+        with self._storage.rate.at(rate):
+            return self.solve_once()
+
+    def stored_since_past(self, solution: Solution) -> float:
+        """Internal. The heat that a solution holds beyond the past. Collective."""
+        assert self._storage is not None
+        return self._storage.heat_beyond_past(solution, self._total_load)
+
+    def data_changed(self) -> bool:
+        """Internal. Whether any of the user's data differ from those at the last call."""
+        held = dirichlet_values(self._forms.space, self._forms.bcs)
+        before, self._last_data = self._last_data, [*map(np.copy, self._given_data), held]
+        same = all(map(np.array_equal, before, self._last_data))
+        return not self._model.comm.allreduce(same, MPI.LAND)
+
+    @cached_property
+    def _given_data(self) -> list[NDArray]:
+        """The arrays of the forms, but for the library's own fields."""
+        assert self._storage is not None
+        forms, own = self._forms, [past.x.array for past in self._storage.past]
+        arrays = data_of(forms.a, forms.a2, forms.L, forms.L2, forms.resistance)
+        return [a for a in arrays if not any(np.may_share_memory(a, b) for b in own)]
+
+    def _watched(
+        self, solutions: Iterator[Solution], steps: int, doubts: list[str], number: int
+    ) -> Iterator[Solution]:
+        """The steps of a march, while its past still holds. Each warning is raised once."""
+        places = Snapshot(space.mesh.geometry.x for space in self._model.spaces[:2])
+        raised: set[str] = set()
+        for _ in range(steps):
+            if self._marches != number:
+                raise InputError(
+                    "Another march has started on this problem. Give each a problem of its own."
+                )
+            if self._model.comm.allreduce(places.edited, MPI.LOR):
+                raise InputError(
+                    "A mesh has moved during a march. Start a new march after each move, with "
+                    "initial=solution and initial2=solution.u2."
+                )
+            solution = next(solutions)
+            solution.report["warnings"] += doubts
+            for text in [*self.option_warnings(), *solution.report["warnings"]]:
+                if text not in raised:
+                    warnings.warn(text, stacklevel=2)
+                raised.add(text)
+            yield solution
+
+    def _check_steady_operator(self) -> None:
+        """In FD-DLM a soft body's unstable modes would hide behind the capacity, and then grow."""
+        if not self._model.sharp:
+            with self._options.inserted(), self._dropping_solver():
+                METHODS[self._method].check(self._prepared_context(reuse=False))
+
+    def _sources(self) -> NDArray:
+        if self._storage is None:
+            return self._total_load()
+        with self._storage.rate.at(0.0):
+            return self._total_load()
+
+    def _total_load(self) -> NDArray:
+        return super()._sources()
