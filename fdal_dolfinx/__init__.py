@@ -18,6 +18,8 @@ with suppress(ImportError, RuntimeError):
     import_module("mpi4py.MPI")
 
 if TYPE_CHECKING:
+    from fdal_dolfinx.geometry.shapes.balls import Balls as Balls
+    from fdal_dolfinx.geometry.shapes.implicit import Implicit as Implicit
     from fdal_dolfinx.meshes.box import box_mesh as box_mesh
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
     from fdal_dolfinx.meshes.round import disk_mesh as disk_mesh
@@ -42,8 +44,10 @@ if TYPE_CHECKING:
 # The names that need DOLFINx, and their modules. They load on first use, so that `fdal --help`
 # and the advice on installing work without it.
 _MODULES = {
+    "Balls": "geometry.shapes.balls",
     "Convection": "physics.conditions.loads",
     "Flux": "physics.conditions.loads",
+    "Implicit": "geometry.shapes.implicit",
     "InterfaceProblem": "problem",
     "Part": "reading",
     "Solution": "results.solution",

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.system import Parts, System, check_balance
@@ -152,6 +153,7 @@ class InterfaceProblem:
         self._stopwatch = Stopwatch()
         with self._stopwatch.phase("assembly"):
             self._forms = forms = Forms(a, a2, L, L2, bcs or [], multiplier_space)
+            self._check_body(forms.body_space.mesh)
             self.assembler: Assembler  # Internal.
             if method == "sharp":
                 forms.multiplier_space = linear_space(forms.body_space)
@@ -256,6 +258,7 @@ class InterfaceProblem:
                 forms.snapshot(),
                 self._description,
                 result.pieces,
+                result.void_outside,
             )
             if self._method == "sharp":
                 remember(physical)
@@ -295,6 +298,13 @@ class InterfaceProblem:
     def _copies(self) -> Copies:
         """What carries the data of other meshes to the body."""
         return Copies(self._forms.body_space.mesh, in_body=True)
+
+    def _check_body(self, body: Mesh) -> None:
+        if origin_of(body).shape:
+            raise InputError(
+                "Forms of your own need a mesh of the body, not that of a solution on shapes. "
+                "Make one with disk_mesh, ball_mesh or read_mesh."
+            )
 
     def _sources(self) -> NDArray | None:
         """The integral of f over all material; users' own forms do not set it apart."""

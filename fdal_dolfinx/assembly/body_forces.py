@@ -102,13 +102,15 @@ def unresisted_by_body(
     return loose @ directions[:, np.abs(energies) <= 1e-15 * A2.getSize()[0] * exact_to]
 
 
-def stiff_cores(A2: PETSc.Mat, labels: NDArray, bodies: int, unit: float) -> tuple[NDArray, bool]:
+def stiff_cores(
+    comm: MPI.Comm, entries: NDArray, labels: NDArray, bodies: int, unit: float
+) -> tuple[NDArray, bool]:
     """The unknowns that move together in each body, and whether any body has a core. Collective.
 
     That is all of a body, unless a stiff core floats in its softer material: the core's own
-    balance of forces is then the one that a scaled residual would hide.
+    balance of forces is then the one that a scaled residual would hide. `entries` are those
+    on the diagonal of A₂.
     """
-    comm, entries = A2.getComm().tompi4py(), diagonal(A2)
     solid = entries > 0
     stiffest, most_yielding = _extremes(comm, entries[solid], labels[solid], bodies)
     cored = (stiffest * most_yielding > HUGE) & (100 * unit * most_yielding > 1)

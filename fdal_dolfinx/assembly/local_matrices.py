@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.meshes.cells import determinant, inverse
+from fdal_dolfinx.meshes.cells import AffineCells, determinant, inverse
 
 
 def in_reference_cell(law: NDArray, jacobians: NDArray) -> NDArray:
@@ -46,3 +46,12 @@ def local_matrices(law: NDArray, jets: NDArray, weights: NDArray) -> NDArray:
     else:
         local = factors.reshape(cells * size**2, len(tests)) @ (products @ weights[0])
     return local.reshape(cells, size, size, functions, functions)
+
+
+def local_vectors(loads: NDArray, maps: AffineCells, jets: NDArray, weights: NDArray) -> NDArray:
+    """As (cell, component, function), for samples of a load at the points of a rule, or at one."""
+    on_reference = np.concatenate(
+        [loads[..., :1], loads[..., 1:] @ maps.inverse.mT[:, None]], axis=3
+    )
+    weighted = np.moveaxis(on_reference, 1, -1) * (weights * maps.scales[:, None])[:, None, None]
+    return np.tensordot(weighted, jets, axes=([2, 3], [0, 2]))

@@ -17,11 +17,13 @@ from ufl.classes import GeometricQuantity
 from ufl.domain import extract_unique_domain
 
 from fdal_dolfinx.data.history import inner_field
-from fdal_dolfinx.data.misread import UNDEFINED, UNRECOGNISED, bends_inside, inner_points
+from fdal_dolfinx.data.misread import UNDEFINED, UNRECOGNISED, anchors, bends_inside, inner_points
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.expressions import check_expression, compile_at, interpolate_at_nodes
 from fdal_dolfinx.forms.spaces import check_mesh, has_plain_basis
+from fdal_dolfinx.geometry.locate import Finder, tabulate
 from fdal_dolfinx.geometry.points import evaluate
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.basis import inner_basis
 from fdal_dolfinx.meshes.cells import dof_points
 from fdal_dolfinx.results.field import Field
@@ -108,6 +110,9 @@ class Copies:
         copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
 
         def update() -> None:
+            if self._in_body and shape_of(space.mesh):
+                self._read_from_shape(source, copy, name)
+                return
             values = evaluate(source, dof_points(copy.function_space))
             if self._mesh.comm.allreduce(bool(np.isnan(values).any()), MPI.LOR):
                 raise InputError(
@@ -131,16 +136,36 @@ class Copies:
             return
         # The field may jump on the cells' boundaries, so it is read inside them.
         points = inner_points(self._mesh, degree)
-        values, inside, _ = inner.in_body(points)
+        if shape := shape_of(self._mesh):
+            # A piece's field goes on to all the points of its cell.
+            values, inside, _ = inner.in_body(anchors(shape, degree), points)
+        else:
+            values, inside, _ = inner.in_body(points)
         missing = np.isnan(values[:, 0])
         if self._mesh.comm.allreduce(int(missing.sum())):
             values[missing] = evaluate(source, points[missing]).reshape(-1, values.shape[1])
         undefined = (missing & inside).reshape(nodes.shape).any(axis=1)
         self._doubts[source, name] = UNDEFINED.format(name=name), undefined
-        basis = inner_basis(self._mesh.basix_cell(), degree)
-        to_nodes = basis.values(space.element.interpolation_points.T).T
-        by_cell = values.reshape(*nodes.shape, values.shape[1])
-        copy.x.array.reshape(-1, values.shape[1])[nodes] = to_nodes @ by_cell
+        _fill_from_inner_points(copy, values)
+
+    def _read_from_shape(self, source: fem.Function, copy: fem.Function, name: str) -> None:
+        """A Function on a shape's mesh, such as an earlier u2, counts only within that shape."""
+        space, degree = source.function_space, copy.ufl_element().embedded_superdegree
+        points, shape = inner_points(self._mesh, degree), shape_of(self._mesh)
+        coefficients = source.x.array.reshape(-1, space.dofmap.index_map_bs)
+
+        def answer(cells: NDArray, reference: NDArray) -> NDArray:
+            own = coefficients[space.dofmap.list[cells]]
+            return np.einsum("pn,pnc->pc", tabulate(space, reference), own)
+
+        within = anchors(shape, degree) if shape else points
+        values = Finder(space.mesh).ask(within, answer, targets=points)
+        if self._mesh.comm.allreduce(bool(np.isnan(values).any()), MPI.LOR):
+            raise InputError(
+                f"{name} holds a Function on a shape that does not cover the body, or is NaN. "
+                "Give the Solution itself, which has a value everywhere."
+            )
+        _fill_from_inner_points(copy, values)
 
     def _as_lagrange(self, source: Any, mesh: Mesh, degree: int, name: str) -> fem.Function:
         """A function on the source's own mesh that follows it, and can be evaluated anywhere."""
@@ -163,3 +188,11 @@ class Copies:
                 f"{name} is defined on a mesh of dimension {dimension}, but is needed in "
                 f"dimension {self._mesh.geometry.dim}. Define it on the problem's meshes."
             )
+
+
+def _fill_from_inner_points(copy: fem.Function, values: NDArray) -> None:
+    space = copy.function_space
+    basis = inner_basis(space.mesh.basix_cell(), space.ufl_element().embedded_superdegree)
+    to_nodes = basis.values(space.element.interpolation_points.T).T
+    by_cell = values.reshape(*space.dofmap.list.shape, values.shape[1])
+    copy.x.array.reshape(-1, values.shape[1])[space.dofmap.list] = to_nodes @ by_cell

@@ -89,7 +89,9 @@ class Series:
         if self._values.shape[1] > (2 * _LATEST + _MODES) * size:
             self._compress(_LATEST * size, _MODES * size)
 
-    def at(self, points: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
+    def at(
+        self, points: NDArray, weights: NDArray, targets: NDArray | None = None
+    ) -> tuple[NDArray, NDArray]:
         """Sums of the columns at points, NaN off the material; and which points the body held."""
         mesh, nodal = self.space.mesh, self._values @ weights
 
@@ -100,7 +102,7 @@ class Series:
             return np.column_stack([values, np.ones(len(cells))])
 
         with self.position.restored():
-            answers = Finder(mesh, find_grid(mesh)).ask(points, answer)
+            answers = Finder(mesh, find_grid(mesh)).ask(points, answer, targets=targets)
         return answers[:, :-1], np.isfinite(answers[:, -1])
 
     def excess(
@@ -132,9 +134,11 @@ class InnerField(NamedTuple):
     parts: list[tuple[Series, NDArray]]
     """Each series, and its weights as (column, component)."""
 
-    def in_body(self, points: NDArray) -> Located:
+    def in_body(self, points: NDArray, targets: NDArray | None = None) -> Located:
         """The values; NaN unless all the solutions had the body's material there. Collective."""
-        values, inside = zip(*(s.at(points, weights) for s, weights in self.parts), strict=True)
+        values, inside = zip(
+            *(s.at(points, weights, targets) for s, weights in self.parts), strict=True
+        )
         return Located(self.offset + sum(values), np.any(inside, 0), np.zeros(len(points), bool))
 
     def excess(self, outline: Outline, space: fem.FunctionSpace) -> NDArray:

@@ -21,6 +21,7 @@ from fdal_dolfinx.forms.spaces import has_plain_basis
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
 from fdal_dolfinx.geometry.locate import Finder
 from fdal_dolfinx.geometry.points import evaluate
+from fdal_dolfinx.geometry.shapes.body import ShapeBody, shape_of
 from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.cells import geometry_element, points_of
 from fdal_dolfinx.meshes.grid import find_grid
@@ -58,18 +59,34 @@ def inner_points(mesh: Mesh, degree: int) -> NDArray:
     return (table.T @ points_of(mesh)[mesh.geometry.dofmaps[0]]).reshape(-1, mesh.geometry.dim)
 
 
+def anchors(shape: ShapeBody, degree: int) -> NDArray:
+    """The `inner_points` of a shape's mesh, with those that lie outside the shape moved into it."""
+    cells, nodes = np.arange(len(shape.hosts)), inner_nodes(shape.cut.mesh.basix_cell(), degree)
+    points = shape.maps(cells).push_forward(shape.points_in_body(cells, nodes))
+    return points.mT.reshape(-1, nodes.shape[1])
+
+
+def _surface_points(body: Mesh) -> tuple[NDArray, NDArray]:
+    """Some points on a body's surface, and vectors along its normals. Collective."""
+    if shape := shape_of(body):
+        points, normals = shape.cut.patches.spread_points(1)
+        step = len(points) // _MOST_LINES + 1
+        return points[::step, 0], normals[::step, 0]
+    pairs = exterior_facets(body)
+    facets = Facets.of(body, pairs[:: len(pairs) // _MOST_LINES + 1])
+    mapped = facets.map(facets.in_cell(inner_nodes(facets.shape.cell, 0).T))
+    return mapped.x[..., 0], mapped.area[..., 0]
+
+
 def bends_inside(function: fem.Function, body: Mesh) -> bool:
     """Whether a Function is smooth up to the body's surface, and rough just behind. Collective.
 
     Along a line, a resolved function's differences shrink with their order, and a kink's grow.
     """
-    mesh, pairs = function.function_space.mesh, exterior_facets(body)
-    degree = function.ufl_element().embedded_superdegree
+    mesh, degree = function.function_space.mesh, function.ufl_element().embedded_superdegree
     if degree == 0:
         return False
-    facets = Facets.of(body, pairs[:: len(pairs) // _MOST_LINES + 1])
-    mapped = facets.map(facets.in_cell(inner_nodes(facets.shape.cell, 0).T))
-    centres, normals = mapped.x[..., 0], mapped.area[..., 0]
+    centres, normals = _surface_points(body)
     # A step goes from one node to the next, however the cells are stretched.
     in_cells = np.einsum("pij,pj->pi", Finder(mesh, find_grid(mesh)).metrics(centres), normals)
     lengths = min(degree, 2) * np.linalg.norm(in_cells, axis=1, keepdims=True)
@@ -107,7 +124,8 @@ def misreadings(forms: Forms, body_reads: bool, conditions: Any) -> list[str]:
         if body.comm.allreduce(unchanged and body_reads, MPI.LAND):
             return np.empty((0, body.geometry.dim))
         with series.position.restored():
-            points = inner_points(series.space.mesh, 2)
+            shape = shape_of(series.space.mesh)
+            points = anchors(shape, 2) if shape else inner_points(series.space.mesh, 2)
         return points[~Finder(body, find_grid(body)).holds(points)] if body_reads else points
 
     def on_boundary(_: Series) -> NDArray:

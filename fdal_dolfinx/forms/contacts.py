@@ -4,18 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
-from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.locate import global_nodes
-from fdal_dolfinx.support.parallel import Exchange
+from fdal_dolfinx.meshes.numbered import space_with_nodes
 from fdal_dolfinx.support.records import hashed
-
-# Any number will do that DOLFINx's own messages do not use at the same time.
-_MESSAGE_TAG = 1203
 
 
 @dataclass(frozen=True)
@@ -49,34 +44,6 @@ def split_space(space: fem.FunctionSpace, groups: NDArray) -> fem.FunctionSpace:
 
     Collective.
     """
-    mesh, dofmap, comm = space.mesh, space.dofmap, space.mesh.comm
-    old, group = (
-        global_nodes(space)[dofmap.list],
-        np.broadcast_to(groups[:, None], dofmap.list.shape),
-    )
-    count = comm.allreduce(int(groups.max(initial=0)), max) + 1
-    keys, nodes = np.unique(old * count + group, return_inverse=True)
-    in_owned_cell = np.zeros(len(keys), bool)
-    in_owned_cell[nodes[: mesh.topology.index_map(mesh.topology.dim).size_local]] = True
-
-    exchange = Exchange(comm, keys // count % comm.size)
-    distinct, arrived = np.unique(exchange.send(keys), return_inverse=True)
-
-    def greatest(offers: NDArray) -> NDArray:
-        best = np.full(len(distinct), -1)
-        np.maximum.at(best, arrived, exchange.send(offers))
-        return exchange.reply(best[arrived])
-
-    owners = greatest(np.where(in_owned_cell, comm.rank, -1))
-    owned = owners == comm.rank
-    first = sum(comm.allgather(int(owned.sum()))[: comm.rank])
-    numbers = greatest(np.where(owned, first + np.cumsum(owned) - 1, -1))
-    ghosts = numbers[~owned], owners[~owned].astype(np.int32)
-    index_map = IndexMap(comm, int(owned.sum()), *ghosts, _MESSAGE_TAG)
-    places = np.argsort(np.argsort(~owned, kind="stable")).astype(np.int32)
-    cells = dolfinx.graph.adjacencylist(places[nodes])._cpp_object
-    split = dolfinx.cpp.fem.DofMap(
-        dofmap.dof_layout, index_map, dofmap.index_map_bs, cells, dofmap.bs
-    )
-    compiled = type(space._cpp_object)(mesh._cpp_object, space.element._cpp_object, split)
-    return fem.FunctionSpace(mesh, space.ufl_element(), compiled)
+    count = space.mesh.comm.allreduce(int(groups.max(initial=0)), max) + 1
+    keys = global_nodes(space)[space.dofmap.list] * count + groups[:, None]
+    return space_with_nodes(space.mesh, space, keys)

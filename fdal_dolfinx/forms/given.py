@@ -19,6 +19,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.contacts import Contacts
 from fdal_dolfinx.forms.material import Material, Materials
 from fdal_dolfinx.forms.spaces import check_spaces
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.kernels import library
 
 
@@ -105,9 +106,11 @@ class Forms:
     def materials(self) -> Materials:
         """What the forms do at a point. Collective."""
         outer, inner = (s.ufl_element().embedded_superdegree for s in (self.space, self.body_space))
+        # Where cells are cut, the samples lie on the points of their rules.
+        in_body = 2 * inner if shape_of(self.body_space.mesh) else inner + 1
         return Materials(
             Material(self.space, self.a, self.L, 2 * outer),
-            Material(self.body_space, self.a2, self.L2, inner + 1),
+            Material(self.body_space, self.a2, self.L2, in_body),
         )
 
     def snapshot(self) -> Snapshot:

@@ -28,6 +28,7 @@ from fdal_dolfinx.errors import SharpMethodError
 from fdal_dolfinx.forms.expressions import CellValues, Derivation, Excess, excess_rows
 from fdal_dolfinx.forms.subdomains import Subdomain, integrands_by_region
 from fdal_dolfinx.geometry.facets import reference_facets
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.basis import Polynomials, basis_of, inner_basis, inner_nodes
 
 CELLS, FACETS = "cell", "exterior_facet"
@@ -121,6 +122,40 @@ class Density(Sampled):
     def uses_gradients(self) -> bool:
         """Whether the form has derivatives of its arguments."""
         return any(_highest_derivative(_lowered(values.source)) for _, values in self._terms)
+
+
+class ShapeDensity(Density):
+    """That of the integrals over a shape's surface, which crosses the cells of its mesh.
+
+    The form names each such cell by any of its sides. The density may be linear in the normal, so
+    samples hold it for none and for each axis, and a point is its reference point and its normal.
+    """
+
+    def __init__(
+        self, form: ufl.Form | None, space: fem.FunctionSpace, rank: int, degree: int
+    ) -> None:
+        mesh, terms = space.mesh, []
+        self._normal = fem.Constant(mesh, np.zeros(mesh.geometry.dim))
+        for sides, term in integrands_by_region(form, FACETS):
+            cells = None if sides.entities is None else sides.entities[:, 0]
+            term = ufl.replace(term, {ufl.FacetNormal(mesh): self._normal})
+            terms.append((Subdomain(fem.IntegralType.cell, cells), term))
+        shape = (space.dofmap.index_map_bs,) * rank + (1,) * rank
+        Sampled.__init__(self, mesh, terms, shape, CELLS, degree, _by_values)
+
+    def sample(self, entities: NDArray, excess: Excess | None = None) -> NDArray:
+        samples, dim = [], self._mesh.geometry.dim
+        for self._normal.value in np.eye(dim + 1, dim, -1):
+            samples.append(super().sample(entities, excess))
+        return np.stack(samples, axis=1)
+
+    def at(self, samples: NDArray, reference: NDArray) -> NDArray:
+        points, normals = np.split(reference, 2, axis=1)
+        values = plain = super().at(samples[:, 0], points)
+        for axis, along in enumerate(normals.swapaxes(0, 1), start=1):
+            along = np.expand_dims(along, tuple(range(1, plain.ndim - 1)))
+            values = values + along * super().at(samples[:, axis] - samples[:, 0], points)
+        return values
 
 
 def moduli(law: NDArray) -> NDArray:
@@ -234,8 +269,12 @@ class Material:
         self.basis = basis_of(space.element.basix_element)
         self.law = Density(a, space, 2, CELLS, degree)
         self.load = Density(L, space, 1, CELLS, degree)
-        self.surface_law = Density(a, space, 2, FACETS, degree)
-        self.surface_load = Density(L, space, 1, FACETS, degree)
+        self.surface_law, self.surface_load = (
+            ShapeDensity(form, space, rank, degree)
+            if shape_of(space.mesh)
+            else Density(form, space, rank, FACETS, degree)
+            for form, rank in ((a, 2), (L, 1))
+        )
 
     def for_kernel(self, laws: NDArray) -> dict[str, object]:
         """The kernels' `Material`, for these samples of the law."""

@@ -11,10 +11,11 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.boxes import to_ranks
-from fdal_dolfinx.geometry.search import GridSearch, TreeSearch, least_of_each
+from fdal_dolfinx.geometry.search import GridSearch, Search, TreeSearch, least_of_each
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.cells import CellMaps, points_of
 from fdal_dolfinx.meshes.grid import Grid
+from fdal_dolfinx.meshes.origin import origin_of
 
 Answer = Callable[[NDArray, NDArray], NDArray]
 """From owned cells and a reference point in each, a row of numbers for each."""
@@ -25,31 +26,38 @@ class Finder:
 
     def __init__(self, mesh: Mesh, grid: Grid | None = None) -> None:
         library.prepare(mesh.comm)
-        self.comm, maps = mesh.comm, CellMaps(mesh)
-        self.simplex = maps.simplex
+        self.comm, self._maps = mesh.comm, CellMaps(mesh)
+        maps, self.simplex = self._maps, self._maps.simplex
         direct = GridSearch(mesh, maps, grid) if grid and not maps.simplex else None
         usable = all(self.comm.allgather(direct is not None and direct.aligned))
-        self._search = direct if direct and usable else TreeSearch(mesh, maps)
-        x, padding = points_of(mesh), self._search.padding
+        # The cells of a shape's mesh lie on one another, and only the shape tells them apart.
+        self.search: Search = origin_of(mesh).shape or (
+            direct if direct and usable else TreeSearch(mesh, maps)
+        )
+        x, padding = points_of(mesh), self.search.padding
         lower = [axis.min(initial=np.inf) - padding for axis in x.T]
         upper = [axis.max(initial=-np.inf) + padding for axis in x.T]
         self._regions = np.array(self.comm.allgather([lower, upper]))
 
-    def ask(self, points: NDArray, answer: Answer, slack: float = 1e-10) -> NDArray:
+    def ask(
+        self, points: NDArray, answer: Answer, slack: float = 1e-10, targets: NDArray | None = None
+    ) -> NDArray:
         """The answer from one cell at each of this rank's points; NaN outside. Collective.
 
-        A point may lie outside its cell by rounding, and by `slack` times the cell's size.
+        A point may lie outside its cell by rounding, and by `slack` times the cell's size. With
+        `targets`, each point only chooses the cell, which then answers for the target.
         """
         point, exchange = to_ranks(self.comm, self._regions, points, points)
         asked = exchange.send(points[point])
-        hits = self._search.find(asked)
+        hits = self.search.find(asked)
         inside = hits.outside <= slack
         near = np.flatnonzero(~inside & (hits.outside < 0.5))
         rounding = 16 * np.finfo(float).eps * np.abs(asked).max(initial=0)
-        inside[near] = hits.outside[near] <= slack + rounding / self._search.widths(
-            hits.cells[near]
-        )
-        answers = _in_rows(answer(hits.cells[inside], hits.reference[inside]), inside)
+        inside[near] = hits.outside[near] <= slack + rounding / self.search.widths(hits.cells[near])
+        cells, reference = hits.cells[inside], hits.reference[inside]
+        if targets is not None:
+            reference = self._maps.pull_back(cells, exchange.send(targets[point])[inside])
+        answers = _in_rows(answer(cells, reference), inside)
         best = least_of_each(point, exchange.reply(np.where(inside, hits.outside, np.inf)))
         return _in_rows(exchange.reply(answers)[best], np.bincount(point, None, len(points)) > 0)
 
@@ -59,14 +67,14 @@ class Finder:
 
     def widths(self, points: NDArray) -> NDArray:
         """The least height of the cell at each point; NaN outside. Collective."""
-        return self.ask(points, lambda cells, _: self._search.widths(cells))
+        return self.ask(points, lambda cells, _: self.search.widths(cells))
 
     def metrics(self, points: NDArray) -> NDArray:
         """The matrices that turn vectors into units of the cell at each point. Collective.
 
         A simplex counts as the grid cell that is split into its like. A missing point gets zeros.
         """
-        return np.nan_to_num(self.ask(points, lambda cells, _: self._search.metrics(cells), 1e-6))
+        return np.nan_to_num(self.ask(points, lambda cells, _: self.search.metrics(cells), 1e-6))
 
 
 def _in_rows(values: NDArray, chosen: NDArray) -> NDArray:
@@ -106,7 +114,7 @@ class Locator(Finder):
         space, size = self.space, self.space.dofmap.list.shape[1]
 
         def answer(cells: NDArray, reference: NDArray) -> NDArray:
-            nodes, widths = self._global_nodes[space.dofmap.list[cells]], self._search.widths(cells)
+            nodes, widths = self._global_nodes[space.dofmap.list[cells]], self.search.widths(cells)
             return np.column_stack([nodes, tabulate(space, reference), widths])
 
         rows = self.ask(points, answer)

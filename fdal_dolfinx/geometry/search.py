@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import basix
 import numpy as np
@@ -35,6 +36,23 @@ class Hits:
     reference: NDArray
     outside: NDArray
     """The distance from the reference cell: negative inside, infinite if no cell is near."""
+
+
+class Search(Protocol):
+    """Finds points among a rank's cells."""
+
+    @property
+    def padding(self) -> float:
+        """How far a cell may reach beyond its nodes."""
+
+    def find(self, points: NDArray) -> Hits:
+        """The cell that holds each point."""
+
+    def widths(self, cells: NDArray) -> NDArray:
+        """The least height of each cell."""
+
+    def metrics(self, cells: NDArray) -> NDArray:
+        """For each cell, the matrix that turns a vector into units of that cell."""
 
 
 class TreeSearch:

@@ -21,10 +21,12 @@ class CellTags(MeshTags):
 
     Attributes:
         names: The tag of each named group; the same on every rank.
+        hidden: The tags of shapes of which nothing lies in the background.
     """
 
     def __init__(self, tags: MeshTags, names: dict[str, int]) -> None:
         super().__init__(tags._cpp_object)
+        self.hidden: set[int] = set()
         self.name = "cell_tags"
         self.names = names
 

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.meshes.cells import is_simplex, owned_cell_nodes, points_of
+from fdal_dolfinx.meshes.origin import origin_of
 from fdal_dolfinx.support.parallel import bounds, global_max
 
 
@@ -47,7 +48,7 @@ def find_grid(mesh: Mesh, graded: bool = False) -> Grid | None:
     Its planes must be evenly spaced, to rounding, unless it may be `graded`.
     """
     comm, x, nodes = mesh.comm, points_of(mesh), owned_cell_nodes(mesh)
-    if mesh.geometry.cmaps[0].degree != 1:
+    if mesh.geometry.cmaps[0].degree != 1 or origin_of(mesh).shape:
         return None
     lower, upper = bounds(comm, x)
     reach = np.maximum(-lower, upper)

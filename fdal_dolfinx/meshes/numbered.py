@@ -1,4 +1,4 @@
-"""Makes a DOLFINx mesh of arrays of cells and points."""
+"""Makes DOLFINx's meshes and spaces of arrays of cells and nodes."""
 
 from __future__ import annotations
 
@@ -10,9 +10,16 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import CellType, GhostMode, Mesh
 from numpy.typing import NDArray
+
+from fdal_dolfinx.support.parallel import Exchange
+from fdal_dolfinx.support.records import hashed
+
+# Any number will do that DOLFINx's own messages do not use at the same time.
+_MESSAGE_TAG = 1203
 
 
 class Numbered(NamedTuple):
@@ -58,3 +65,36 @@ def partitioned_mesh(
         to_first = dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((len(cells), 1), np.int32))
         partitioner = lambda *_: to_first  # noqa: E731
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
+
+
+def space_with_nodes(mesh: Mesh, like: fem.FunctionSpace, keys: NDArray) -> fem.FunctionSpace:
+    """A space of another's element, whose cells share a node where their keys agree. Collective.
+
+    `keys` go by owned and ghost cell, and by node.
+    """
+    comm, dofmap = mesh.comm, like.dofmap
+    keys, nodes = np.unique(keys, return_inverse=True)
+    in_owned_cell = np.zeros(len(keys), bool)
+    in_owned_cell[nodes[: mesh.topology.index_map(mesh.topology.dim).size_local]] = True
+
+    exchange = Exchange(comm, hashed(keys) % comm.size)
+    distinct, arrived = np.unique(exchange.send(keys), return_inverse=True)
+
+    def greatest(offers: NDArray) -> NDArray:
+        best = np.full(len(distinct), -1)
+        np.maximum.at(best, arrived, exchange.send(offers))
+        return exchange.reply(best[arrived])
+
+    owners = greatest(np.where(in_owned_cell, comm.rank, -1))
+    owned = owners == comm.rank
+    first = sum(comm.allgather(int(owned.sum()))[: comm.rank])
+    numbers = greatest(np.where(owned, first + np.cumsum(owned) - 1, -1))
+    ghosts = numbers[~owned], owners[~owned].astype(np.int32)
+    index_map = IndexMap(comm, int(owned.sum()), *ghosts, _MESSAGE_TAG)
+    places = np.argsort(np.argsort(~owned, kind="stable")).astype(np.int32)
+    cells = dolfinx.graph.adjacencylist(places[nodes])._cpp_object
+    own = dolfinx.cpp.fem.DofMap(
+        dofmap.dof_layout, index_map, dofmap.index_map_bs, cells, dofmap.bs
+    )
+    compiled = type(like._cpp_object)(mesh._cpp_object, like.element._cpp_object, own)
+    return fem.FunctionSpace(mesh, like.ufl_element(), compiled)

@@ -29,6 +29,7 @@ class Result:
     unknowns: Parts[NDArray] | None = None
     """The values in the layout of `nodal_loads`, if that differs from the fields'."""
     pieces: PieceValues | None = None
+    void_outside: bool = False
 
 
 class Assembler(Protocol):

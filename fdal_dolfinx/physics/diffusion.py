@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from fdal_dolfinx.physics.heat.problem import HeatProblem
 from fdal_dolfinx.physics.heat.storage import Storage
-from fdal_dolfinx.physics.model import ByMaterial, Expression, Integrands, Model
+from fdal_dolfinx.physics.model import Body, ByMaterial, Expression, Integrands, Model
 from fdal_dolfinx.physics.model_problem import Conditions
 from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import ProblemOptions
@@ -17,7 +17,7 @@ from fdal_dolfinx.problem import ProblemOptions
 
 def diffusion(
     background: Mesh,
-    body: Mesh,
+    body: Body,
     beta: Value = 1.0,
     beta2: Value | None = None,
     f: Value = 0.0,
@@ -32,7 +32,7 @@ def diffusion(
     background_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
     element: str = "Q1-Q1-Q1",
-    method: str = "dlm",
+    method: str | None = None,
     degree: int | None = None,
     **options: Unpack[ProblemOptions],
 ) -> HeatProblem:
@@ -45,8 +45,10 @@ def diffusion(
 
     Args:
         background: A mesh of the whole domain.
-        body: A mesh of one or more bodies inside it.
+        body: A mesh of one or more bodies inside it; or a shape, or a list of shapes of which the
+            later ones win.
         beta: The conductivity outside the body: positive, or a positive definite tensor.
+            Around shapes, 0 leaves them alone in a void.
         beta2: The conductivity in the body. With the sharp method, 0 makes a hole.
         f: The source outside the body.
         f2: The source in the body.
@@ -62,7 +64,8 @@ def diffusion(
         background_tags: The same for the background.
         facet_tags: Facet groups of the background, in place of those from its file.
         element: FD-DLM's "Q1-Q1-Q1", "Q1-Q1B-Q0" or "Q2-Q2-Q0", or their likes on simplices.
-        method: "dlm", the paper's, or "sharp", which is far more accurate.
+        method: "dlm", the paper's, or "sharp", which is far more accurate. The default is "dlm"
+            for a mesh, and "sharp" for shapes.
         degree: The sharp method's elements: 1, the default, or 2.
         **options: The solver's arguments of `InterfaceProblem`, and `contact_resistance`, which
             may here be given in any of the ways above, and between two parts as {(a, b): R}.

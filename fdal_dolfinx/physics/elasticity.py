@@ -10,7 +10,7 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
 from fdal_dolfinx.errors import InputError, Locking
-from fdal_dolfinx.physics.model import ByMaterial, Expression, Integrands, Model
+from fdal_dolfinx.physics.model import Body, ByMaterial, Expression, Integrands, Model
 from fdal_dolfinx.physics.model_problem import Conditions, ModelProblem
 from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem, ProblemOptions
@@ -24,7 +24,7 @@ _HIGHEST_RATIO = {1: 0.45, 2: 0.49}
 
 def elasticity(
     background: Mesh,
-    body: Mesh,
+    body: Body,
     mu: Value | None = None,
     lmbda: Value | None = None,
     mu2: Value | None = None,
@@ -44,7 +44,7 @@ def elasticity(
     background_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
     element: str = "Q1-Q1-Q1",
-    method: str = "dlm",
+    method: str | None = None,
     degree: int | None = None,
     **options: Unpack[ProblemOptions],
 ) -> InterfaceProblem:
@@ -120,6 +120,12 @@ def _check_lame(model: Model, shear: ByMaterial, lame: ByMaterial, dim: int) -> 
             model.on_body.sampler(ufl.as_vector([shear.inside, bulk.inside])),
             lambda moduli: (moduli[:, 0] == 0) == (moduli[:, 1] == 0),
             "A hole needs both mu2=0 and lmbda2=0, and a solid two positive moduli.",
+        )
+    if model.shapes:
+        model.require(
+            model.on_background.sampler(ufl.as_vector([shear.outside, bulk.outside])),
+            lambda moduli: (moduli[:, 0] == 0) == (moduli[:, 1] == 0),
+            "A void needs both mu=0 and lmbda=0, and a solid two positive moduli.",
         )
 
 

@@ -34,20 +34,26 @@ def element_family(element: str) -> Family:
     return Family(*families[key])
 
 
+def sharp_space(background: Mesh, shape: tuple, element: str, degree: Any) -> fem.FunctionSpace:
+    """The sharp method's space on the background, for fields of this shape."""
+    if element != "Q1-Q1-Q1":
+        raise InputError("element belongs to method='dlm'. The sharp method takes degree.")
+    degree = 1 if degree is None else degree
+    if not isinstance(degree, int | np.integer) or degree not in (1, 2):
+        raise InputError(f"degree must be 1 or 2; got {degree!r}.")
+    return fem.functionspace(background, ("Lagrange", int(degree), shape))
+
+
 def spaces_for(
     background: Mesh, body: Mesh, shape: tuple, method: str, *, element: str, degree: Any = None
 ) -> Parts[fem.FunctionSpace]:
     """The background, body and multiplier spaces of the user's choice, for fields of this shape."""
     if method == "sharp":
-        if element != "Q1-Q1-Q1":
-            raise InputError("element belongs to method='dlm'. The sharp method takes degree.")
-        degree = 1 if degree is None else degree
-        if not isinstance(degree, int | np.integer) or degree not in (1, 2):
-            raise InputError(f"degree must be 1 or 2; got {degree!r}.")
+        outer = sharp_space(background, shape, element, degree)
         # With a lower degree than its cells', a body holds no linear field, and no rigid rotation.
-        body_degree = max(int(degree), body.geometry.cmaps[0].degree)
+        body_degree = max(outer.ufl_element().degree, body.geometry.cmaps[0].degree)
         inner = fem.functionspace(body, ("Lagrange", body_degree, shape))
-        return Parts(fem.functionspace(background, ("Lagrange", int(degree), shape)), inner, inner)
+        return Parts(outer, inner, inner)
     if method == "dlm" and degree not in (None, 1):
         raise InputError("degree belongs to method='sharp'. FD-DLM takes element='Q2-Q2-Q0'.")
     degree, bubble, multiplier_degree = element_family(element)

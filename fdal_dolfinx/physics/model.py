@@ -18,16 +18,22 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from fdal_dolfinx.assembly.system import Parts
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.spaces import check_mesh, check_spaces
+from fdal_dolfinx.geometry.shapes.base import Shape
+from fdal_dolfinx.geometry.shapes.body import mesh_of_shapes, shapes_in
 from fdal_dolfinx.meshes.cells import owned_cell_nodes
-from fdal_dolfinx.physics.elements import spaces_for
+from fdal_dolfinx.meshes.origin import origin_of
+from fdal_dolfinx.meshes.periodic import PeriodicCell
+from fdal_dolfinx.physics.elements import sharp_space, spaces_for
 from fdal_dolfinx.physics.values.coefficients import Coefficients, Value
 from fdal_dolfinx.physics.values.kinds import is_sequence, is_uniform
 from fdal_dolfinx.physics.values.resistances import ResistanceTable
 from fdal_dolfinx.physics.values.tags import check_tags
 from fdal_dolfinx.support.parallel import global_min
 
+Body: TypeAlias = Mesh | Shape | Sequence[Shape]
 Expression: TypeAlias = ufl.core.expr.Expr
 Sampler: TypeAlias = Callable[[], NDArray]
 
@@ -91,20 +97,24 @@ class Model:
         """`call` holds the arguments of `diffusion` or `elasticity`, by name."""
         self.arguments = dict(call)
         self.options: dict[str, Any] = self.arguments.pop("options")
-        background, body, tags = call["background"], call["body"], call["tags"]
-        for name, mesh in (("background", background), ("body", body)):
-            if not isinstance(mesh, Mesh):
-                raise InputError(
-                    f"The {name} must be a DOLFINx mesh, not a {type(mesh).__name__}. "
-                    "read_mesh returns a pair: body, tags = read_mesh(...)."
-                )
-            check_mesh(mesh, name)
-        self.method, self.sharp = call["method"], call["method"] == "sharp"
-        self.start = time.perf_counter()
+        background, self.shapes = call["background"], shapes_in(call["body"])
+        _check_meshes({"background": background} | ({} if self.shapes else {"body": call["body"]}))
+        self.method = self.arguments["method"] = _method_for(call, self.shapes is not None)
+        self.sharp, self.start = self.method == "sharp", time.perf_counter()
         shape = (background.geometry.dim,) if elastic else ()
-        spaces = spaces_for(
-            background, body, shape, self.method, element=call["element"], degree=call["degree"]
-        )
+        periodic = self.options.pop("periodic", False)
+        if self.shapes:
+            outer = sharp_space(background, shape, call["element"], call["degree"])
+            cell = PeriodicCell.of(background) if periodic else None
+            body, tags = mesh_of_shapes(outer, self.shapes, cell)
+            inner = origin_of(body).shape.space(body, outer)
+            spaces = Parts(outer, inner, inner)
+            self.start += origin_of(body).seconds
+        else:
+            body, tags = call["body"], call["tags"]
+            spaces = spaces_for(
+                background, body, shape, self.method, element=call["element"], degree=call["degree"]
+            )
         check_spaces(spaces.body, spaces.background)
         check_tags(body, tags)
         self.resistances, table = None, self.options.get("contact_resistance")
@@ -120,6 +130,7 @@ class Model:
         self.on_body = Coefficients(body, tags, in_body=True)
         self._under_body = Coefficients(body, tags)
         self._body_modulus: Sampler | None = None
+        self._outer_modulus: Sampler | None = None
         self._checks: list[Callable[[], None]] = []
 
     def coefficient(
@@ -180,6 +191,7 @@ class Model:
         self.follow(partial(self._check_sign, outside, outer_name, or_zero, in_body=False))
         self.follow(partial(self._check_sign, inside, inner_name, or_zero, in_body=True))
         self._body_modulus = self._body_modulus or inside
+        self._outer_modulus = self._outer_modulus or outside
 
     def require(self, sample: Sampler, holds: Callable[[NDArray], NDArray], refusal: str) -> None:
         """Check that all of a sampler's values meet a condition, now and before every solve."""
@@ -198,6 +210,12 @@ class Model:
             return np.full(cells, values.any())
         return np.asarray(values.reshape(cells, -1).any(axis=1))
 
+    def is_void_outside(self) -> bool:
+        """Whether there is no outer material, by the same modulus. Collective."""
+        if not (self.shapes and self._outer_modulus):
+            return False
+        return not self.comm.allreduce(bool(self._outer_modulus().any()), MPI.LOR)
+
     def follow(self, step: Callable[[], None]) -> None:
         """Run a check or an update now, and before every solve."""
         step()
@@ -213,7 +231,7 @@ class Model:
 
     def _check_sign(self, sample: Sampler, name: str, or_zero: bool, *, in_body: bool) -> None:
         """Raise unless a coefficient is positive; the sharp method's body may have holes too."""
-        comm, values, or_hole = self.comm, sample(), in_body and self.sharp
+        comm, values, or_hole = self.comm, sample(), self.sharp and (in_body or bool(self.shapes))
         if not comm.allreduce(bool(np.isfinite(values).all()), MPI.LAND):
             raise InputError(f"{name} must be finite everywhere.")
         kind = "zero or positive" if or_zero or or_hole else "positive"
@@ -226,10 +244,38 @@ class Model:
             values, kind = np.linalg.eigvalsh(values), f"{kind} definite"
         least = global_min(comm, values)
         if least < 0 or (least == 0 and not or_zero):
-            hint = (
-                " A hole needs method='sharp'." if least == 0 and in_body and not self.sharp else ""
-            )
+            hint = ""
+            if least == 0 and not or_hole:
+                needs = "method='sharp'" if in_body else "a shape as the body, not a mesh"
+                hint = f" {'A hole' if in_body else 'A void outside'} needs {needs}."
             raise InputError(f"{name} must be {kind} everywhere, but it falls to {least:g}.{hint}")
+
+
+def _check_meshes(meshes: Mapping[str, Any]) -> None:
+    for name, mesh in meshes.items():
+        if not isinstance(mesh, Mesh):
+            kinds = "a DOLFINx mesh or a shape" if name == "body" else "a DOLFINx mesh"
+            raise InputError(
+                f"The {name} must be {kinds}, not a {type(mesh).__name__}. "
+                "read_mesh returns a pair: body, tags = read_mesh(...)."
+            )
+        check_mesh(mesh, name)
+        if origin_of(mesh).shape:
+            raise InputError(f"The {name} is the mesh of a solution on shapes. Pass the shapes.")
+
+
+def _method_for(call: Mapping[str, Any], has_shapes: bool) -> str:
+    """The one that was asked for, or else the one that the body implies."""
+    if has_shapes and call["method"] == "dlm":
+        raise InputError(
+            "FD-DLM needs a mesh of the body, not a shape. Leave out method, or make a mesh with "
+            "disk_mesh, ball_mesh or read_mesh."
+        )
+    if has_shapes and call["tags"] is not None:
+        raise InputError("Shapes carry their own tags, as in Balls(centres, radii, tags).")
+    if call["method"] is None:
+        return "sharp" if has_shapes else "dlm"
+    return call["method"]
 
 
 def _is_by_tag(value: Any) -> bool:

@@ -74,7 +74,11 @@ class ModelProblem(InterfaceProblem):
         self._model, self._doubts, self._copies = model, doubts, model.on_body.copies
         self._make_sharp = options.pop("assembler", partial(SharpAssembler, summed=False))
         wish = options.pop("estimate_error", None)
-        recipe = Recipe(make, model.arguments | options, space.value_size, degree)
+        cells = [
+            s.mesh.topology.index_map(s.mesh.topology.dim).size_global for s in (space, body_space)
+        ]
+        share = cells[1] / cells[0] if model.shapes else None
+        recipe = Recipe(make, model.arguments | options, space.value_size, degree, share)
         self._control = ErrorControl(recipe, wish)
         self._given_conditions = bcs = model.arguments["bcs"]
         outer_load = ufl.inner(load.outside, model.v)
@@ -121,6 +125,9 @@ class ModelProblem(InterfaceProblem):
         solution = super().solve_once(reuse_operator)
         solution.report["warnings"] += self._doubts()
         return solution
+
+    def _check_body(self, body: object) -> None:
+        """The model has."""
 
     def _solve_to(self, tolerance: float | None, reuse: bool, progress: Progress) -> Solution:
         return self._control.solve(partial(self.solve_once, reuse), tolerance, progress)

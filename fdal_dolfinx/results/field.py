@@ -18,8 +18,9 @@ from fdal_dolfinx.forms.given import Snapshot
 from fdal_dolfinx.forms.material import Material, Materials
 from fdal_dolfinx.geometry.cut.pieces import Outline
 from fdal_dolfinx.geometry.locate import Finder
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.basis import basis_of, cofactors, physical_jets
-from fdal_dolfinx.meshes.cells import CellMaps, geometry_element, points_of
+from fdal_dolfinx.meshes.cells import geometry_element, points_of
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.support.records import batches
 
@@ -78,6 +79,7 @@ class Field:
     snapshot: Snapshot
     description: Description
     pieces: PieceValues | None = None
+    void_outside: bool = False
 
     def values(self, points: NDArray, rims: bool = True) -> Located:
         """u, as (point, component); `rims` takes the time to include the walls of holes."""
@@ -86,10 +88,13 @@ class Field:
         back = np.insert(-steps, 0, 1, axis=1)
         return jets._replace(values=np.einsum("pcs,ps->pc", jets.values, back))
 
-    def in_body(self, points: NDArray) -> Located:
-        """The same as `values`, but only at the points in the body, and so sooner."""
+    def in_body(self, points: NDArray, targets: NDArray | None = None) -> Located:
+        """The same as `values`, but only at the points in the body, and so sooner.
+
+        With `targets`, the field in the cell at each point is extended to its target.
+        """
         with self.snapshot.restored():
-            values, widths = self._on_body(points, partial(_jets, self.u2))
+            values, widths = self._on_body(points, partial(_jets, self.u2), targets)
         return Located(values[:, :, 0], np.isfinite(widths), np.zeros(len(points), bool))
 
     def fluxes(self, points: NDArray, rims: bool = True) -> Located:
@@ -135,11 +140,15 @@ class Field:
         steps, dim = np.zeros_like(points), points.shape[1]
         # Where a corner of material juts into a hole, the axes may all run along its walls.
         diagonals = list(itertools.product((1, -1), repeat=dim))
-        for direction in np.vstack([np.eye(dim), -np.eye(dim), diagonals]) if rims else ():
-            void = np.flatnonzero(found.in_body & np.isnan(found.values[:, 0, 0]))
+        directions = np.vstack([np.eye(dim), -np.eye(dim), diagonals])
+        # The true wall of a round shape may lie some way from its tiles.
+        shape = shape_of(self.u2.function_space.mesh)
+        reaches = [0.0, *([1.5 * shape.cut.deviation] if shape and shape.cut.deviation else [])]
+        for reach, direction in itertools.product(reaches, directions) if rims else ():
+            void = np.flatnonzero(~found.outside & np.isnan(found.values[:, 0, 0]))
             if not self.u.function_space.mesh.comm.allreduce(len(void)):
                 break
-            steps[void] = _RIM * widths[void, None] * direction
+            steps[void] = (reach + _RIM * widths[void, None]) * direction
             moved, _ = self._on_either_mesh(points[void] + steps[void], outer, inner)
             found.values[void] = moved.values
         return found, steps
@@ -150,20 +159,25 @@ class Field:
         """The answers, and the size of the body's cell at each point."""
         values, widths = self._on_body(points, inner)
         inside = np.isfinite(widths)
+        if self.void_outside:
+            widths[~inside] = self._background.widths(points[~inside])
+            return Located(values, inside, np.isnan(widths)), widths
         values[~inside] = self._background.ask(points[~inside], outer)
         return Located(values, inside, ~inside & np.isnan(values[:, 0, 0])), widths
 
-    def _on_body(self, points: NDArray, answer: Callable) -> tuple[NDArray, NDArray]:
+    def _on_body(
+        self, points: NDArray, answer: Callable, targets: NDArray | None = None
+    ) -> tuple[NDArray, NDArray]:
         """The answers of the solid cells, and the size of any cell, at points; NaN elsewhere."""
 
         def with_widths(cells: NDArray, reference: NDArray) -> NDArray:
             answers = answer(cells, reference)
             if self.solid is not None:
                 answers[~self.solid[cells]] = np.nan
-            widths = CellMaps(self.u2.function_space.mesh).widths(cells)
+            widths = self._body.search.widths(cells)
             return np.insert(answers, answers.shape[2], widths[:, None], axis=2)
 
-        answers = self._body.ask(points, with_widths)
+        answers = self._body.ask(points, with_widths, targets=targets)
         return answers[:, :, :-1], answers[:, 0, -1]
 
     def _added_responses(self, points: NDArray, respond: Callable) -> Located:

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.cells import CellMaps
 from fdal_dolfinx.results.field import Field
 from fdal_dolfinx.support.parallel import global_max
@@ -64,6 +65,10 @@ def _in_loaded_cells(field: Field, mesh: Mesh) -> NDArray:
 
 def _around(body: Mesh) -> NDArray:
     """Points just outside the body's facets: the wall of a hole crosses the background's cells."""
+    if shape := shape_of(body):
+        points, normals = shape.cut.patches.spread_points(4)
+        steps = 0.1 * _INSET * shape.cut.width * normals
+        return np.vstack([points + steps, points - steps]).reshape(-1, body.geometry.dim)
     pairs = exterior_facets(body)
     facets = Facets.of(body, pairs)
     lattice = basix.create_lattice(facets.shape.cell, 2, basix.LatticeType.equispaced, True).T

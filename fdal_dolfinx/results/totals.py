@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly.modes import RigidModes
 from fdal_dolfinx.assembly.vectors import set_owned
 from fdal_dolfinx.geometry.locate import tabulate
+from fdal_dolfinx.geometry.shapes.body import ShapeBody, shape_of
+from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.borders import NO_TAG, tag_of_each_cell
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, dof_points
 from fdal_dolfinx.meshes.components import Bodies
@@ -78,11 +80,18 @@ class Averages:
         self._tag_names = [names.get(tag, str(tag)) for tag in present.tolist()]
         self._tag_of = np.searchsorted(present, tag_of[cells])
 
-        points, weights = basix.make_quadrature(mesh.basix_cell(), element.embedded_superdegree + 1)
-        maps, table = CellMaps(mesh), tabulate(space, points)
+        self._shape, self._cells = shape_of(mesh), cells
         self._integrals, self._measures = np.empty(self._nodes.shape), np.empty(len(cells))
+        degree, maps = element.embedded_superdegree, CellMaps(mesh)
+        points, weights = basix.make_quadrature(mesh.basix_cell(), degree + 1)
+        points = inner_nodes(mesh.basix_cell(), 2 * degree) if self._shape else points
+        table = tabulate(space, points)
         for batch in batches(len(cells), 12 * len(points)):
-            measures = weights * np.abs(determinant(maps.push_forward(cells[batch], points)[1]))
+            chosen = cells[batch]
+            if self._shape:
+                measures = self._shape.weights(chosen) * self._shape.maps(chosen).scales[:, None]
+            else:
+                measures = weights * np.abs(determinant(maps.push_forward(chosen, points)[1]))
             self._integrals[batch], self._measures[batch] = measures @ table, measures.sum(axis=1)
         # An element with a bubble claims no degree.
         degree = max(element.embedded_subdegree, 1)
@@ -96,11 +105,32 @@ class Averages:
         rows = u2.x.array.reshape(-1, self._space.dofmap.index_map_bs)[self._nodes]
         nodal = np.tensordot(self._at_nodes, rows, (1, 1))
         by_cell = np.einsum("cn,cnk->ck", self._integrals, rows), nodal.min(0), nodal.max(0)
+        if self._shape:
+            self._limit_to_pieces(self._shape, rows, *by_cell[1:])
         by_body = self._grouped(self._body_of, self._body_count, *by_cell)
         if len(self._tag_names) < 2:
             return by_body, {}
         by_tag = self._grouped(self._tag_of, len(self._tag_names), *by_cell)
         return by_body, dict(zip(self._tag_names, map(Values, *by_tag), strict=True))
+
+    def _limit_to_pieces(
+        self, shape: ShapeBody, rows: NDArray, least: NDArray, most: NDArray
+    ) -> None:
+        """In a cut cell, the extremes are those at the nodes in the piece, and on its surface."""
+        count, basis = (
+            np.searchsorted(self._cells, len(shape.pieces)),
+            basis_of(self._space.element.basix_element),
+        )
+        cells, held = self._cells[:count], shape.held[self._cells[:count], :, None]
+        least[:count] = np.where(held, rows[:count], np.inf).min(axis=1)
+        most[:count] = np.where(held, rows[:count], -np.inf).max(axis=1)
+        owners, reference = shape.surface_points
+        solid = np.flatnonzero(np.isin(owners, cells))
+        for batch in batches(len(solid), basis.size * reference.shape[2]):
+            row = np.searchsorted(cells, owners[solid[batch]])
+            values = basis.values(reference[solid[batch]]).mT @ rows[row]
+            np.minimum.at(least, row, values.min(axis=1))
+            np.maximum.at(most, row, values.max(axis=1))
 
     def _grouped(
         self, groups: NDArray, count: int, integrals: NDArray, least: NDArray, most: NDArray

@@ -18,6 +18,8 @@ SystemT = TypeVar("SystemT", bound=System)
 
 ROUNDING = 16 * np.finfo(float).eps
 """The scaled operator has norm of order one, so rounding leaves this times the solution's norm."""
+# A mode that is held by less than this is loose, and what holds it is rounding.
+_UNHELD = 1e-24
 
 
 class ScaledSystem(Generic[SystemT]):
@@ -96,7 +98,7 @@ class ScaledSystem(Generic[SystemT]):
         self._modes_T, self._response_T = self._modes.T, self._response.T
         self._mode_stiffness = grams(modes, response)
         stiffness = np.einsum("bkk->bk", change.mT @ held @ change + np.abs(self._mode_stiffness))
-        self._stretch = np.where(stiffness > 0, np.minimum(stiffness, 1), 1).ravel() ** -0.5
+        self._stretch = np.where(stiffness > _UNHELD, np.minimum(stiffness, 1), 1).ravel() ** -0.5
 
     def _amounts(self, body: NDArray) -> NDArray:
         return global_sum(self.system.comm, self._modes_T @ body)

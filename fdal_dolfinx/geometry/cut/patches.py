@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -42,6 +43,16 @@ def simplex_rule(dim: int, degree: int) -> Rule:
 def with_margins(rows_of_points: NDArray) -> NDArray:
     margin = np.zeros((*rows_of_points.shape[:-1], 8))
     return np.concatenate([margin, rows_of_points, margin], axis=-1)
+
+
+class Simplices(NamedTuple):
+    """Flat segments or triangles of some patches."""
+
+    patches: NDArray
+    corners: NDArray
+    """As (simplex, axis, corner)."""
+    area: NDArray
+    """Each one's area times its normal."""
 
 
 class Points:
@@ -81,7 +92,7 @@ class Patches:
         On small tiles, rules of the degree `enough` replace higher ones.
         """
         self._enough = enough
-        dim = tiles.corners.shape[1]
+        self.dim = dim = tiles.corners.shape[1]
         large = fragments.shares > _LEAST_SHARE
         large |= fragments.areas(tiles) > _LEAST_SHARE * widths ** (dim - 1)
         keys = (
@@ -163,6 +174,13 @@ class Patches:
     def of_fragments(self) -> NDArray:
         """The patch of each fragment."""
         return np.repeat(np.arange(len(self)), self._counts)
+
+    def simplices(self) -> Iterator[Simplices]:
+        """The fragments."""
+        fragments, tiles = self.fragments, self.tiles
+        corners = tiles.corners[fragments.tiles] @ fragments.corners.mT
+        vectors = tiles.area[fragments.tiles] * fragments.shares[:, None]
+        yield Simplices(self.of_fragments, corners, vectors)
 
     def bending(self, groups: NDArray) -> NDArray:
         """For each group of patches, 1 - |mean normal|: 0 on a plane, and 1 in a narrow gap."""

@@ -151,6 +151,15 @@ class Exposed(NamedTuple):
         """No simplex at all."""
         return cls(np.arange(0), np.arange(0), np.empty((0, dim, dim)), np.empty(0))
 
+    @classmethod
+    def whole_sides(cls, cell: basix.CellType, rows: NDArray, sides: NDArray) -> Exposed:
+        """All of one side for each of some rows."""
+        simplices = reference_facets(cell).simplices[sides]
+        each = simplices.shape[1]
+        corners = simplices.reshape(-1, *simplices.shape[2:])
+        shares = np.full(len(corners), 1 / each)
+        return cls(np.repeat(rows, each), np.repeat(sides, each), corners, shares)
+
     def totals(self, shape: tuple[int, int]) -> NDArray:
         """The share that each piece has of each side, as (row, side)."""
         totals = np.zeros(shape)

@@ -21,8 +21,8 @@ from fdal_dolfinx.geometry.shapes.base import (
     Tiled,
     View,
     checked_tag,
-    require_dimension,
     padded_together,
+    require_dimension,
     require_like_size,
 )
 from fdal_dolfinx.support.records import batches, ranges
@@ -102,7 +102,7 @@ class Balls(Shape):
         place = {tag: place for place, tag in enumerate(self.distinct_tags)}
         tags = np.array([place[tag] for tag in self._tags])
         packing = _Packing(centres, radii[sources], tags[sources], view)
-        return Tiled(packing.tiles(), packing.tags_at)
+        return Tiled(packing.tiles(), packing.tags_at, deviation=packing.deviation)
 
     def _checked(self) -> tuple[NDArray, NDArray]:
         """The centres and the radii as they are now."""
@@ -150,7 +150,7 @@ def _polytope(dim: int, count: int) -> _Polytope:
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
 
     def measured(offsets: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """The facets, their areas, and their mean squared distances from their points of contact."""
+        """The facets, their areas, and their mean squared distances from their middles."""
         facets = _facets(normals, offsets)
         ends = facets - (normals * offsets[:, None])[:, None]
         others = np.roll(ends, 1, axis=1) * (dim - 2)
@@ -172,7 +172,7 @@ def _polytope(dim: int, count: int) -> _Polytope:
 
 
 def _facets(normals: NDArray, offsets: NDArray) -> NDArray:
-    """The polygons that bound the half-spaces normal·x < offset, each padded with its last corner."""
+    """The polygons that bound the half-spaces normal·x < offset, padded with last corners."""
     from scipy.spatial import ConvexHull
 
     dim, dual = normals.shape[1], ConvexHull(normals / offsets[:, None])
@@ -205,6 +205,7 @@ class _Packing:
         )
         self._polytopes = [_polytope(dim, int(count)) for count in counts]
         self._reach = radii * np.array([p.circumradius for p in self._polytopes])[self._kinds]
+        self.deviation = float(np.max(self._reach - radii, initial=0))
         self._tree = BoxTree(centres - self._reach[:, None], centres + self._reach[:, None])
         self._trim()
 

@@ -25,6 +25,10 @@ class Box(NamedTuple):
     lower: NDArray
     upper: NDArray
 
+    def chosen(self, among: NDArray) -> Box:
+        """Some of several."""
+        return Box(self.lower[among], self.upper[among])
+
 
 class View(NamedTuple):
     """What a rank needs to see of a shape."""
@@ -59,6 +63,8 @@ class Tiled(NamedTuple):
     tags_at: Callable[[Probes], NDArray]
     """The place in the shape's `distinct_tags` of the tag at each point, or `OUTSIDE`."""
     warnings: Sequence[str] = ()
+    deviation: float = 0.0
+    """About how far the tiles may lie from the true surface."""
 
 
 class Shape(ABC):
@@ -84,6 +90,16 @@ class Shape(ABC):
         """The box around it, if that is known."""
         return None
 
+    @property
+    def topology(self) -> Any:
+        """Refuses, since DOLFINx and UFL ask this of what they take for a mesh."""
+        raise InputError(
+            f"A shape such as {type(self).__name__} has no cells, and forms of your own need a "
+            "mesh of the body. Make one with disk_mesh, ball_mesh or read_mesh."
+        )
+
+    geometry = ufl_domain = basix_cell = topology
+
 
 def checked_tag(tag: Any) -> Tag:
     """A tag as a plain number or name."""
@@ -101,8 +117,8 @@ def require_dimension(name: str, dim: int, view: View) -> None:
     """Raise unless a shape has as many coordinates as the background."""
     if dim != len(view.domain.lower):
         raise InputError(
-            f"The background is {len(view.domain.lower)}D, but {name} {dim}D. Give both in the same "
-            "dimension."
+            f"The background is {len(view.domain.lower)}D, but {name} {dim}D. Give both in the "
+            "same dimension."
         )
 
 
@@ -116,7 +132,7 @@ def require_like_size(sizes: NDArray, cell: PeriodicCell) -> None:
 
 
 def padded_together(groups: Sequence[NDArray]) -> NDArray:
-    """Groups of tiles in one array, in which those with fewer corners repeat their last."""
+    """Groups of tiles in one array; those with fewer corners repeat their last."""
     corners = np.arange(max(group.shape[1] for group in groups))
     return np.concatenate([group.take(corners, axis=1, mode="clip") for group in groups])
 
@@ -132,7 +148,8 @@ def united(parts: Sequence[Tiled], places: Sequence[NDArray], dim: int) -> Tiled
         return found
 
     tiles = padded_together([np.empty((0, dim, dim)), *(part.tiles for part in parts)])
-    return Tiled(tiles, tags_at, [text for part in parts for text in part.warnings])
+    warnings = [text for part in parts for text in part.warnings]
+    return Tiled(tiles, tags_at, warnings, max((part.deviation for part in parts), default=0.0))
 
 
 def with_images(near: Callable[[Box], Tiled], bounds: Box, view: View) -> Tiled:
@@ -143,10 +160,9 @@ def with_images(near: Callable[[Box], Tiled], bounds: Box, view: View) -> Tiled:
 
     def image(shift: NDArray) -> Tiled:
         own = near(Box(view.region.lower - shift, view.region.upper - shift))
-        return Tiled(
-            own.tiles + shift,
-            lambda probes: own.tags_at(probes._replace(points=probes.points - shift)),
-            own.warnings,
+        return own._replace(
+            tiles=own.tiles + shift,
+            tags_at=lambda probes: own.tags_at(probes._replace(points=probes.points - shift)),
         )
 
     steps = view.cell.images(bounds.lower[None], bounds.upper[None], view.region)[1]

@@ -27,8 +27,8 @@ from fdal_dolfinx.meshes.cells import AffineCells, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.components import components
 from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.meshes.periodic import PeriodicCell
-from fdal_dolfinx.support.parallel import Exchange, bounds, first_row, low_percentile, on_all_ranks
-from fdal_dolfinx.support.records import joined, rows
+from fdal_dolfinx.support.parallel import Exchange, bounds, fail_together, first_row, low_percentile
+from fdal_dolfinx.support.records import hashed, joined, rows
 
 DIVIDED = -2
 """The label of a cell that has several pieces."""
@@ -66,6 +66,8 @@ class Links:
     sides: NDArray
     beyond: NDArray
     """A piece in the count of all ranks, or -1 for a whole cell."""
+    steps: NDArray
+    """The periods that lead from that side to where it is."""
 
 
 @dataclass
@@ -84,7 +86,7 @@ class ShapeCut:
     def __init__(
         self, mesh: Mesh, shapes: Sequence[Shape], degree: int, cell: PeriodicCell | None
     ) -> None:
-        """For elements of this degree; in a periodic cell, the shapes' images cut too. Collective."""
+        """For elements of this degree; in a periodic cell, images cut too. Collective."""
         self.mesh, self.shapes, self.degree, self.cell = mesh, shapes, degree, cell
         comm, count = mesh.comm, len(owned_cell_nodes(mesh))
         library.prepare(comm)
@@ -96,18 +98,23 @@ class ShapeCut:
             self.exterior[tuple(exterior_facets(mesh).T)] = True
         self.labels = np.full(count, OUTSIDE)
         """Of the cells: as those of pieces, or `DIVIDED`."""
-        domain, self.width = Box(*bounds(comm, points_of(mesh))), _typical_width(mesh, self.maps)
-        with on_all_ranks(comm):
+        domain = Box(*bounds(comm, points_of(mesh)))
+        self.width = _typical_width(mesh, self.maps, domain)
+        self.warnings: list[str] = []
+        self.deviation = 0.0
+        """That of `Tiled`."""
+        with fail_together(comm):
             self.tags = list(dict.fromkeys(t for shape in shapes for t in shape.distinct_tags))
             self._state = self._current_state()
             witnesses = self._divide(domain)
         self.warnings = list(dict.fromkeys(itertools.chain(*comm.allgather(self.warnings))))[:1]
+        self.deviation = max(comm.allgather(self.deviation))
         self.first_piece = sum(comm.allgather(len(self.pieces.cells))[: comm.rank])
         self.links = self._follow(witnesses)
 
     def is_stale(self) -> bool:
         """Whether the shapes or the background have moved since. Collective."""
-        with on_all_ranks(self.mesh.comm):
+        with fail_together(self.mesh.comm):
             same = all(map(np.array_equal, self._state, self._current_state()))
         return bool(self.mesh.comm.allreduce(int(not same)))
 
@@ -130,8 +137,11 @@ class ShapeCut:
 
     def _tiled(self, view: View) -> Tiled:
         shapes: list[Shape] = []
-        for are_balls, run in itertools.groupby(self.shapes, lambda s: isinstance(s, Balls)):
-            shapes += [Balls.joined(list(run))] if are_balls else run  # type: ignore[arg-type]
+        for shape in self.shapes:
+            if shapes and isinstance(shape, Balls) and isinstance(shapes[-1], Balls):
+                shapes[-1] = Balls.joined([shapes[-1], shape])
+            else:
+                shapes.append(shape)
         place_of = {tag: place for place, tag in enumerate(self.tags)}
         places = [np.array([place_of[tag] for tag in shape.distinct_tags]) for shape in shapes]
         return united([shape.near(view) for shape in shapes], places, len(view.domain.lower))
@@ -153,19 +163,21 @@ class ShapeCut:
             else Box(centre, centre)
         )
         tiled = self._tiled(View(region, domain, self.width, self.degree, self.cell))
-        self.warnings = list(tiled.warnings)
+        self.warnings, self.deviation = list(tiled.warnings), tiled.deviation
         self._forest = forest = Forest(shape, seen, boxes, tiled.tiles)
         self._leaf_pieces = np.full(forest.first_leaves[-1], -1, np.int32)
 
         whole = np.flatnonzero(np.diff(forest.starts) == 0)
         middles = corners[whole].mean(axis=2)
-        probes = Probes(middles, seen.widths[whole] / 8, np.arange(len(whole)), rows(boxes, whole))
+        probes = Probes(middles, seen.widths[whole] / 8, np.arange(len(whole)), boxes.chosen(whole))
         self.labels[whole] = tiled.tags_at(probes)
 
         crossed, found, first = np.flatnonzero(np.diff(forest.starts)), [], 0
         turns = np.flatnonzero(np.diff(forest.starts[crossed] // _LEAVES_AT_ONCE)) + 1
         for cells in np.split(crossed, turns):
-            batch = _Batch(self, forest, cells, tiled, rows(seen, cells), rows(boxes, cells), first)
+            batch = _Batch(
+                self, forest, cells, tiled, rows(seen, cells), boxes.chosen(cells), first
+            )
             self.labels[cells] = batch.cell_labels
             self._leaf_pieces[forest.leaves_of(cells)[1]] = np.where(
                 batch.of_leaves < 0, -1, first + batch.of_leaves
@@ -189,7 +201,8 @@ class ShapeCut:
         centres = vertices[basix.topology(self.mesh.basix_cell())[-2]].mean(axis=1)
         outside = (centres + 1e-4 * (centres - vertices.mean(axis=0)))[faces % count]
         beyond = rows(self.maps, faces // count).push_forward(outside[..., None])[..., 0]
-        shifts = self.cell.steps_into(beyond) * self.cell.period if self.cell else 0 * beyond
+        steps = self.cell.steps_into(beyond) if self.cell else np.zeros(beyond.shape, np.int64)
+        shifts = steps * (self.cell.period if self.cell else 0)
         found = self.finder.ask(
             beyond + shifts, lambda at, _: np.column_stack([0 * at + comm.rank, at])
         )
@@ -207,12 +220,14 @@ class ShapeCut:
                 "Look for a large gap in its surface there, or change the number of cells."
             )
         numbers = exchange.reply(np.where(met < 0, -1, self.first_piece + met.astype(np.int64)))
-        return rows(Links(witnesses.pieces, witnesses.sides, numbers), agreed)
+        links = rows(Links(witnesses.pieces, witnesses.sides, numbers, steps[face]), agreed)
+        return rows(links, np.unique(hashed(links.pieces, links.sides, links.beyond), True)[1])
 
 
-def _typical_width(mesh: Mesh, maps: AffineCells) -> float:
-    """That of the smaller cells, by their volumes; a simplex counts as the box that it is part of."""
-    return low_percentile(mesh.comm, maps.scales ** (1 / mesh.geometry.dim))
+def _typical_width(mesh: Mesh, maps: AffineCells, domain: Box) -> float:
+    """That of the smaller cells, by their volumes; a simplex counts as the box around it."""
+    unit = float((domain.upper - domain.lower).max()) / 64
+    return unit * low_percentile(mesh.comm, maps.scales ** (1 / mesh.geometry.dim) / unit)
 
 
 class _Batch:
@@ -263,7 +278,7 @@ class _Batch:
     def _connected(
         self, places: NDArray, labels: NDArray, sizes: NDArray
     ) -> tuple[NDArray, NDArray]:
-        """The group of each leaf, and the largest leaf of each group. Dust joins its cell's largest."""
+        """Each leaf's group, and each group's largest leaf. Dust joins its cell's largest."""
         walls = self._walls
         same = (walls.ahead >= 0) & (labels[walls.behind] == labels[walls.ahead.clip(0)])
         count, groups = components(len(labels), walls.behind[same], walls.ahead[same])

@@ -1,4 +1,4 @@
-"""Shapes that a formula gives. The cutter sees where its interpolant on a fine lattice is negative."""
+"""Shapes that a formula gives. The cutter sees where its interpolant on a lattice is negative."""
 
 from __future__ import annotations
 
@@ -86,14 +86,15 @@ class Implicit(Shape):
         if values.shape != (len(points),) or values.dtype.kind not in "fi":
             raise InputError(
                 "The function of an Implicit must return a number for each column of x, negative "
-                f"inside; for {len(points)} points it gave {values.dtype} of the shape {values.shape}."
+                f"inside; for {len(points)} points it gave {values.dtype}, shaped {values.shape}."
             )
         return values.astype(float)
 
     def _near(self, view: View, counts: NDArray, region: Box) -> Tiled:
         lattice = _Lattice(self.values, view.domain, counts, region)
         tiles = [lattice.contour(), *([_sides(view.domain)] if view.cell else [])]
-        return Tiled(padded_together(tiles), lattice.tags_at, lattice.warnings)
+        step = ((view.domain.upper - view.domain.lower) / counts).max()
+        return Tiled(padded_together(tiles), lattice.tags_at, lattice.warnings, 0.1 * step)
 
 
 def _sides(box: Box) -> NDArray:
@@ -126,8 +127,8 @@ class _Lattice:
         self._values = self._shifted(0, 0).copy()
         if len(faulty := np.argwhere(~np.isfinite(self._values))):
             raise InputError(
-                f"The function of an Implicit is not finite at {place(self._places(faulty[0]))}. It "
-                "must be so in the whole box around the background."
+                f"The function of an Implicit is not finite at {place(self._places(faulty[0]))}. "
+                "It must be so in the whole box around the background."
             )
         self.warnings = self._hidden_features()
         # Flat tiles would cut off what bulges. This much of the curvature makes up for it.
@@ -155,7 +156,7 @@ class _Lattice:
         crossing, hidden = 0, []
         for axis in range(self._dim):
             before, here, there, after = (self._shifted(axis, k) for k in (-1, 0, 1, 2))
-            crossing += np.count_nonzero((here < 0) != (there < 0))
+            crossing += int(np.count_nonzero((here < 0) != (there < 0)))
             with np.errstate(all="ignore"):
                 to_zero, from_zero = here / (before - here), there / (after - there)
                 valley = (here * there > 0) & (to_zero > 0) & (from_zero > 0)
@@ -169,8 +170,9 @@ class _Lattice:
             return []
         return [
             f"The formula has layers or gaps thinner than {self._steps.max():.3g}, the distance "
-            f"between its samples, as near {place(points[len(points) // 2])}. They are lost in part. "
-            "Refine the background, or give each face of a layer as a shape of its own, in a list."
+            f"between its samples, as near {place(points[len(points) // 2])}. They are lost in "
+            "part. Refine the background, or give each face of a layer as a shape of its own, in "
+            "a list."
         ]
 
     def contour(self) -> NDArray:

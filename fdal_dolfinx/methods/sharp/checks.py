@@ -8,13 +8,13 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.assembly.modes import multiply
+from fdal_dolfinx.assembly.modes import Frame, multiply
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.forms.material import CELLS, FACETS
 from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.meshes.components import connected_pieces
-from fdal_dolfinx.support.linalg import diagonal
+from fdal_dolfinx.support.linalg import Owner, diagonal, selection
 from fdal_dolfinx.support.parallel import first_row, global_sum
 
 
@@ -45,21 +45,27 @@ def check_forms(forms: Forms) -> None:
         )
 
 
-def refuse_floating_pieces(
-    matrix: PETSc.Mat, free: NDArray, modes: NDArray, points: NDArray
-) -> None:
+def floating_pieces(
+    matrix: PETSc.Mat, free: NDArray, frame: Frame, points: NDArray, leave_out: bool
+) -> list[str]:
     """Raise if the matrix falls into several pieces, of which one can move rigidly. Collective.
 
     Args:
         matrix: The system's matrix.
         free: Its free unknowns.
-        modes: The rigid motions of the whole domain.
-        points: Where each unknown lies.
+        frame: That of the whole domain.
+        points: Where each node lies.
+        leave_out: Whether to take such pieces out of `matrix` and `free` instead, unless the
+            largest is one of them. A packing has closed pores, and a scan has stray bits.
+
+    Returns:
+        A warning of those that were left out.
     """
-    comm = matrix.getComm().tompi4py()
+    comm, components = matrix.getComm().tompi4py(), matrix.getBlockSize()
     count, piece = _pieces(comm, matrix, free)
     if count < 2:
-        return
+        return []
+    modes = frame.modes(points, components)
     responses = (multiply(matrix, modes * free[:, None]) / diagonal(matrix)[:, None])[free]
     size = modes.shape[1]
     products = (responses[:, :, None] * responses[:, None]).reshape(len(piece), size**2)
@@ -67,14 +73,31 @@ def refuse_floating_pieces(
     sums = global_sum(comm, np.array(local, float))
     resistances = np.linalg.eigvalsh(sums[1:].T.reshape(count, size, size))
     floats = resistances[:, 0] < 1e-26 * sums[0] + 1e-15 * resistances[:, -1]
-    if floats.any():
-        smallest = np.flatnonzero(floats)[sums[0, floats].argmin()]
-        point = first_row(comm, points[free][piece == smallest])
-        raise InputError(
-            f"The domain falls into {count} pieces, and nothing holds the one near "
-            f"{place(np.asarray(point))}, so its field is undetermined. Make that piece part of "
-            "the hole, give the hole a small stiffness, or hold a side that the piece touches."
-        )
+    largest = sums[0].argmax()
+    if leave_out and floats.all():
+        floats[largest] = False
+    if not floats.any():
+        return []
+    places = np.repeat(points, components, axis=0)[free]
+    if leave_out and not floats[largest]:
+        point = first_row(comm, places[piece == np.argmax(sums[0] * floats)])
+        loose = free.copy()
+        loose[free] = floats[piece]
+        with Owner() as own:
+            matrix.zeroRowsColumns(own(selection(matrix, loose)), 1.0)
+        free &= ~loose
+        return [
+            f"Nothing holds {floats.sum()} of the {count} separate pieces of the material; the "
+            f"largest such lies near {place(np.asarray(point))}. They are left out, with any load "
+            "on them, and read as 0. To keep them, give the void a small stiffness."
+        ]
+    smallest = np.flatnonzero(floats)[sums[0, floats].argmin()]
+    point = first_row(comm, places[piece == smallest])
+    raise InputError(
+        f"The domain falls into {count} pieces, and nothing holds the one near "
+        f"{place(np.asarray(point))}, so its field is undetermined. Make that piece part of "
+        "the hole, give the hole a small stiffness, or hold a side that the piece touches."
+    )
 
 
 def _pieces(comm: MPI.Comm, matrix: PETSc.Mat, free: NDArray) -> tuple[int, NDArray]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import numpy as np
@@ -31,12 +32,13 @@ _FACING = 0.8
 class CutNodes:
     """A cut with a row for each piece, and the unknowns of each."""
 
-    cut: Cut
+    cut: Any
+    """A `Cut`, or around shapes a `RegionCut`, which also stands for the `Pieces`."""
     nodes: NDArray
     """The system's numbers, as (row, node)."""
     divided: NDArray
     """Which rows share their cell with others, or have a copy."""
-    pieces: Pieces | None = None
+    pieces: Any = None
 
     def exposed(self, chosen: NDArray) -> Exposed:
         """The sides of the divided rows in some of the cells, which a mask of the rows chooses."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -31,39 +33,75 @@ from fdal_dolfinx.meshes.grid import find_grid
 from fdal_dolfinx.methods.sharp.copies import CutNodes
 from fdal_dolfinx.methods.sharp.geometry import Geometry
 from fdal_dolfinx.methods.sharp.numbering import Numbering
+from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
 from fdal_dolfinx.support.linalg import Owner, entrywise, rescale, times
 from fdal_dolfinx.support.parallel import first_row
 from fdal_dolfinx.support.records import rows
 
 # A side of which less than this share is exposed counts as covered.
 _LEAST_EXPOSED = 1e-4
+# The sides of shapes' pieces are exact, but for the shrinking of the cells.
+_LEAST_OF_SHAPE = 2e-6
 
 
+@dataclass
 class FixedValues:
     """Which unknowns have given values, and where they get them from."""
 
-    def __init__(
-        self,
+    on_sides: NDArray
+    """The background's own unknowns that have a Dirichlet condition, shielded ones too."""
+    given: NDArray
+    """The unknowns of both meshes that the system holds."""
+    _to_body: PETSc.Mat | None
+    _numbering: Numbering
+
+    @classmethod
+    def around_mesh(
+        cls,
         forms: Forms,
         geometry: Geometry,
         partial: CutNodes,
         numbering: Numbering,
         touching: float,
-    ) -> None:
+    ) -> FixedValues:
         """`touching` is the distance within which a node lies in the boundary. Collective."""
-        free, self._numbering = free_unknowns(forms.space, forms.bcs), numbering
+        free = free_unknowns(forms.space, forms.bcs)
         _refuse_hidden_conditions(forms.space, geometry.cut, free)
-        self.on_sides = ~free
-        """The background's own unknowns that have a Dirichlet condition, shielded ones too."""
-        outer, inner = self.on_sides, np.zeros(owned_size(forms.body_space), bool)
-        self._to_body: PETSc.Mat | None = None
+        outer, inner, to_body = ~free, np.zeros(owned_size(forms.body_space), bool), None
         pairs = geometry.pairs[geometry.in_boundary]
         if forms.comm.allreduce(len(pairs)):
-            inner, self._to_body = _held_nodes(*forms.materials, pairs, free, touching)
-        if self.holds_body or partial.pieces:
-            outer = _held_outside(forms.space, partial, numbering, self.on_sides)
-        self.given = np.append(outer, inner)
-        """The unknowns of both meshes that the system holds."""
+            inner, to_body = _held_nodes(*forms.materials, pairs, free, touching)
+        if to_body is not None or partial.pieces:
+            outer = _held_outside(forms.space, partial, numbering, ~free)
+        return cls(~free, np.append(outer, inner), to_body, numbering)
+
+    @classmethod
+    def around_shapes(
+        cls, forms: Forms, geometry: ShapeGeometry, partial: CutNodes, numbering: Numbering
+    ) -> FixedValues:
+        """A piece takes the values at the nodes in it, and on the held sides that it reaches."""
+        space, shape, size = forms.space, geometry.shape, numbering.size
+        on_sides, cut = ~free_unknowns(space, forms.bcs), shape.cut
+        if not forms.comm.allreduce(int(on_sides.sum())):
+            return cls(on_sides, np.zeros(numbering.unknowns, bool), None, numbering)
+        given, closures = _given_by_node(space, on_sides), _closures(space)
+        at_nodes = given[space.dofmap.list[cut.pieces.cells]]
+        reached = cut.exposed.totals((len(at_nodes), len(closures))) >= _LEAST_OF_SHAPE
+        held = at_nodes & shape.nodes.held[:, :, None]
+        for side, nodes in enumerate(closures):
+            held[:, nodes] |= (
+                at_nodes[:, nodes].all(axis=1, keepdims=True) & reached[:, side, None, None]
+            )
+
+        outside = np.repeat(nodes_of(space, np.flatnonzero(geometry.cut.uncut)), size)
+        outer = numbering.summed(partial.nodes, held[shape.outer_pieces])[: numbering.outer] > 0
+        outer |= numbering.with_copies(on_sides & outside, 0)
+        by_cell = given[space.dofmap.list[shape.hosts]]
+        by_cell[: len(shape.pieces)] = held[shape.pieces]
+        inner = summed_at_nodes(forms.body_space, forms.body_space.dofmap.list, by_cell) > 0
+        to_body = geometry.from_hosts(inner.any(axis=1))
+        rescale(to_body, inner.ravel(), 1.0)
+        return cls(on_sides, np.append(outer, inner), to_body, numbering)
 
     @property
     def holds_body(self) -> bool:
@@ -112,8 +150,7 @@ def _held_nodes(
     touching: float,
 ) -> tuple[NDArray, PETSc.Mat]:
     """The unknowns on these facets where the background is held, and the matrix of their values."""
-    space, dim = inner.space, inner.basis.dim
-    closures = np.array(space.element.basix_element.entity_closure_dofs[dim - 1])
+    space, closures = inner.space, _closures(inner.space)
     nodes = np.take_along_axis(space.dofmap.list[pairs[:, 0]], closures[pairs[:, 1]], axis=1)
     # A node may lie outside by a rounding error; a step toward its cell's centre brings it in.
     points = dof_points(space)
@@ -157,11 +194,8 @@ def _held_outside(
     Where a piece's held sides all lie under the body or in other pieces, its unknowns only extend
     its field. Held, they would pass the side's value straight through a thin layer.
     """
-    size, dim, cut = numbering.size, space.mesh.geometry.dim, partial.cut
-    given = fem.Function(space)
-    set_owned(given, on_sides)
-    closures = np.array(space.element.basix_element.entity_closure_dofs[dim - 1])
-    on_cell_sides = given.x.array.reshape(-1, size)[space.dofmap.list[cut.cells][:, closures]]
+    size, cut, closures = numbering.size, partial.cut, _closures(space)
+    on_cell_sides = _given_by_node(space, on_sides)[space.dofmap.list[cut.cells][:, closures]]
     held = on_cell_sides.all(axis=2, keepdims=True)
 
     shares = 1 - _covered_shares(space, cut)
@@ -175,6 +209,18 @@ def _held_outside(
     outside = np.repeat(nodes_of(space, np.flatnonzero(cut.uncut)), size)
     shielded = numbering.without_copies(on(~is_exposed)) & ~outside
     return on(is_exposed) | numbering.with_copies(on_sides & ~shielded, 0)
+
+
+def _given_by_node(space: FunctionSpace, on_sides: NDArray) -> NDArray:
+    """A mask of the owned unknowns, as (owned or ghost node, component). Collective."""
+    given = fem.Function(space)
+    set_owned(given, on_sides)
+    return given.x.array.reshape(-1, space.dofmap.index_map_bs) > 0
+
+
+def _closures(space: FunctionSpace) -> NDArray:
+    """A cell's nodes on each of its sides."""
+    return np.array(space.element.basix_element.entity_closure_dofs[-2])
 
 
 def _covered_shares(space: FunctionSpace, cut: Cut) -> NDArray:

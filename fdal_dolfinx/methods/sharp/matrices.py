@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -16,25 +17,30 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly import modes
 from fdal_dolfinx.assembly.body_forces import BodyForces, Forces, stiff_cores, unresisted_by_body
-from fdal_dolfinx.assembly.vectors import nodes_of, owned_points
+from fdal_dolfinx.assembly.vectors import nodes_of, owned_points, summed_at_nodes
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.given import Changes, Forms
 from fdal_dolfinx.forms.material import CELLS, Sampled, anisotropies, moduli
 from fdal_dolfinx.forms.spaces import check_spaces
 from fdal_dolfinx.forms.subdomains import NarrowedForm, Subdomain, cell_integrals
 from fdal_dolfinx.geometry.cut.background import cutter_for
 from fdal_dolfinx.geometry.cut.cutter import Cutter
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.cells import flat_cells
 from fdal_dolfinx.meshes.components import Bodies, label_bodies
 from fdal_dolfinx.meshes.grid import find_grid
-from fdal_dolfinx.methods.sharp.checks import check_forms, refuse_floating_pieces
+from fdal_dolfinx.methods.sharp.checks import check_forms, floating_pieces
 from fdal_dolfinx.methods.sharp.copies import number_pieces
 from fdal_dolfinx.methods.sharp.fixed_values import FixedValues
 from fdal_dolfinx.methods.sharp.geometry import Geometry, place_in_background
 from fdal_dolfinx.methods.sharp.merged_matrix import whole_matrix
 from fdal_dolfinx.methods.sharp.numbering import Block, Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
+from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
+from fdal_dolfinx.methods.sharp.shapes.region import ShapeRegion
+from fdal_dolfinx.methods.sharp.shapes.surface import ShapeSurface
 from fdal_dolfinx.methods.sharp.system import SharpSystem
-from fdal_dolfinx.methods.sharp.terms.assembled import Terms
+from fdal_dolfinx.methods.sharp.terms.assembled import Surface, Terms
 from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface, cell_moduli
 from fdal_dolfinx.methods.sharp.terms.join_stiffness import JoinStiffness
 from fdal_dolfinx.methods.sharp.transfers import Transfers
@@ -55,7 +61,7 @@ class Assembly:
     """A system, with all that its loads and its results need."""
 
     system: SharpSystem
-    geometry: Geometry
+    geometry: Geometry | ShapeGeometry
     numbering: Numbering
     regions: list[Region]
     """The outer material, then the body."""
@@ -67,10 +73,18 @@ class Assembly:
     """Apply A₂ without the errors of a huge jump."""
 
 
-class _OuterMaterial(NamedTuple):
+class _Spread(NamedTuple):
+    """Of a material's stiffness."""
+
     least: float
     most: float
     anisotropy: float
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, laws: NDArray) -> _Spread:
+        stiffness = moduli(laws)
+        anisotropy = global_max(comm, anisotropies(laws[stiffness > 0]))
+        return cls(global_min(comm, stiffness), global_max(comm, stiffness), anisotropy)
 
 
 class SharpMatrices:
@@ -106,7 +120,7 @@ class SharpMatrices:
                 forms.materials, integrals, numbering.numbers, strict=True
             )
         )
-        self._parts = label_bodies(forms.body_space)
+        self._shape, self._parts = shape_of(forms.body_space.mesh), label_bodies(forms.body_space)
         self._body_forces = BodyForces(cell_integrals(forms.a2), self._parts)
         self._own_cut, self._own_A, self._own_A2, self._own = (Owner() for _ in range(4))
 
@@ -124,12 +138,10 @@ class SharpMatrices:
             self._assemble_body()
         regions, geometry = [self._outer, self._body], self._geometry
         with self._stopwatch.phase("coupling"):
-            surface = BodySurface(
-                self._body, self._moduli, self.resistance, geometry, self._numbering
-            )
-            terms = self._own(Terms(regions, surface, self._numbering))
+            surface = self._surface()
+            terms = self._own(Terms(self._outer, surface, self._numbering))
         system, forces = self._combine(terms, surface)
-        system.warnings = geometry.warnings + terms.warnings + surface.idle_resistances()
+        system.warnings += geometry.warnings + terms.warnings + surface.idle_resistances()
         blocks = [self._A, terms.between, *([terms.within] if terms.within else [])]
         return Assembly(
             system, geometry, self._numbering, regions, terms, blocks, self._fixed, forces
@@ -147,59 +159,98 @@ class SharpMatrices:
         if background_moved:
             self._cutter = self._placement.cutter(forms.space.mesh)
             self._grid = find_grid(forms.space.mesh)
-        self._geometry = own(self._placement.geometry(forms, self._parts, self._cutter))
-        geometry, numbering, cutter = self._geometry, self._numbering, self._cutter
-        may_be_thin = geometry.delivery.send(geometry.may_be_thin)
-        pieces = number_pieces(forms.space, geometry.cut, cutter, may_be_thin, numbering)
-        geometry.cut = pieces.cut
+        numbering = self._numbering
+        if self._shape:
+            around = own(ShapeGeometry(forms, self._shape, self._parts))
+            self._geometry: Geometry | ShapeGeometry = around
+            pieces = around.number_pieces(numbering)
+            self._fixed = own(FixedValues.around_shapes(forms, around, pieces, numbering))
+        else:
+            cutter = self._cutter
+            self._geometry = geometry = own(self._placement.geometry(forms, self._parts, cutter))
+            may_be_thin = geometry.delivery.send(geometry.may_be_thin)
+            pieces = number_pieces(forms.space, geometry.cut, cutter, may_be_thin, numbering)
+            geometry.cut = pieces.cut
+            fixed = FixedValues.around_mesh(forms, geometry, pieces, numbering, cutter.touching)
+            self._fixed = own(fixed)
         outer, inner = numbering.numbers
         self._outer = dataclasses.replace(
-            self._outer, numbers=outer, filled=pieces.cut.uncut, partial=pieces, data_excess={}
+            self._outer, numbers=outer, partial=pieces, data_excess={}
         )
         self._body = dataclasses.replace(self._body, numbers=inner)
-        self._fixed = own(FixedValues(forms, geometry, pieces, numbering, cutter.touching))
 
     def _assemble_outer(self) -> None:
         self._own_A.destroy()
         cut, comm = self._geometry.cut, self._comm
-        self._A = self._own_A(self._numbering.on_background(self._outer.matrix("a", self._grid)))
         # The outer material is known in all cells, even if the body leaves none uncut.
         some = np.arange(len(cut.uncut))[:: max(len(cut.uncut) // 2000, 1)]
         laws = self._outer.material.law.sample(np.union1d(some, cut.cells))
-        self._outer_material = _OuterMaterial(
-            least=global_min(comm, moduli(laws)),
-            most=global_max(comm, moduli(laws)),
-            anisotropy=global_max(comm, anisotropies(laws)),
-        )
+        self._outer_material = _Spread.of(comm, laws)
+        is_void = bool(self._shape) and self._outer_material.most == 0
+        if self._shape and self._outer_material.least == 0 and not is_void:
+            raise InputError(
+                "The outer material is zero in only part of the background. Make it zero "
+                "everywhere, or add that part to the list of shapes, as a hole."
+            )
+        filled = cut.uncut & (not is_void)
+        self._outer = dataclasses.replace(self._outer, filled=filled, is_void=is_void)
+        self._A = self._own_A(self._numbering.on_background(self._outer.matrix("a", self._grid)))
 
     def _assemble_body(self) -> None:
         self._own_A2.destroy()
-        floor = self._cancellation * self._outer_material.most
+        floor, space = self._cancellation * self._outer_material.most, self._forms.body_space
         self._moduli = cell_moduli(self._body.material, floor)
-        self._body = dataclasses.replace(self._body, filled=self._moduli > 0)
+        if self._shape:
+            self._body = ShapeRegion.of(self._body, self._shape, self._moduli > 0)
+            irregular = np.arange(len(self._shape.pieces))
+        else:
+            self._body = dataclasses.replace(self._body, filled=self._moduli > 0)
+            irregular = flat_cells(space.mesh)
         self._A2 = self._own_A2(self._body.matrix("a2"))
-        space = self._forms.body_space
-        self._in_flat_cells = np.repeat(
-            nodes_of(space, flat_cells(space.mesh)), self._numbering.size
-        )
+        self._in_irregular_cells = np.repeat(nodes_of(space, irregular), self._numbering.size)
 
-    def _combine(self, terms: Terms, surface: BodySurface) -> tuple[SharpSystem, Forces]:
+    def _surface(self) -> Surface:
+        body, geometry, numbering = self._body, self._geometry, self._numbering
+        if isinstance(geometry, ShapeGeometry):
+            assert isinstance(body, ShapeRegion)
+            return ShapeSurface(body, self.resistance, geometry, numbering)
+        return BodySurface(body, self._moduli, self.resistance, geometry, numbering)
+
+    def _combine(self, terms: Terms, surface: Surface) -> tuple[SharpSystem, Forces]:
         forms, comm, geometry, given = self._forms, self._comm, self._geometry, self._fixed.given
         A, interface, size = self._A.matrix, terms.between.matrix, self._numbering.size
-        unit = _typical_entry(A, interface, self._A2)
+        outer, is_void = self._outer_material, self._outer.is_void
+        if is_void:
+            # The body is then the material that all else is measured against.
+            assert terms.within is not None
+            solid = np.flatnonzero(self._body.filled)
+            outer = _Spread.of(
+                comm, self._body.material.law.sample(solid[:: len(solid) // 2000 + 1])
+            )
+            unit = _typical_entry(terms.within.matrix)
+        else:
+            unit = _typical_entry(A, interface, self._A2)
         A2, forces = self._body_stiffness(terms, unit)
         matrix, free, band = whole_matrix(A, A2, interface, given, unit)
         self._own(matrix)
-        # Multigrid is as poor at joins and in flat cells as it is at the interface.
-        band[self._numbering.outer :] |= self._in_flat_cells
-        band = free & (band | (diagonal(terms.within.matrix) != 0 if terms.within else False))
-
         points = self._numbering.with_copies(owned_points(forms.space))
+        frame, notes = modes.Frame.around(comm, points), []
+        softest, stiffest = global_min(comm, self._moduli), global_max(comm, self._moduli)
+        # In a periodic cell, a loose grain has no load, so its field is a rigid motion.
+        if (softest == 0 or is_void) and not geometry.cell:
+            places = np.vstack([points, owned_points(forms.body_space)])
+            notes = floating_pieces(matrix, free, frame, places, leave_out=bool(self._shape))
+        # Multigrid is as poor at joins, and in flat or cut cells, as it is at the interface.
+        band[self._numbering.outer :] |= self._in_irregular_cells
+        if terms.within and not self._shape:
+            band |= diagonal(terms.within.matrix) != 0
+        band &= free
+
         bodies = geometry.particles.bodies
         on_body = slice(A.getLocalSize()[0], None)
         labels = np.repeat(bodies.labels[: len(geometry.body_points)], size)
-        together, has_cores = stiff_cores(A2, labels, bodies.total, unit)
-        frame = modes.Frame.around(comm, points)
+        entries = self._whole_cells_entries(unit / outer.most) if self._shape else diagonal(A2)
+        together, has_cores = stiff_cores(comm, entries, labels, bodies.total, unit)
         rigid = modes.rigid_modes(
             forms.body_space,
             bodies,
@@ -209,18 +260,13 @@ class SharpMatrices:
             free=free[on_body] & together,
             points=geometry.body_points,
         )
-        softest, stiffest = global_min(comm, self._moduli), global_max(comm, self._moduli)
-        # In a periodic cell, a loose grain has no load, so its field is a rigid motion.
-        if softest == 0 and not geometry.cell:
-            places = np.repeat(np.vstack([points, owned_points(forms.body_space)]), size, axis=0)
-            refuse_floating_pieces(matrix, free, np.vstack([rigid.background, rigid.body]), places)
 
         held = global_sum(comm, np.bincount(labels, given[on_body], bodies.total).astype(float)) > 0
-        grid = None if geometry.cell or self._numbering.has_copies else self._grid
+        grid = None if geometry.cell or self._numbering.has_copies or is_void else self._grid
+        regions = [self._outer, self._body]
         transfers = self._own(
-            Transfers(forms, self._outer, self._numbering, grid, frame, A, given, free)
+            Transfers(forms, regions, self._numbering, grid, frame, A, given, free)
         )
-        outer = self._outer_material
         system = SharpSystem(
             A=A,
             A2=A2,
@@ -240,30 +286,43 @@ class SharpMatrices:
             dimension=forms.space.mesh.geometry.dim,
             modes=rigid,
             body_force=lambda values: free[on_body] * forces.on_deformations(values),
-            null_modes=self._null_modes(interface, rigid, forces, free, unit),
+            null_modes=self._null_modes(interface, A2, rigid, forces, free, unit),
             mesh_ratio=geometry.mesh_ratio,
             prolongations=transfers.from_grids if grid else None,
             to_linear=transfers.from_linear if self._outer.material.basis.degree > 1 else None,
             around_bodies=partial(_around_bodies, geometry, self._numbering, self._outer, surface),
             has_copies=self._numbering.has_copies,
             periodic=geometry.cell is not None,
+            warnings=notes,
         )
         return system, forces
 
     def _body_stiffness(self, terms: Terms, unit: float) -> tuple[PETSc.Mat, Forces]:
         """A₂ with the joins between the body's parts, and the ways to apply it."""
-        own = self._body_forces.choose(self._A2, np.array([unit]))
+        if self._shape:
+            own = Forces(partial(times, self._A2), partial(times, self._A2))
+        else:
+            own = self._body_forces.choose(self._A2, np.array([unit]))
         if terms.within is None:
             return self._A2, own
-        joins = self._own(JoinStiffness(terms.within, self._geometry, diagonal(self._A2) != 0))
+        entries = diagonal(self._A2) + diagonal(terms.within.matrix)[self._numbering.outer :]
+        joins = self._own(JoinStiffness(terms.within, self._geometry, entries != 0))
         return self._own(added(self._A2, joins.matrix)), own._replace(
             on_modes=lambda values: own.on_modes(values) + joins.force(values),
             on_deformations=lambda values: own.on_deformations(values) + joins.force(values),
         )
 
+    def _whole_cells_entries(self, per_modulus: float) -> NDArray:
+        """About the diagonal that A₂ would have if a shape cut no cell."""
+        space, solid = self._forms.body_space, self._moduli[:, None, None]
+        counted = np.dstack([solid, solid > 0])
+        sums, counts = summed_at_nodes(space, space.dofmap.list, counted).T
+        return np.repeat(per_modulus * sums / np.maximum(counts, 1), self._numbering.size)
+
     def _null_modes(
         self,
         interface: PETSc.Mat,
+        A2: PETSc.Mat,
         rigid: modes.RigidModes,
         forces: Forces,
         free: NDArray,
@@ -276,11 +335,17 @@ class SharpMatrices:
         entries = np.abs(diagonal(interface)) + unit
         entries[: len(rigid.background)] += diagonal(A)
         responses *= (free / entries)[:, None]
-        material = np.append(diagonal(A), diagonal(self._A2)) + diagonal(interface) != 0
+        material = np.append(diagonal(A), diagonal(A2)) + diagonal(interface) != 0
         held = self._fixed.given & material
         responses[held] = everywhere[held]
         loose = modes.null_combinations(self._comm, everywhere, responses)
-        return unresisted_by_body(loose, rigid.body, self._A2, forces.on_modes, unit)
+        return unresisted_by_body(
+            loose,
+            rigid.body * free[len(rigid.background) :, None] if self._shape else rigid.body,
+            A2,
+            forces.on_modes,
+            unit,
+        )
 
 
 def _typical_entry(*matrices: PETSc.Mat) -> float:
@@ -298,12 +363,17 @@ def _typical_entry(*matrices: PETSc.Mat) -> float:
 
 
 def _around_bodies(
-    geometry: Geometry, numbering: Numbering, outer: Region, surface: BodySurface, chosen: NDArray
+    geometry: Geometry | ShapeGeometry,
+    numbering: Numbering,
+    outer: Region,
+    surface: Surface,
+    chosen: NDArray,
 ) -> NDArray:
     """From a mask of the bodies, their unknowns and those of the cells that they cut."""
     assert outer.partial is not None
     cut, size = geometry.cut, numbering.size
-    met = cut.rows[chosen[surface.at_cut.bodies[cut.interface.facet_numbers]]]
+    patch_rows = geometry.outward.backs if isinstance(geometry, ShapeGeometry) else cut.rows
+    met = patch_rows[chosen[surface.bodies_at_cut]]
     nodes = outer.partial.nodes[np.unique(met)]
     around = numbering.summed(nodes, np.ones((*nodes.shape, size))) > 0
     labels = geometry.particles.bodies.labels[: len(geometry.body_points)]

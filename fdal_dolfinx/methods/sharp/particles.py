@@ -32,10 +32,18 @@ def find_particles(
     space: FunctionSpace, parts: Bodies, joins: Patches, cell: PeriodicCell | None
 ) -> Particles:
     """Follow some joins from part to part. Collective."""
-    comm, surface, front, back = space.mesh.comm, joins.surface, joins.facet_numbers, joins.cells
+    surface, front, back = joins.surface, joins.facet_numbers, joins.cells
     links = np.column_stack(
         [surface.parts[front], surface.parts[back], surface.steps[back] - surface.steps[front]]
     )
+    return particles_of_links(space, parts, links, cell)
+
+
+def particles_of_links(
+    space: FunctionSpace, parts: Bodies, links: NDArray, cell: PeriodicCell | None
+) -> Particles:
+    """Each link is two parts, and the steps that bring the second to the first. Collective."""
+    comm = space.mesh.comm
     links = np.unique(np.vstack(comm.allgather(np.unique(links, axis=0))), axis=0)
     start, end = np.append(links[:, 0], links[:, 1]), np.append(links[:, 1], links[:, 0])
     steps = np.vstack([links[:, 2:], -links[:, 2:]])

@@ -7,7 +7,9 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.stiffness import (
@@ -18,7 +20,7 @@ from fdal_dolfinx.assembly.stiffness import (
     has_uniform_cells,
     is_slow_in_dolfinx,
 )
-from fdal_dolfinx.assembly.vectors import assemble_vector
+from fdal_dolfinx.assembly.vectors import assemble_vector, mass_times, nodes_of
 from fdal_dolfinx.data.pieces import excess_of
 from fdal_dolfinx.forms.material import Material, Sampled
 from fdal_dolfinx.forms.subdomains import NarrowedForm
@@ -44,6 +46,8 @@ class Region:
     """The cells that it fills in part, with a rule for each piece; `CutCells` assembles those."""
     data_excess: dict[fem.Function, NDArray] = field(default_factory=dict)
     """For each earlier solution among the data, what it lacks of its field in each piece."""
+    is_void: bool = False
+    """Whether there is no such material anywhere, as around a foam."""
 
     def look_up_solutions(self) -> None:
         """Bring `data_excess` up to date. Collective."""
@@ -61,6 +65,15 @@ class Region:
         """A density of the material on cells, for each row of the cut."""
         assert self.partial is not None
         return density.sample(self.partial.cut.cells, self.data_excess)
+
+    @property
+    def cut_mesh(self) -> Mesh:
+        """The mesh whose cells the cut names."""
+        return self.material.mesh
+
+    def own_cells(self, cells: NDArray) -> NDArray:
+        """The material's cells for some of those that it fills wholly."""
+        return cells
 
     def nodes(self, cells: NDArray) -> NDArray:
         """The system's numbers of the nodes of some cells."""
@@ -85,6 +98,15 @@ class Region:
     def load(self) -> NDArray:
         """The current load on the same cells and sides."""
         return assemble_vector(self.material.space, self._load)
+
+    def mass_times(self, columns: NDArray) -> NDArray:
+        """The mass matrix of the filled cells times some columns. Collective."""
+        return mass_times(self.material.space, columns, self.filled)
+
+    def real_values(self, values: NDArray) -> NDArray:
+        """From the owned unknowns, rows of values that a field takes in those cells. Collective."""
+        space = self.material.space
+        return values.reshape(-1, space.value_size)[nodes_of(space, np.flatnonzero(self.filled))]
 
     @cached_property
     def _load(self) -> fem.Form | None:

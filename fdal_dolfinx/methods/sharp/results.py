@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly.body_forces import Forces
 from fdal_dolfinx.assembly.offset import beyond_rounding, body_resistance, find_offset, with_offset
 from fdal_dolfinx.assembly.system import Parts
-from fdal_dolfinx.assembly.vectors import mass_times, nodes_of
+from fdal_dolfinx.assembly.vectors import mass_times
 from fdal_dolfinx.meshes.basis import inner_nodes
 from fdal_dolfinx.methods.base import Result
 from fdal_dolfinx.methods.sharp.geometry import Geometry
 from fdal_dolfinx.methods.sharp.matrices import Assembly
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
+from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.methods.sharp.transfers import embedding
 from fdal_dolfinx.results.field import PieceValues
@@ -101,13 +102,10 @@ class SharpResults:
             ),
             reactions=reactions,
             physical=physical_values(
-                u,
-                ~self.geometry.under_body.found,
-                values.body,
-                body_space,
-                self.body.filled,
+                u, ~self.geometry.under_body.found, values.body, self.outer, self.body
             ),
             solid=self.body.filled,
+            void_outside=self.outer.is_void,
             unknowns=values,
             pieces=piece_values(self.outer, self.numbering, values.background),
         )
@@ -118,8 +116,9 @@ class SharpResults:
         outer, inner = rigid.background @ combinations, rigid.body @ combinations
         on_background = np.column_stack([self._outer_mass_times(mode) for mode in outer.T])
         weighted = np.vstack(
-            [on_background, mass_times(self.geometry.body_space, inner, self.body.filled)]
+            [on_background * (not self.outer.is_void), self.body.mass_times(inner)]
         )
+        weighted *= self.system.free[:, None]
         null, x = np.vstack([outer, inner]), np.append(values.background, values.body)
         gram = global_sum(self.system.comm, weighted.T @ null)
         amounts = np.linalg.solve(gram, global_sum(self.system.comm, weighted.T @ x))
@@ -191,20 +190,25 @@ def piece_values(outer: Region, numbering: Numbering, values: NDArray) -> PieceV
 
 
 def physical_values(
-    u: NDArray, outside: NDArray, u2: NDArray, body_space: fem.FunctionSpace, solid: NDArray
+    u: NDArray, outside: NDArray, u2: NDArray, outer: Region, body: Region
 ) -> NDArray:
-    """The values at the nodes that lie in the material of their own mesh."""
-    size, in_solid = body_space.dofmap.index_map_bs, nodes_of(body_space, np.flatnonzero(solid))
-    return np.vstack([u.reshape(-1, size)[outside], u2.reshape(-1, size)[in_solid]])
+    """The values at the nodes that lie in the material of their own mesh. Collective."""
+    size = outer.material.space.dofmap.index_map_bs
+    return np.vstack([u.reshape(-1, size)[outside & (not outer.is_void)], body.real_values(u2)])
 
 
 def per_area(
-    forces: NDArray, geometry: Geometry, body_space: fem.FunctionSpace, linear: fem.FunctionSpace
+    forces: NDArray,
+    geometry: Geometry | ShapeGeometry,
+    body_space: fem.FunctionSpace,
+    linear: fem.FunctionSpace,
 ) -> NDArray:
     """Nodal forces on the body's boundary as a flux or traction at its vertices."""
     if linear is not body_space:
         with Owner() as own:
             forces = times(own(embedding(linear, body_space)), forces, transpose=True)
+    if isinstance(geometry, ShapeGeometry):
+        return geometry.per_area(forces, linear)
     areas = np.repeat(geometry.vertex_areas(linear), body_space.dofmap.index_map_bs)
     on_boundary = areas > 1e-9 * areas.max(initial=0)
     return np.where(on_boundary, forces / np.where(on_boundary, areas, 1), 0)

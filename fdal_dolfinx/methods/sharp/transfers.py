@@ -18,6 +18,7 @@ from fdal_dolfinx.assembly.vectors import owned_points, owned_size
 from fdal_dolfinx.forms.given import Forms
 from fdal_dolfinx.geometry.locate import Locator, global_nodes
 from fdal_dolfinx.geometry.points import by_component, interpolation_matrix, point_rows, to_petsc
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.basis import basis_of, inner_nodes
 from fdal_dolfinx.meshes.grid import Grid
 from fdal_dolfinx.methods.sharp.numbering import Numbering
@@ -29,6 +30,8 @@ def linear_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
     """The Lagrange space of degree one on the same mesh, with the same components."""
     if space.ufl_element().embedded_superdegree == 1:
         return space
+    if shape := shape_of(space.mesh):
+        return shape.space(space.mesh, linear_space(shape.background))
     return fem.functionspace(space.mesh, ("Lagrange", 1, tuple(space.value_shape)))
 
 
@@ -58,8 +61,13 @@ def _one_cell_at_each_node(space: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
     return np.divmod(place[: index_map.size_local], dofs.shape[1])
 
 
-def _from_vertices(outer: Region, numbering: Numbering) -> tuple[PETSc.Mat, NDArray]:
-    """The background's linear fields from their unknowns at vertices, and which nodes those are."""
+def _from_vertices(
+    outer: Region, inside: Region | None, numbering: Numbering
+) -> tuple[PETSc.Mat, NDArray]:
+    """The background's linear fields from their unknowns at vertices, and which nodes those are.
+
+    The `inside` of shapes has the same element, and follows in the same matrix.
+    """
     assert outer.partial is not None
     space, comm, size = outer.material.space, numbering.comm, numbering.size
     local = _in_cell(linear_space(space), space)
@@ -67,6 +75,10 @@ def _from_vertices(outer: Region, numbering: Numbering) -> tuple[PETSc.Mat, NDAr
     cells, functions = _one_cell_at_each_node(space)
     vertices = numbering.with_copies(numbering.originals(outer.nodes(cells)[:, :corners]))
     functions = numbering.with_copies(functions)
+    if inside:
+        cells, own_functions = _one_cell_at_each_node(inside.material.space)
+        vertices = np.vstack([vertices, numbering.originals(inside.nodes(cells)[:, :corners])])
+        functions = np.append(functions, own_functions)
     # Beside a thin body, a node follows the vertices of its own piece.
     nodes = numbering.originals(outer.partial.nodes[outer.partial.divided])
     exchange, places = numbering.to_owners(nodes.ravel())
@@ -90,7 +102,7 @@ class Transfers:
     """Makes the prolongations of one system when a solver asks, and keeps them."""
 
     forms: Forms
-    outer: Region
+    regions: list[Region]
     numbering: Numbering
     grid: Grid | None
     frame: Frame
@@ -126,17 +138,24 @@ class Transfers:
         # On a curved body linear elements cannot turn rigidly.
         keep = size > 1 and body_space.mesh.geometry.cmaps[0].degree > 1
         inner = body_space if keep else self.forms.multiplier_space
-        with Owner() as own:
-            to_outer, is_vertex = _from_vertices(self.outer, self.numbering)
-            blocks = [[own(to_outer), None], [None, own(embedding(inner, body_space))]]
-            transfer = self._own(stacked(blocks))
+        outer, body = self.regions
+        points = self.numbering.with_copies(owned_points(space))
+        if shape_of(body_space.mesh):
+            transfer, is_vertex = _from_vertices(outer, body, self.numbering)
+            points = np.vstack([points, owned_points(body_space)])[is_vertex]
+        else:
+            with Owner() as own:
+                to_outer, is_vertex = _from_vertices(outer, None, self.numbering)
+                transfer = stacked(
+                    [[own(to_outer), None], [None, own(embedding(inner, body_space))]]
+                )
+            points = np.vstack([points[is_vertex], owned_points(inner)])
+        self._own(transfer)
         transfer.setBlockSizes(size, size)
         # A linear function that reaches a given or missing unknown at its own vertex is dropped.
         with Owner() as own:
             peaks = own(entrywise(lambda values: 1.0 * (values > 0.999), transfer))
             rescale(transfer, self.free, times(peaks, self.free, transpose=True) > 0)
-        vertices = self.numbering.with_copies(owned_points(space))[is_vertex]
-        points = np.vstack([vertices, owned_points(inner)])
         return transfer, self.frame.modes(points, size)
 
     def destroy(self) -> None:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.boundary import NamedFacets
 from fdal_dolfinx.geometry.facets import exterior_facets
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.borders import marked_on_any_rank, tag_of_each_cell
 from fdal_dolfinx.physics.values.tags import with_parents
 
@@ -31,7 +32,11 @@ class BodySurfaces:
 
     def facets(self, names: Iterable[str]) -> NamedFacets:
         """The facets that have these names. Collective."""
-        pairs = exterior_facets(self._body)
+        if shape := shape_of(self._body):
+            # A shape's surface crosses its cut cells, and any side stands for it.
+            pairs = np.outer(np.arange(len(shape.pieces)), [1, 0]).astype(np.int32)
+        else:
+            pairs = exterior_facets(self._body)
         masks = {name: self._cells(name)[pairs[:, 0]] for name in names}
         chosen = np.any(list(masks.values()), axis=0)
         for name, mask in masks.items():
@@ -44,6 +49,8 @@ class BodySurfaces:
 
     def refuse_inner_walls(self, name: str, solid: NDArray) -> None:
         """Raise if a hole among the named cells borders on a solid cell. Collective."""
+        if shape_of(self._body):
+            return  # The walls between shapes take conditions too.
         topology, dim = self._body.topology, self._body.topology.dim
         topology.create_connectivity(dim, dim - 1)
         each = len(basix.topology(self._body.basix_cell())[dim - 1])

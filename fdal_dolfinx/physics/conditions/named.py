@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
@@ -196,7 +197,7 @@ class NamedConditions:
             zones = [zone for zone, holder in last.items() if holder == side]
             behind = facets.pairs[np.isin(facets.zone_of, zones), 0]
             is_solid = facets.mesh.comm.allreduce(bool(solid[behind].any()), MPI.LOR)
-            if is_solid and _values(self._given[side]):
+            if is_solid and _values(self._given[side]) and not self._model.is_void_outside():
                 raise InputError(
                     f"The surface {side} has material behind it, and only the wall of a hole takes "
                     "a fixed value. Make that part a hole (method='sharp' and a material of 0), "
@@ -251,7 +252,7 @@ class NamedConditions:
                     shape = tuple(space.value_shape)
                     supplies.append(following(index, "value", "The traction", shape))
                 if load.pressure is not None:
-                    inward = ufl.FacetNormal(space.mesh) * (1 if side in self._on_body else -1)
+                    inward = self._into_material(side, space.mesh)
                     supplies.append(following(index, "pressure", "The pressure") * inward)
         if side in self._on_body and _values(self._given[side]):
             transfer, value = self._holding(side, space)
@@ -259,6 +260,20 @@ class NamedConditions:
             transfers.append(transfer)
         transfer = sum(transfers[1:], transfers[0]) if transfers else None
         return Inflow(sum(supplies[1:], supplies[0]), transfer)
+
+    def _into_material(self, side: Any, mesh: Mesh) -> Any:
+        """The normal along which a pressure pushes: off a body, unless that stands in a void."""
+        normal, model = ufl.FacetNormal(mesh), self._model
+        if side not in self._on_body or not model.shapes:
+            return normal if side in self._on_body else -normal
+        signs = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+
+        def update() -> None:
+            is_pushed = model.is_void_outside() & model.solid_cells()
+            signs.x.array[signs.function_space.dofmap.list[:, 0]] = np.where(is_pushed, -1, 1)
+
+        model.follow(update)
+        return signs * normal
 
     def _holding(self, side: Any, space: fem.FunctionSpace) -> tuple[Any, Any]:
         """The transfer that holds a hole's wall at a fixed value, and that value."""

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
+from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.contacts import Contacts, split_space
 from fdal_dolfinx.meshes.borders import border_facets, summed_over_ranks, tag_of_each_cell
+from fdal_dolfinx.meshes.origin import origin_of
 from fdal_dolfinx.physics.values.coefficients import Coefficients
 from fdal_dolfinx.physics.values.kinds import current_numbers, is_uniform
 from fdal_dolfinx.physics.values.tags import spelled_as_in, with_parents
@@ -29,6 +31,9 @@ class ResistanceTable:
         self._named = with_parents(getattr(tags, "names", {}))
         own = [] if tags is None else np.unique(tags.values).tolist()
         self._present: set[int] = set().union(*body.comm.allgather(own))
+        self._present |= getattr(tags, "hidden", set())
+        # Between two tags of shapes, the space jumps anyway.
+        self._is_whole = not origin_of(body).shape
         self._pairs = [key for key in table if isinstance(key, tuple)]
         # A key for two tags holds against that for their whole parts.
         links = sorted(map(self._links, range(len(self._pairs))), key=len, reverse=True)
@@ -39,7 +44,7 @@ class ResistanceTable:
 
     def split(self, space: fem.FunctionSpace) -> fem.FunctionSpace:
         """A space on the body that can jump between the parts, though they may share nodes."""
-        if not self._pairs:
+        if not (self._pairs and self._is_whole):
             return space
         cells = self._body.topology.index_map(self._body.topology.dim)
         groups = summed_over_ranks(cells, np.arange(cells.size_local), self._groups[:, None])
@@ -62,16 +67,21 @@ class ResistanceTable:
             return Contacts(self._tags, outward=outward)
         if not is_uniform(self._between()):
             raise InputError(f"Between two parts, {_NAME} must be a number or a Constant.")
-        cells = np.arange(len(self._groups), dtype=np.int32)
-        groups = meshtags(self._body, self._body.topology.dim, cells, self._groups.astype(np.int32))
         return Contacts(
             tags=self._tags,
             names=[f"{one} and {other}" for one, other in self._pairs],
             resistances=coefficients.following(self._between, _NAME, [(len(self._pairs),)]),
             links=self._all_links,
-            shared_facets=border_facets(self._body, groups, boundary=False).astype(np.int32),
+            shared_facets=self._shared_facets(),
             outward=outward,
         )
+
+    def _shared_facets(self) -> NDArray:
+        if not self._is_whole:
+            return np.empty((0, 2), np.int32)
+        cells = np.arange(len(self._groups), dtype=np.int32)
+        groups = meshtags(self._body, self._body.topology.dim, cells, self._groups.astype(np.int32))
+        return border_facets(self._body, groups, boundary=False).astype(np.int32)
 
     def _between(self) -> list[Any]:
         return [self._table.get(key) for key in self._pairs]

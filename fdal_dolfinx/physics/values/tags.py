@@ -54,7 +54,8 @@ def fill_by_tag(
     # A key for one tag holds against that for its whole part.
     widest_first = sorted(range(len(meant)), key=lambda row: -len(meant[row]))
     row_of = {tag: row for row in widest_first for tag in meant[row]}
-    if row_of.keys() != present or len(set(map(tuple, meant))) != len(meant):
+    unknown = row_of.keys() - present - getattr(tags, "hidden", set())
+    if unknown or present - row_of.keys() or len(set(map(tuple, meant))) != len(meant):
         labels = {tag: f"{tag} ({label})" for label, tag in names.items()}
         listed = ", ".join(labels.get(tag, str(tag)) for tag in sorted(present))
         raise InputError(

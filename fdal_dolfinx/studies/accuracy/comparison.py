@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import Locking
 from fdal_dolfinx.geometry.points import evaluate
+from fdal_dolfinx.geometry.shapes.body import ShapeBody, shape_of
 from fdal_dolfinx.meshes.basis import basis_of, cofactors
 from fdal_dolfinx.meshes.cells import geometry_element, is_simplex, owned_cell_nodes, points_of
 from fdal_dolfinx.results.field import Located
@@ -39,6 +40,8 @@ class Samples:
         meshes = solution.u.function_space.mesh, solution.u2.function_space.mesh
         self._comm = meshes[0].comm
         outer, inner = map(_random_rule, meshes, _FEWEST_POINTS)
+        if shape := shape_of(meshes[1]):
+            inner = _within_pieces(shape, inner[0])
         self._points, self._weights = map(np.concatenate, zip(outer, inner, strict=True))
         self._own = self._values(solution)
         # The body has points of its own, however small it is.
@@ -84,6 +87,19 @@ def _random_rule(mesh: Mesh, fewest: int) -> tuple[NDArray, NDArray]:
     jets = basis_of(geometry_element(mesh)).field_jets(x.mT, reference)
     weights = np.abs(cofactors(jets[:, 1:])[1]) * basix.cell.volume(mesh.basix_cell()) / each
     return jets[:, 0].mT.reshape(-1, dim), weights.ravel()
+
+
+def _within_pieces(shape: ShapeBody, points: NDArray) -> tuple[NDArray, NDArray]:
+    """Of such a rule on a shape's mesh, the points in the shape; each piece keeps at least one."""
+    cells = np.arange(len(shape.hosts))
+    maps, owners = shape.maps(cells), np.repeat(cells, len(points) // max(len(cells), 1))
+    inside = shape.find(points)
+    kept = (inside.cells == owners) & np.isfinite(inside.outside)
+    middles = maps.push_forward(shape.inner_points[..., None])[..., 0]
+    empty = np.flatnonzero(np.bincount(owners[kept], minlength=len(cells)) == 0)
+    points, owners = np.vstack([points[kept], middles[empty]]), np.append(owners[kept], empty)
+    volumes = shape.weights(cells).sum(axis=1) * maps.scales
+    return points, (volumes / np.bincount(owners, minlength=len(cells)))[owners]
 
 
 def record_estimate(

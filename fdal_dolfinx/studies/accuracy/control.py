@@ -30,7 +30,7 @@ class ErrorControl:
         """`wish` is the user's `estimate_error`."""
         if wish not in (None, True, False, "cheap"):
             raise InputError(f"estimate_error must be True, False, 'cheap' or None; got {wish!r}.")
-        switched_off = recipe.body.comm.bcast(os.environ.get("FDAL_ESTIMATE") == "0")
+        switched_off = recipe.comm.bcast(os.environ.get("FDAL_ESTIMATE") == "0")
         self._recipe, self._forced = recipe, wish != "cheap" and bool(wish)
         self._if_cheap = (wish == "cheap" or (wish is None and recipe.sharp)) and not switched_off
 
@@ -138,7 +138,7 @@ def _obstacle(
 
 def memory_obstacle(recipe: Recipe) -> str | None:
     """What to say if one more refinement would not fit in memory. Collective."""
-    needed, free = recipe.bytes_needed(recipe.degree, 2, 2), available_memory(recipe.body.comm)
+    needed, free = recipe.bytes_needed(recipe.degree, 2, 2), available_memory(recipe.comm)
     if needed <= free:
         return None
     hint = ". Degree 2 needs fewer unknowns" if recipe.sharp and recipe.degree == 1 else ""

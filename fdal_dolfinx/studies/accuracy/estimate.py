@@ -63,7 +63,7 @@ def estimate_error(recipe: Recipe, solution: Solution, forced: bool, progress: P
         report["estimate_basis"] = (
             "a finer solve is not cheap; --estimate or estimate_error=True asks for one"
         )
-    elif plan.bytes_needed > available_memory(recipe.body.comm):
+    elif plan.bytes_needed > available_memory(recipe.comm):
         report["estimate_basis"] = "a finer solve would not fit in memory"
     else:
         progress("Estimating the error")
@@ -73,11 +73,13 @@ def estimate_error(recipe: Recipe, solution: Solution, forced: bool, progress: P
                 _compare(recipe, plan, solution)
         except Exception as error:
             report["estimate_basis"] = f"a second solve failed: {error}".rstrip(".")
-    report["estimate_seconds"] = max(recipe.body.comm.allgather(time.perf_counter() - start))
+    report["estimate_seconds"] = max(recipe.comm.allgather(time.perf_counter() - start))
 
 
 def facet_error(recipe: Recipe, samples: Samples) -> float:
     """How much u changes when the body's facets move onto the smooth surface, on average."""
+    if recipe.has_shapes:
+        return 0.0  # Their tiles follow the grid, so a finer solve sees their error too.
     body, x = recipe.body, points_of(recipe.body)
     shifts = shifts_to_smooth_surface(body, recipe.arguments.get("tags"))
     # What lies in the outer boundary must stay in it.
@@ -118,14 +120,14 @@ def _plan(recipe: Recipe, solution: Solution, forced: bool) -> Plan:
         for factor, margin in choices.items()
         if any_grid or factor in (1, 2)
     ]
-    budget = available_memory(recipe.body.comm) if forced else _QUICK_BYTES
+    budget = available_memory(recipe.comm) if forced else _QUICK_BYTES
     return next((plan for plan in plans if plan.bytes_needed <= budget), plans[-1])
 
 
 def _curved_cost(recipe: Recipe, plan: Plan) -> float:
     """The time that the second solve spends on a curved surface, in the units of its memory."""
     body = recipe.body
-    if body.geometry.dim == 2 or body.geometry.cmaps[0].degree == 1:
+    if recipe.has_shapes or body.geometry.dim == 2 or body.geometry.cmaps[0].degree == 1:
         return 0.0
     facets = plan.body**2 * body.comm.allreduce(len(exterior_facets(body)))
     return _CURVED_FACET_BYTES * recipe.components * facets

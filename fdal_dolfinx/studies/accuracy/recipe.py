@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
@@ -40,6 +42,8 @@ class Recipe:
     components: int
     degree: int
     """That of the background's elements."""
+    copied_share: float | None = None
+    """Around shapes, the cells of their mesh over those of the background."""
 
     @property
     def background(self) -> Mesh:
@@ -47,7 +51,16 @@ class Recipe:
 
     @property
     def body(self) -> Mesh:
+        """Unless it is made of shapes."""
         return self.arguments["body"]
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.background.comm
+
+    @property
+    def has_shapes(self) -> bool:
+        return self.copied_share is not None
 
     @property
     def sharp(self) -> bool:
@@ -55,7 +68,8 @@ class Recipe:
 
     @property
     def body_degree(self) -> int:
-        return max(self.degree, self.body.geometry.cmaps[0].degree if self.sharp else 1)
+        may_curve = self.sharp and not self.has_shapes
+        return max(self.degree, self.body.geometry.cmaps[0].degree if may_curve else 1)
 
     @property
     def obstacle(self) -> str | None:
@@ -73,16 +87,17 @@ class Recipe:
 
     def bytes_needed(self, degree: int, background: float, body: float) -> float:
         """Of a solve of this degree, with so many times the cells along an edge of each mesh."""
-        dim = self.body.geometry.dim
-        nodes = [
+        dim = self.background.geometry.dim
+
+        def vertices(mesh: Mesh) -> float:
             # Vertices, not cells, would overrate a small mesh; tetrahedra have six to a vertex.
-            mesh.topology.index_map(dim).size_global / (1 + is_simplex(mesh) * (4 * dim - 7))
-            for mesh in (self.background, self.body)
-        ]
-        body_degree = max(degree, self.body_degree)
-        unknowns = (
-            nodes[0] * (degree * background) ** dim + 2 * nodes[1] * (body_degree * body) ** dim
-        )
+            return mesh.topology.index_map(dim).size_global / (1 + is_simplex(mesh) * (4 * dim - 7))
+
+        unknowns = vertices(self.background) * (degree * background) ** dim
+        if self.copied_share is not None:
+            unknowns *= 1 + 2 * self.copied_share
+        else:
+            unknowns += 2 * vertices(self.body) * (max(degree, self.body_degree) * body) ** dim
         preconditioner = self.arguments.get("preconditioner", "auto")
         return peak_bytes(self.components * unknowns, dim, degree, self.components, preconditioner)
 
@@ -116,12 +131,16 @@ class Recipe:
 
     def with_body_halved(self) -> Recipe:
         """With half the cell size in the body, and the same facets."""
+        if self.has_shapes:
+            return self
         body, tags = halved(self.body, self.arguments.get("tags"))
         return self.changed(body=body, tags=tags)
 
     def refined(self) -> tuple[Recipe, bool]:
         """With half the cell size on both meshes, and whether the body came nearer its shape."""
         finer = self.with_background(2)
+        if self.has_shapes:
+            return finer, True
         if from_files := remeshed(self.body, self.arguments.get("tags")):
             return finer.changed(body=from_files[0], tags=from_files[1]), True
         finer = finer.with_body_halved()

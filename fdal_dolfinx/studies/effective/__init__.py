@@ -8,13 +8,14 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
+from fdal_dolfinx.physics.model import Body
 from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.studies.effective.homogenize import CellOptions, EffectiveProperties, homogenize
 
 
 def effective_conductivity(
     background: Mesh,
-    body: Mesh,
+    body: Body,
     beta: Value,
     beta2: Value,
     degree: int = 2,
@@ -27,8 +28,10 @@ def effective_conductivity(
 
     Args:
         background: The cell: a box of rectangles or hexahedra, uniform or graded.
-        body: The particles. They may stick out of the cell, span it, or be cut at its faces.
-        beta: The conductivity of the matrix, in any of the forms that `diffusion` takes.
+        body: The particles, as a mesh or as shapes. They may stick out of the cell, span it, or be
+            cut at its faces.
+        beta: The conductivity of the matrix, in any of the forms that `diffusion` takes. Around
+            shapes, 0 leaves a foam or a lattice.
         beta2: That of the particles, also by tag; 0 makes pores.
         degree: The elements' degree, 1 or 2.
         tags: The body's cell tags, for values and volume fractions by tag.
@@ -40,7 +43,7 @@ def effective_conductivity(
 
 def effective_stiffness(
     background: Mesh,
-    body: Mesh,
+    body: Body,
     mu: Value,
     lmbda: Value,
     mu2: Value,

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import FdalError, InputError
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
 from fdal_dolfinx.physics.elasticity import elasticity
@@ -117,7 +118,9 @@ def homogenize(
     result = EffectiveProperties(
         tensor=tensor,
         error_estimate=estimate,
-        volume_fractions=phases.fractions(given["tags"]),
+        volume_fractions=phases.fractions(
+            with_materials(solved.solutions[cases.names[0]]).description.body_tags
+        ),
         voigt=phases.voigt(),
         reuss=phases.reuss(),
         hashin_shtrikman=phases.hashin_shtrikman(),
@@ -157,7 +160,9 @@ def _beyond_bounds(result: EffectiveProperties, entries: NDArray) -> list[str]:
 
 def _solve(build: Build, background: Mesh, degree: int, cases: LoadCases) -> _Solved:
     periodic, solutions = partial(PeriodicAssembler, means=cases.gradients), {}
-    with build(background, bcs=[], method="sharp", degree=degree, assembler=periodic) as problem:
+    with build(
+        background, bcs=[], method="sharp", degree=degree, assembler=periodic, periodic=True
+    ) as problem:
         assembler = cast(PeriodicAssembler, problem.assembler)
         for assembler.case, name in enumerate(cases.names):
             solution, mean = (
@@ -188,5 +193,7 @@ def _estimate(
         share += degree == 1
     entries = _entries(solved.tensor, phases)
     on_grid = share * np.abs(other - solved.tensor) / np.sqrt(np.outer(entries, entries))
+    if shape_of(inner.mesh):
+        return float(on_grid.max()) + _LEAST_ERROR
     in_body = [body_error(inner, solution.u2) for solution in solved.solutions.values()]
     return float(on_grid.max() + (in_body / entries).max() / cell.volume) + _LEAST_ERROR

@@ -9,10 +9,14 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.forms.material import Material
+from fdal_dolfinx.geometry.cut.patches import Patches
+from fdal_dolfinx.geometry.shapes.body import shape_of
+from fdal_dolfinx.geometry.shapes.patches import FlatPatches
 from fdal_dolfinx.meshes.basis import inner_nodes, inner_weights
 from fdal_dolfinx.meshes.borders import tag_of_each_cell
 from fdal_dolfinx.meshes.cells import AffineCells, CellMaps, determinant
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
+from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 from fdal_dolfinx.support.records import batches
@@ -119,7 +123,10 @@ class Phases:
 
 
 def body_weights(body: Mesh, degree: int) -> NDArray:
-    """A rule on `inner_nodes` for each owned cell."""
+    """A rule on `inner_nodes` for each owned cell; a shape has its own."""
+    if own := shape_of(body):
+        cells = np.arange(len(own.hosts))
+        return own.weights(cells) * own.maps(cells).scales[:, None]
     maps, shape = CellMaps(body), body.basix_cell()
     cells, nodes = np.arange(len(maps.nodes)), inner_nodes(shape, degree)
     scales = np.empty((len(cells), len(nodes)))
@@ -143,13 +150,26 @@ def _constraint(name: str, reference: dict[str, float], dim: int) -> float:
 def _contact_compliance(assembler: PeriodicAssembler, cases: LoadCases) -> NDArray:
     """The energy products that the unit fluxes leave in the contact resistance."""
     geometry, resistance = assembler.geometry, assembler.resistance
-    reference, weights = geometry.facet_rule
-    areas = geometry.facets.map(reference).area
-    weights = weights * resistance.at(resistance.sample(geometry.pairs[:, 0]), reference)
-    products = np.einsum("fq,faq,fbq->ab", weights / np.square(areas).sum(axis=1), areas, areas)
+    if isinstance(geometry, ShapeGeometry):
+        values = resistance.sample(geometry.outward.facet_numbers).mean(axis=1)
+        products = _normal_products(geometry.outward, values)
+        joins: Patches | FlatPatches = geometry.joins
+    else:
+        reference, weights = geometry.facet_rule
+        areas, joins = geometry.facets.map(reference).area, geometry.cut.joins
+        weights = weights * resistance.at(resistance.sample(geometry.pairs[:, 0]), reference)
+        products = np.einsum("fq,faq,fbq->ab", weights / np.square(areas).sum(axis=1), areas, areas)
     if (between := geometry.contacts.resistances) is not None:
-        resisting, vectors = geometry.join_entries >= 0, geometry.cut.joins.totals()[0]
-        vectors, values = vectors[resisting], between.value[geometry.join_entries[resisting]]
-        products += vectors.T * values / np.linalg.norm(vectors, axis=1) @ vectors
+        products = products + _normal_products(
+            joins, np.append(between.value, 0)[geometry.join_entries]
+        )
     local = np.einsum("ica,jcb,ab->ij", cases.fluxes, cases.fluxes, products)
     return global_sum(assembler.materials.outer.mesh.comm, local)
+
+
+def _normal_products(patches: Patches | FlatPatches, factors: NDArray) -> NDArray:
+    """The integral of n nᵀ times a factor for each patch."""
+    products = np.zeros((patches.dim, patches.dim))
+    for patch, _, vectors in patches.simplices() if factors.any() else ():
+        products += vectors.T * factors[patch] / np.linalg.norm(vectors, axis=1) @ vectors
+    return products

@@ -125,7 +125,7 @@ def test_look_up_on_a_box_equals_the_collision_search(comm, dim):
     for background in (theirs, fdal.box_mesh(comm, [-1] * dim, [1] * dim, [7, 6, 5][:dim])):
         trial = fem.functionspace(background, ("Lagrange", 2))
         locators = Locator(trial, find_grid(background)), Locator(trial)
-        assert [isinstance(each._search, GridSearch) for each in locators] == [True, False]
+        assert [isinstance(each.search, GridSearch) for each in locators] == [True, False]
         direct, searched = (integrate(test, each, (), None)[0][0] for each in locators)
         assert (direct - searched).norm() < 1e-13 * direct.norm()
 

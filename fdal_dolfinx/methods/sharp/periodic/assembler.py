@@ -79,8 +79,9 @@ class PeriodicAssembler:
             ),
             totals=self._totals(taken),
             reactions=Reactions.of(forms.space, np.zeros(len(u), bool), np.empty(0)),
-            physical=physical_values(u, outside, u2, forms.body_space, body.filled),
+            physical=physical_values(u, outside, u2, outer, body),
             solid=body.filled,
+            void_outside=outer.is_void,
             pieces=piece_values(outer, self._numbering, values.background),
         )
 
@@ -124,10 +125,16 @@ class PeriodicAssembler:
         excess = (free * (x - self._rise(points / self.cell.period))).reshape(-1, size)
         sums = np.array([excess.sum(axis=0), free.reshape(-1, size).sum(axis=0)])
         x = x - np.tile(np.divide(*global_sum(self._comm, sums)), len(points))
-        outer, inner = np.split(x, [len(values.background)])
+        outer = x[: len(values.background)]
 
-        homes, under_body = geometry.particles.homes[: len(inner) // size], geometry.under_body
-        u2 = (inner - self._rise(homes)) * free[len(outer) :]
+        homes, under_body = (
+            geometry.particles.homes[: len(values.body) // size],
+            geometry.under_body,
+        )
+        # Where a shape crosses the cell's faces, its nodes are images too.
+        nodes = self._numbering.numbers[1][: len(homes)]
+        inner, solid = (self._numbering.gathered(v, nodes).ravel() for v in (x, 1.0 * free))
+        u2 = (inner + self._rise(self._numbering.steps(nodes) - homes)) * solid
         outer = self._numbering.without_copies(outer)
         with Owner() as own:
             to_upper_faces = own(faces.matrix())

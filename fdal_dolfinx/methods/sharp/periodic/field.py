@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.periodic_images import ImageFinder, reach_of
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.results.field import Field, Located
 
@@ -32,9 +33,10 @@ class PeriodicField(Field):
         shifts = self._shifts(points)
         return self._moved_back(super().values(points + shifts, rims), shifts)
 
-    def in_body(self, points: NDArray) -> Located:
+    def in_body(self, points: NDArray, targets: NDArray | None = None) -> Located:
         shifts = self._shifts(points)
-        return self._moved_back(super().in_body(points + shifts), shifts)
+        targets = None if targets is None else targets + shifts
+        return self._moved_back(super().in_body(points + shifts, targets), shifts)
 
     def image_shifts(self) -> NDArray:
         """The shifts of the body's images that may reach into the cell. Collective."""
@@ -50,6 +52,8 @@ class PeriodicField(Field):
         return ImageFinder(self.u2.function_space.mesh, self.cell)
 
     def _shifts(self, points: NDArray) -> NDArray:
+        if shape_of(self.u2.function_space.mesh):
+            return self.cell.steps_into(points) * self.cell.period
         with self.snapshot.restored():
             return self._images.steps_to_mesh(points) * self.cell.period
 

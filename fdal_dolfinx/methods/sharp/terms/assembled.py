@@ -2,59 +2,74 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from petsc4py import PETSc
 
 from numpy.typing import NDArray
 
+from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.methods.sharp.numbering import Block, Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
-from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface
 from fdal_dolfinx.methods.sharp.terms.cut_cells import CutCells
-from fdal_dolfinx.methods.sharp.terms.outer_boundary import BoundaryTerms
-from fdal_dolfinx.methods.sharp.terms.robin import RobinTerms
-from fdal_dolfinx.methods.sharp.terms.wires import Wires
+from fdal_dolfinx.methods.sharp.terms.interfaces import Interface
 from fdal_dolfinx.support.linalg import Owner
 
 
-class _Loaded(Protocol):
+class _Term(Protocol):
+    def add_matrices(self, matrix: MatrixSum) -> None: ...
+
     def add_loads(self, numbering: Numbering, vector: PETSc.Vec) -> None: ...
+
+
+@dataclass
+class Couplings:
+    """What a body's surface brings into the system."""
+
+    has_within: bool
+    on_cells: list[CutCells] = field(default_factory=list)
+    """Their matrices have been added."""
+    between: list[Interface] = field(default_factory=list)
+    within: list[Interface] = field(default_factory=list)
+    on_surfaces: list[_Term] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Surface(Protocol):
+    """That of a meshed body, or of shapes."""
+
+    @property
+    def bodies_at_cut(self) -> NDArray:
+        """For each patch of the outer material's cut, the particle in front of it."""
+
+    def couple(self, outer: Region, between: MatrixSum, within: MatrixSum) -> Couplings:
+        """Add the cut cells' matrices, and find the other terms. Collective."""
+
+    def idle_resistances(self) -> list[str]:
+        """A warning for each resistance that reaches no surface. Collective."""
 
 
 class Terms:
     """The matrices of those terms for one cut and one set of materials, and their loads."""
 
-    def __init__(
-        self, regions: Sequence[Region], surface: BodySurface, numbering: Numbering
-    ) -> None:
+    def __init__(self, outer: Region, surface: Surface, numbering: Numbering) -> None:
         """Collective."""
         self._numbering, self._own = numbering, Owner()
         between, within = numbering.matrix(), numbering.matrix()
-        cut_cells = [CutCells(region, between) for region in regions if region.partial]
-        wires = [Wires(cells.side, surface.at_cut.bodies, numbering) for cells in cut_cells]
-        self.warnings = [text for own in wires for text in own.warnings]
-        outward = list(map(surface.against, cut_cells, wires))
-        perfect, resisting = surface.joins()
-        for interface in outward + resisting:
-            interface.add_matrices(between)
-        for interface in perfect:
+        found = surface.couple(outer, between, within)
+        self.warnings = found.warnings
+        for term in [*found.between, *found.on_surfaces]:
+            term.add_matrices(between)
+        for interface in found.within:
             interface.add_matrices(within)
-        on_surfaces: list[RobinTerms | BoundaryTerms] = []
-        for interface in outward:
-            on_surfaces += [
-                RobinTerms(interface, surface),
-                BoundaryTerms(interface.back.region, surface),
-            ]
-        for terms in on_surfaces:
-            terms.add_matrices(between)
-        self._loaded: list[_Loaded] = [*cut_cells, *outward, *perfect, *resisting, *on_surfaces]
+        self._loaded: list[CutCells | _Term] = [*found.on_cells, *found.between, *found.within, *found.on_surfaces]
 
         self.between: Block = self._own(numbering.assembled(between))
         """All but the next."""
-        self.within: Block | None = self._own(numbering.assembled(within)) if perfect else None
-        """The joins within particles. They are as stiff as the body, so they go to A₂."""
+        self.within = self._own(numbering.assembled(within)) if found.has_within else None
+        """What is as stiff as the body, and so goes to A₂: the joins within particles, and the
+        cells of shapes."""
 
     def load(self) -> NDArray:
         """The current loads, on the rank's unknowns of all regions. Collective."""

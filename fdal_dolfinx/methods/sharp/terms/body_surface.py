@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.material import Material, Sampled, moduli
 from fdal_dolfinx.geometry.facets import Facets
@@ -17,13 +18,19 @@ from fdal_dolfinx.meshes.cells import AffineCells, CellMaps, is_simplex, owned_c
 from fdal_dolfinx.methods.sharp.geometry import Geometry
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
+from fdal_dolfinx.methods.sharp.terms.assembled import Couplings
 from fdal_dolfinx.methods.sharp.terms.cut_cells import CutCells
 from fdal_dolfinx.methods.sharp.terms.interfaces import Interface, InterfaceSide
+from fdal_dolfinx.methods.sharp.terms.outer_boundary import BoundaryTerms
+from fdal_dolfinx.methods.sharp.terms.resistances import (
+    check_resistances,
+    idle_resistances,
+    join_resistances,
+)
+from fdal_dolfinx.methods.sharp.terms.robin import RobinTerms
 from fdal_dolfinx.methods.sharp.terms.wires import Wires
-from fdal_dolfinx.support.parallel import first_row, global_max, global_min
+from fdal_dolfinx.support.parallel import first_row
 from fdal_dolfinx.support.records import batches, rows
-
-_NEGATIVE = "contact_resistance must be zero or positive, and finite."
 
 
 @dataclass
@@ -65,11 +72,7 @@ class BodySurface:
             laws=laws,
             resistances=resistance.sample(cells),
         )
-        comm = numbering.comm
-        if not (
-            global_min(comm, own.resistances) >= 0 and global_max(comm, own.resistances) < np.inf
-        ):
-            raise InputError(_NEGATIVE)
+        check_resistances(numbering.comm, own.resistances)
         received = geometry.cut.interface.surface
         self.at_cut = geometry.delivery.send(own)
         """The rows for the facets of this rank's cut."""
@@ -80,7 +83,30 @@ class BodySurface:
         """The current values of a density on facets, for those of this rank's cut. Collective."""
         return self._geometry.delivery.send(density.sample(self._geometry.pairs))
 
-    def against(self, cells: CutCells, wires: Wires) -> Interface:
+    @property
+    def bodies_at_cut(self) -> NDArray:
+        """For each patch of the cut, the particle in front of it."""
+        return self.at_cut.bodies[self._geometry.cut.interface.facet_numbers]
+
+    def couple(self, outer: Region, between: MatrixSum, within: MatrixSum) -> Couplings:
+        """Add the cut cells, and find all terms on surfaces. Collective."""
+        geometry, cut, cells = self._geometry, self._geometry.cut, CutCells(outer, between)
+        assert outer.partial is not None
+        pieces, entries = outer.partial.pieces, geometry.join_entries
+        suspect = np.isin(cut.cells, pieces.outline.cells) if pieces else np.zeros(0, bool)
+        wires = Wires(
+            cells.side, cut.interface, cut.rows, self.bodies_at_cut, suspect, self._numbering
+        )
+        outward = self._against(cells, wires)
+        found = Couplings(False, [cells], [outward], warnings=wires.warnings)
+        for entry, resistance in join_resistances(self._numbering.comm, entries, geometry.contacts):
+            join = self._join(entries == entry, resistance)
+            (found.within if entry < 0 else found.between).append(join)
+        found.has_within = bool(found.within)
+        found.on_surfaces += [RobinTerms(outward, self), BoundaryTerms(outer, self)]
+        return found
+
+    def _against(self, cells: CutCells, wires: Wires) -> Interface:
         """The interface with the region whose cells the body cuts."""
         cut, material = self._geometry.cut, self.body.material
         # A load on a solid's surface acts behind its resistance, so the outer flux sets the jump.
@@ -96,16 +122,6 @@ class BodySurface:
             back_alone=behind[cut.interface.facet_numbers],
             least_penalty=wires.penalties,
         )
-
-    def joins(self) -> tuple[list[Interface], list[Interface]]:
-        """Where the body lies against itself: perfectly, and through resistances. Collective."""
-        entries, given = self._geometry.join_entries, self._geometry.contacts.resistances
-        present = sorted(set().union(*self._numbering.comm.allgather(np.unique(entries).tolist())))
-        values = np.empty(0) if given is None else given.value
-        if not (values >= 0).all():
-            raise InputError(_NEGATIVE)
-        perfect = [self._join(entries < 0, 0.0) for entry in present if entry < 0]
-        return perfect, [self._join(entries == k, values[k]) for k in present if k >= 0]
 
     def _join(self, chosen: NDArray, resistance: float) -> Interface:
         patches, deliver = self._geometry.cut.joins.chosen(chosen), self._geometry.delivery.send
@@ -128,26 +144,11 @@ class BodySurface:
 
     def idle_resistances(self) -> list[str]:
         """A warning for each resistance that reaches no surface. Collective."""
-        geometry, contacts, comm = self._geometry, self._geometry.contacts, self._numbering.comm
-        facets = geometry.cut.interface.facet_numbers
-        tags, entries = (
-            set().union(*comm.allgather(np.unique(values).tolist()))
-            for values in (geometry.tags[facets], geometry.join_entries)
+        geometry, comm = self._geometry, self._numbering.comm
+        tags = geometry.tags[geometry.cut.interface.facet_numbers]
+        return idle_resistances(
+            comm, geometry.contacts, tags, geometry.join_entries, self._own.resistances
         )
-        apart = [name for entry, name in enumerate(contacts.names) if entry not in entries]
-        buried = [f" of {name}" for name, own in contacts.outward.items() if tags.isdisjoint(own)]
-        if not (tags or contacts.outward) and global_max(comm, self._own.resistances) > 0:
-            buried.append("")
-        return [
-            f"The contact resistance between {name} does nothing, since those parts do not touch. "
-            "Check their tags, and that no gap lies between them."
-            for name in apart
-        ] + [
-            f"The contact resistance{name} does nothing, since it acts only where a part meets the "
-            "outer material. Between two parts, give contact_resistance={(a, b): R} "
-            "(--contact-resistance a/b=R)."
-            for name in buried
-        ]
 
     def _side(
         self, data: FacetData, facets: Facets, deliver: Callable[[NDArray], NDArray]

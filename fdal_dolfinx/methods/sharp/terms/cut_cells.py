@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
-from fdal_dolfinx.assembly.local_matrices import in_reference_cell, local_matrices
+from fdal_dolfinx.assembly.local_matrices import in_reference_cell, local_matrices, local_vectors
 from fdal_dolfinx.forms.material import moduli
 from fdal_dolfinx.geometry.cut.ghost_neighbours import (
     GhostNeighbours,
@@ -18,7 +18,7 @@ from fdal_dolfinx.geometry.cut.ghost_neighbours import (
     find_ghost_neighbours,
 )
 from fdal_dolfinx.kernels import library
-from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes, inner_weights, physical_jets
+from fdal_dolfinx.meshes.basis import inner_basis, inner_nodes, inner_weights
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.terms.interfaces import SAFETY, InterfaceSide
@@ -51,13 +51,13 @@ class CutCells:
         self._points, self._whole = inner_nodes(cell, degree).T, inner_weights(cell, degree)
         self._nodal = inner_basis(cell, degree)
         self._jets = material.basis.jets(self._points)
-        around = cells_around(material.mesh, cut)
-        count = len(cut.cells)
-        laws = np.vstack([region.sample_pieces(material.law), material.law.sample(around[count:])])
-        nodes = np.vstack([region.partial.nodes, region.nodes(around[count:])])
+        around, count = cells_around(region.cut_mesh, cut), len(cut.cells)
+        whole = region.own_cells(around[count:])
+        laws = np.vstack([region.sample_pieces(material.law), material.law.sample(whole)])
+        nodes = np.vstack([region.partial.nodes, region.nodes(whole)])
         stiffness = moduli(laws).mean(axis=1)
         self._ghost_pairs = find_ghost_neighbours(
-            material.mesh, cut, around, nodes, stiffness, self._whole
+            region.cut_mesh, cut, around, nodes, stiffness, self._whole
         )
         self.nodes, self.laws, self.moduli = nodes[:count], laws[:count], stiffness[:count]
         bending = cut.interface.bending(cut.rows) if material.basis.degree > 1 else np.zeros(count)
@@ -102,10 +102,9 @@ class CutCells:
         """Add the current loads."""
         cut, load = self._cut, self.side.loads()
         for batch in batches(len(cut.cells), self._jets.size) if load.any() else ():
-            maps = rows(cut.maps, batch)
-            weights = cut.weights[batch] * maps.scales[:, None]
-            density = np.moveaxis(load[batch], 1, -1) * weights[:, None, None]
-            local = np.einsum("cksq,csnq->ckn", density, physical_jets(self._jets, maps.inverse))
+            local = local_vectors(
+                load[batch], rows(cut.maps, batch), self._jets, cut.weights[batch]
+            )
             numbering.add_vectors(vector, self.nodes[batch], local)
 
     def _flux_matrices(self) -> NDArray:

@@ -7,7 +7,7 @@ material around it, and on a hole they vanish.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,13 +18,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum, transposes
-from fdal_dolfinx.geometry.cut.patches import Patches
+from fdal_dolfinx.geometry.cut.patches import Patches, Points
 from fdal_dolfinx.geometry.facets import Facets
+from fdal_dolfinx.geometry.shapes.patches import FlatPatches, FlatPoints
 from fdal_dolfinx.kernels import library
 from fdal_dolfinx.meshes.basis import Polynomials
 from fdal_dolfinx.meshes.cells import AffineCells
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
+from fdal_dolfinx.support.records import rows
 
 # The penalty over the least one that keeps the matrix definite. More makes the flux in a finely
 # meshed stiff body noisier, and less the flux next to it.
@@ -69,9 +71,12 @@ class _Blocks:
 
 @dataclass(frozen=True)
 class Interface:
-    """Patches on the facets of one region, the *front*, that lie against another, the *back*."""
+    """Patches on the facets of one region, the *front*, that lie against another, the *back*.
 
-    patches: Patches
+    Around shapes, the front and the back are two pieces of one cell.
+    """
+
+    patches: Patches | FlatPatches
     front: InterfaceSide
     """With a row for each of the patches' facets."""
     back: InterfaceSide
@@ -86,11 +91,12 @@ class Interface:
     least_penalty: NDArray | float = 0.0
     """By patch; wires need more than the trace constants ask for."""
 
-    @property
-    def facets(self) -> Facets:
-        """The front's."""
+    def points(self, work: int) -> Iterator[Points | FlatPoints]:
+        """Batches of points, for a caller who holds so many numbers at each."""
+        if isinstance(self.patches, FlatPatches):
+            return self.patches.points(rows(self.back_maps, self.back_rows), self.degree, work)
         assert self.front.facets is not None
-        return self.front.facets
+        return self.patches.points(self.front.facets, self.degree, work)
 
     @property
     def degree(self) -> int:
@@ -125,12 +131,13 @@ class Interface:
     def add_matrices(self, matrix: MatrixSum) -> None:
         """Add Nitsche's terms."""
         basis, nodes = self.front.region.material.basis, self.front.nodes
-        one_sided = self.weighting.front_share == 0
-        if (chosen := self._solid & one_sided).any():
+        facets = self.front.facets
+        one_sided = (self.weighting.front_share == 0) & (facets is not None)
+        if facets is not None and (chosen := self._solid & one_sided).any():
             # Without the front's flux, only its functions on the facet take part.
             element = self.front.region.material.space.element.basix_element
             closures = np.array(element.entity_closure_dofs[basis.dim - 1])
-            on_facet = closures[self.facets.sides]
+            on_facet = closures[facets.sides]
             functions = Polynomials(basis.monomials, basis.in_monomials[on_facet])
             blocks = self._blocks(chosen, functions, closures.shape[1])
             self._add(matrix, chosen, blocks, np.take_along_axis(nodes, on_facet, axis=1))
@@ -168,7 +175,7 @@ class Interface:
             "back": self.back.region.material.for_kernel(self.back.laws),
             **{name: values[chosen] for name, values in self.weighting._asdict().items()},
             "resistance": self.resistance,
-            "front_maps": self.facets.for_kernel(),
+            "front_maps": None if self.front.facets is None else self.front.facets.for_kernel(),
             "back_maps": None if self.back.facets is None else self.back.facets.for_kernel(),
         }
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.assembly.modes import centred_motions
 from fdal_dolfinx.methods.sharp.geometry import Geometry
 from fdal_dolfinx.methods.sharp.numbering import Block
+from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
 from fdal_dolfinx.support.linalg import Owner, submatrix, times
 from fdal_dolfinx.support.parallel import global_sum
 
@@ -18,7 +19,7 @@ from fdal_dolfinx.support.parallel import global_sum
 class JoinStiffness:
     """In a stiff particle, rounding would give the joins net forces that move it."""
 
-    def __init__(self, block: Block, geometry: Geometry, solid: NDArray) -> None:
+    def __init__(self, block: Block, geometry: Geometry | ShapeGeometry, solid: NDArray) -> None:
         """Take the body's part of a block, whose forces are balanced in place. Collective.
 
         `solid` tells which of the body's unknowns have material.

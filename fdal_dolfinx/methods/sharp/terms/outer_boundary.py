@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
@@ -13,16 +14,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
-from fdal_dolfinx.forms.expressions import excess_rows
-from fdal_dolfinx.forms.material import Sampled
+from fdal_dolfinx.forms.expressions import Excess, excess_rows
+from fdal_dolfinx.forms.material import Material, Sampled
 from fdal_dolfinx.geometry.cut.patches import Points, simplex_rule
 from fdal_dolfinx.geometry.cut.pieces import Exposed
 from fdal_dolfinx.geometry.facets import exterior_facets, reference_facets
 from fdal_dolfinx.meshes.cells import AffineCells
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
-from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface
-from fdal_dolfinx.support.records import batches, rows
+from fdal_dolfinx.support.records import batches
+
+if TYPE_CHECKING:
+    from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface
 
 
 @dataclass
@@ -40,8 +43,61 @@ class _Points:
     """Zero in a hole."""
 
 
-class BoundaryTerms:
-    """Moves the background's boundary integrals to the body where that lies in the boundary.
+_Weighted = Iterator[tuple[NDArray, NDArray, NDArray]]
+"""Nodes, their basis functions, and the weighted density for them."""
+
+
+class _OnSides:
+    """Adds up the terms of the forms' integrals over the boundary."""
+
+    def _terms(self, density: Callable[[Material], Sampled]) -> _Weighted:
+        raise NotImplementedError
+
+    def add_matrices(self, matrix: MatrixSum) -> None:
+        """Add the terms of the bilinear forms."""
+        for nodes, values, law in self._terms(lambda material: material.surface_law):
+            weighted = law[:, :, :, 0, 0, None] * values[:, None, None]
+            matrix.add(nodes, weighted @ values[:, None, None].mT)
+
+    def add_loads(self, numbering: Numbering, vector: PETSc.Vec) -> None:
+        """Add the loads."""
+        for nodes, values, load in self._terms(lambda material: material.surface_load):
+            numbering.add_vectors(vector, nodes, load[:, :, 0] @ values.mT)
+
+
+@dataclass
+class ExposedTerms(_OnSides):
+    """The background's boundary integrals on what some pieces have of their cells' sides."""
+
+    outer: Material
+    exposed: Exposed
+    cells: NDArray
+    """The background's, by the rows that `exposed` names."""
+    nodes: NDArray
+    excess: Excess
+
+    def _terms(self, density: Callable[[Material], Sampled]) -> _Weighted:
+        given, basis = density(self.outer), self.outer.basis
+        shape, rule = reference_facets(basis.cell), simplex_rule(basis.dim, _degree(self.outer))
+        for batch in batches(len(self.exposed.rows) * bool(given), 10 * basis.size * rule.count):
+            row, sides, corners, shares = (values[batch] for values in self.exposed)
+            reference = corners @ rule.barycentric
+            maps = AffineCells.of(self.outer.mesh, self.cells[row])
+            normals = np.einsum("fr,fra->fa", shape.normals[sides], maps.inverse)
+            areas = np.linalg.norm(normals, axis=1) * maps.scales * basix.cell.volume(shape.cell)
+            pairs = np.column_stack([self.cells[row], sides])
+            samples = given.sample(pairs, excess_rows(self.excess, row))
+            values = given.at(samples, shape.onto_facet(sides, reference))
+            weighted = np.einsum("f...q,f,q->f...q", values, areas * shares, rule.weights)
+            yield self.nodes[row], basis.values(reference), weighted
+
+
+def _degree(outer: Material) -> int:
+    return 2 * outer.basis.degree * (outer.basis.dim - 1) + 2
+
+
+class BoundaryTerms(_OnSides):
+    """Moves the background's boundary integrals to a meshed body where that lies in the boundary.
 
     The body's own boundary integrals act there too.
     """
@@ -52,46 +108,28 @@ class BoundaryTerms:
         self._region, self._partial, self._surface = region, region.partial, surface
         self._outer, self._inner = region.material, surface.body.material
 
-    def add_matrices(self, matrix: MatrixSum) -> None:
-        """Add the terms of the bilinear forms."""
-        for nodes, values, law in self._terms(self._outer.surface_law, self._inner.surface_law):
-            weighted = law[:, :, :, 0, 0, None] * values[:, None, None]
-            matrix.add(nodes, weighted @ values[:, None, None].mT)
-
-    def add_loads(self, numbering: Numbering, vector: PETSc.Vec) -> None:
-        """Add the loads."""
-        for nodes, values, load in self._terms(self._outer.surface_load, self._inner.surface_load):
-            numbering.add_vectors(vector, nodes, load[:, :, 0] @ values.mT)
-
-    def _terms(self, outer: Sampled, inner: Sampled) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
-        """Nodes, their basis functions, and the weighted density for them. Collective."""
+    def _terms(self, density: Callable[[Material], Sampled]) -> _Weighted:
+        """Collective."""
+        outer, inner = density(self._outer), density(self._inner)
         if not (outer or inner):
             return
         samples, body_nodes = self._surface.sample_at_cut(inner), self._surface.at_cut.nodes
         for at in self._points():
-            density = outer.at(outer.sample(at.pairs), at.on_side)
+            given = outer.at(outer.sample(at.pairs), at.on_side)
             own = inner.at(samples[at.points.facets], at.points.on_facets)
-            weights = np.expand_dims(at.weights, tuple(range(1, density.ndim - 1)))
-            yield self._region.nodes(at.points.cells), at.outer_values, -density * weights
-            yield body_nodes[at.points.facets], at.inner_values, (density + own) * weights
+            weights = np.expand_dims(at.weights, tuple(range(1, given.ndim - 1)))
+            yield self._region.nodes(at.points.cells), at.outer_values, -given * weights
+            yield body_nodes[at.points.facets], at.inner_values, (given + own) * weights
         if outer and self._partial.pieces:
-            yield from self._on_pieces(outer)
-
-    def _on_pieces(self, outer: Sampled) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
-        """The same on the sides of the divided cells, which DOLFINx leaves out."""
-        cut, basis = self._partial.cut, self._outer.basis
-        shape, rule = reference_facets(basis.cell), simplex_rule(basis.dim, self._degree)
-        exposed = self._exposed
-        for batch in batches(len(exposed.rows), 10 * basis.size * rule.count):
-            row, sides, corners, shares = (values[batch] for values in exposed)
-            reference, maps = corners @ rule.barycentric, rows(cut.maps, row)
-            normals = np.einsum("fr,fra->fa", shape.normals[sides], maps.inverse)
-            areas = np.linalg.norm(normals, axis=1) * maps.scales * basix.cell.volume(shape.cell)
-            excess = excess_rows(self._region.data_excess, row)
-            samples = outer.sample(np.column_stack([cut.cells[row], sides]), excess)
-            density = outer.at(samples, shape.onto_facet(sides, reference))
-            weighted = np.einsum("f...q,f,q->f...q", density, areas * shares, rule.weights)
-            yield self._partial.nodes[row], basis.values(reference), weighted
+            # DOLFINx leaves out the sides of the divided cells.
+            cells, nodes, excess = (
+                self._partial.cut.cells,
+                self._partial.nodes,
+                self._region.data_excess,
+            )
+            yield from ExposedTerms(self._outer, self._exposed, cells, nodes, excess)._terms(
+                density
+            )
 
     @cached_property
     def _exposed(self) -> Exposed:
@@ -106,14 +144,10 @@ class BoundaryTerms:
         present = exterior[cells] & (exposed.totals(exterior[cells].shape) > 1e-9)
         return Exposed(*(values[present[exposed.rows, exposed.sides]] for values in exposed))
 
-    @property
-    def _degree(self) -> int:
-        return 2 * self._outer.basis.degree * (self._outer.basis.dim - 1) + 2
-
     def _points(self) -> Iterator[_Points]:
         outer, inner, cut = self._outer, self._inner, self._partial.cut
         shape, facets = reference_facets(outer.mesh.basix_cell()), self._surface.cut_facets
-        for points in cut.boundary.points(facets, self._degree, work=10 * inner.basis.size):
+        for points in cut.boundary.points(facets, _degree(outer), work=10 * inner.basis.size):
             reference = AffineCells.of(outer.mesh, points.cells).pull_back(points.true.x)
             heights = (
                 shape.normals @ reference - np.sum(shape.normals * shape.origins, axis=1)[:, None]

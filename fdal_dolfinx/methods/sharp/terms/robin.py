@@ -12,6 +12,7 @@ penalty Γ, T(v) turns into (Γ v + [q(v)]) / h, which holds u at s / h weakly.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -19,11 +20,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
-from fdal_dolfinx.forms.material import normal_fluxes
+from fdal_dolfinx.forms.material import Sampled, normal_fluxes
 from fdal_dolfinx.geometry.cut.patches import Points
+from fdal_dolfinx.geometry.shapes.patches import FlatPoints
 from fdal_dolfinx.meshes.basis import physical_jets
 from fdal_dolfinx.methods.sharp.numbering import Numbering
-from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface
 from fdal_dolfinx.methods.sharp.terms.interfaces import Interface
 from fdal_dolfinx.support.records import rows
 
@@ -32,10 +33,14 @@ from fdal_dolfinx.support.records import rows
 _SAFETY = 6.0
 
 
+class _Sampler(Protocol):
+    def sample_at_cut(self, density: Sampled) -> NDArray: ...
+
+
 class RobinTerms:
     """The body's own integrals over its interface with the background."""
 
-    def __init__(self, interface: Interface, surface: BodySurface) -> None:
+    def __init__(self, interface: Interface, surface: _Sampler) -> None:
         self._interface, self._surface = interface, surface
         self._body = interface.front.region.material
 
@@ -67,7 +72,7 @@ class RobinTerms:
         transfers = self._surface.sample_at_cut(self._body.surface_law)
         functions = max(basis.size, interface.back.region.material.basis.size)
         work = (1 + basis.dim) * self._body.space.dofmap.index_map_bs**2 * functions
-        for points in interface.patches.points(interface.facets, interface.degree, work):
+        for points in interface.points(work):
             yield _Traces(interface, points, transfers[points.facets])
 
 
@@ -77,7 +82,9 @@ class _Traces:
     Arrays of them are (patch, component, the function's component, function, point).
     """
 
-    def __init__(self, interface: Interface, points: Points, transfers: NDArray) -> None:
+    def __init__(
+        self, interface: Interface, points: Points | FlatPoints, transfers: NDArray
+    ) -> None:
         front, back = interface.front, interface.back
         inner, outer = front.region.material, back.region.material
         patches = points.patches

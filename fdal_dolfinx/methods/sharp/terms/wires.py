@@ -14,8 +14,9 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from fdal_dolfinx.geometry.cut.background import Cut
+from fdal_dolfinx.geometry.cut.patches import Patches
 from fdal_dolfinx.geometry.overlap import place
+from fdal_dolfinx.geometry.shapes.patches import FlatPatches
 from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.cells import AffineCells, geometry_element, is_simplex
 from fdal_dolfinx.methods.sharp.numbering import Numbering
@@ -43,26 +44,44 @@ class _Shapes(NamedTuple):
     """A projection onto its axis. It fades where there is no clear one, and is zero in 2D."""
     centres: NDArray
     """Of the part itself, from its cell's origin."""
+    is_closed: NDArray
+    """Whether the surface holds about as much as such a wire: no dent, and no flat sheet."""
 
 
 class Wires:
     """The least penalty on each patch of an interface, and a warning if there is a wire."""
 
-    def __init__(self, side: InterfaceSide, bodies: NDArray, numbering: Numbering) -> None:
-        """`side` is that of the cut cells, and `bodies` goes by facet. Collective."""
+    def __init__(
+        self,
+        side: InterfaceSide,
+        patches: Patches | FlatPatches,
+        patch_rows: NDArray,
+        bodies: NDArray,
+        suspect_rows: NDArray | None,
+        numbering: Numbering,
+    ) -> None:
+        """Collective.
+
+        Args:
+            side: That of the cut cells.
+            patches: The interface in them.
+            patch_rows: The row of each patch.
+            bodies: The body of each patch.
+            suspect_rows: Where a wire may be, or None for wherever the surface closes around one.
+            numbering: The system's.
+        """
         partial, comm = side.region.partial, numbering.comm
         assert partial is not None
-        cut = partial.cut
-        self.penalties: NDArray = np.zeros(len(cut.interface))
+        self.penalties: NDArray = np.zeros(len(patches))
         self.warnings: list[str] = []
         if partial.pieces is None:
             return
-        facets = cut.interface.facet_numbers
-        found = np.column_stack([cut.rows, bodies[facets]])
-        parts, of_patches = np.unique(found, axis=0, return_inverse=True)
-        maps = rows(cut.maps, parts[:, 0])
-        shapes = _shapes(cut, parts, of_patches, side, numbering)
-        suspect = np.isin(cut.cells[parts[:, 0]], partial.pieces.outline.cells)
+        stride = bodies.max(initial=0) + 1
+        keys, of_patches = np.unique(patch_rows * stride + bodies, return_inverse=True)
+        parts = np.column_stack(np.divmod(keys, stride))
+        maps = rows(partial.cut.maps, parts[:, 0])
+        shapes = _shapes(_moments(patches, of_patches, maps), maps, parts, side, numbering)
+        suspect = shapes.is_closed if suspect_rows is None else suspect_rows[parts[:, 0]]
 
         radii, distances = shapes.radii, _equivalent_distances(side, maps, shapes)
         logarithms = np.maximum(np.log(distances / radii), _LEAST_LOGARITHM)
@@ -79,21 +98,19 @@ class Wires:
 
 
 def _shapes(
-    cut: Cut, parts: NDArray, of_patches: NDArray, side: InterfaceSide, numbering: Numbering
+    own: NDArray, maps: AffineCells, parts: NDArray, side: InterfaceSide, numbering: Numbering
 ) -> _Shapes:
     """Each part looks at its body's surface around the vertex of its cell that has most of it.
 
-    `parts` holds a row of the cut and a body for each. Collective.
+    `own` holds the `_moments` of each, and `parts` its row of the cut and its body. Collective.
     """
-    dim, count = cut.maps.origin.shape[1], len(parts)
-    own = np.zeros((count, dim + 2, dim + 1))
-    np.add.at(own, of_patches, _moments(cut))
-
+    count, dim = maps.origin.shape
     vertices = basix.geometry(side.region.material.basis.cell)
     shifts = np.tile(np.eye(dim + 1), (count, len(vertices), 1, 1))
-    shifts[:, :, 1:, 0] = -vertices @ cut.maps.jacobian[parts[:, 0]].mT
+    shifts[:, :, 1:, 0] = -vertices @ maps.jacobian.mT
     about_vertices = np.repeat(own[:, None], len(vertices), axis=1)
     about_vertices[:, :, :-1] = shifts @ about_vertices[:, :, :-1] @ shifts.mT
+    about_vertices[:, :, -1, 0] += (shifts[:, :, 1:, 0] * own[:, None, -1, 1:]).sum(axis=2)
     nodes = side.nodes[parts[:, 0], : len(vertices)]
     around = _summed_by_node_and_body(numbering, nodes, parts[:, 1], about_vertices)
     most = around[np.arange(count), around[:, :, 0, 0].argmax(axis=1)]
@@ -109,26 +126,33 @@ def _shapes(
     # On an arc of the angle θ, the mean normal has the length sin(θ/2) / (θ/2).
     turns = np.linspace(1, 1e-3, 100)
     angles = 2 * np.pi * np.interp(np.linalg.norm(means[:, -1, 1:], axis=1), np.sinc(turns), turns)
-    return _Shapes(area / lengths / angles, lengths, axes, own[:, 0, 1:] / own[:, 0, :1])
+    radii = area / lengths / angles
+    # On a round wire, the mean of (x - centre)·n is its radius.
+    girths = means[:, -1, 0] - (means[:, 0, 1:] * means[:, -1, 1:]).sum(axis=1)
+    return _Shapes(radii, lengths, axes, own[:, 0, 1:] / own[:, 0, :1], girths > radii / 4)
 
 
-def _moments(cut: Cut) -> NDArray:
-    """For each patch, the integrals of the products of (1, x), and in a further row the normal's.
+def _moments(patches: Patches | FlatPatches, of_patches: NDArray, maps: AffineCells) -> NDArray:
+    """For each part, the integrals of the products of (1, x), and in a further row of (x·n, n).
 
     x is reckoned from the cell's origin.
     """
-    fragments, tiles = cut.interface.fragments, cut.interface.tiles
-    patch = cut.interface.of_fragments
-    corners = tiles.corners[fragments.tiles] - cut.maps.origin[cut.rows[patch], :, None]
-    corners, dim = corners @ fragments.corners.mT, corners.shape[1]
-    sums = corners.sum(axis=2)
-    means = np.zeros((len(patch), dim + 2, dim + 1))
-    means[:, 0, 0] = 1
-    means[:, 0, 1:] = means[:, 1:-1, 0] = sums / dim
-    means[:, 1:-1, 1:] = (corners @ corners.mT + sums[:, :, None] * sums[:, None]) / (dim**2 + dim)
-    means[:, -1, 1:] = tiles.normals[fragments.tiles]
-    starts = np.flatnonzero(np.diff(patch, prepend=-1))
-    return np.add.reduceat(fragments.areas(tiles)[:, None, None] * means, starts)
+    count, dim = maps.origin.shape
+    moments = np.zeros((count, dim + 2, dim + 1))
+    for patch, corners, vectors in patches.simplices():
+        corners = corners - maps.origin[of_patches[patch], :, None]
+        sums, areas = corners.sum(axis=2), np.linalg.norm(vectors, axis=1)
+        own = np.zeros((len(patch), dim + 2, dim + 1))
+        own[:, 0, 0] = 1
+        own[:, 0, 1:] = own[:, 1:-1, 0] = sums / dim
+        own[:, 1:-1, 1:] = (corners @ corners.mT + sums[:, :, None] * sums[:, None]) / (
+            dim**2 + dim
+        )
+        own *= areas[:, None, None]
+        own[:, -1, 0], own[:, -1, 1:] = (sums * vectors).sum(axis=1) / dim, vectors
+        starts = np.flatnonzero(np.diff(patch, prepend=-1))
+        np.add.at(moments, of_patches[patch[starts]], np.add.reduceat(own, starts))
+    return moments
 
 
 def _summed_by_node_and_body(
