@@ -6,7 +6,9 @@ import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -18,6 +20,7 @@ from fdal_dolfinx.assembly.offset import with_offset
 from fdal_dolfinx.assembly.system import Parts
 from fdal_dolfinx.assembly.vectors import assemble_vector, owned_size, set_owned
 from fdal_dolfinx.forms.given import Changes
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.basis import basis_of
 from fdal_dolfinx.meshes.cells import is_simplex
 from fdal_dolfinx.methods.base import Assembler
@@ -80,6 +83,8 @@ class ModelProblem(InterfaceProblem):
         share = cells[1] / cells[0] if model.shapes else None
         recipe = Recipe(make, model.arguments | options, space.value_size, degree, share)
         self._control = ErrorControl(recipe, wish)
+        self._remake: Callable[[], Any] = partial(make, **recipe.arguments)
+        self._successor: Any = None
         self._given_conditions = bcs = model.arguments["bcs"]
         outer_load = ufl.inner(load.outside, model.v)
         inner_load = ufl.inner(model.in_body(load), model.v2)
@@ -130,7 +135,36 @@ class ModelProblem(InterfaceProblem):
         """The model has."""
 
     def _solve_to(self, tolerance: float | None, reuse: bool, progress: Progress) -> Solution:
-        return self._control.solve(partial(self.solve_once, reuse), tolerance, progress)
+        now = (self._successor or self) if reuse else self._as_placed()
+        return self._control.solve(partial(now.solve_once, reuse), tolerance, progress)
+
+    @property
+    def blocks(self) -> Any:
+        now = self._as_placed()
+        return super().blocks if now is self else now.blocks
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        return self._successor.ksp if self._successor else super().ksp
+
+    def destroy(self) -> None:
+        super().destroy()
+        if self._successor:
+            self._successor.destroy()
+
+    def _as_placed(self) -> Self:
+        """The problem for where its shapes are now. A move changes the spaces, so it is new."""
+        now = self._successor or self
+        if not self._destroyed and now._shapes_moved():
+            moved = self._remake()
+            now._drop_solver()
+            now.assembler.destroy()
+            now = self._successor = moved
+        return now
+
+    def _shapes_moved(self) -> bool:
+        shape = shape_of(self._forms.body_space.mesh)
+        return shape is not None and shape.cut.is_stale()
 
     def _sharp_assembler(self, resistance: Value | None) -> Assembler:
         forms, on_body, table = self._forms, self._model.on_body, self._model.resistances

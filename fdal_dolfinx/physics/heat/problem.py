@@ -65,6 +65,8 @@ class HeatProblem(ModelProblem):
                 step. Data that vary smoothly in time keep the second order if they read it.
         """
         check_steps(dt, steps, clock)
+        if (now := self._as_placed()) is not self:
+            return now.march(dt, steps, initial, initial2, clock=clock)
         if self._storage is None:
             # A problem without a capacity has no term for one, which keeps its forms cheap.
             arguments = self._model.arguments | self._model.options | {"capacity": 1.0}
@@ -112,7 +114,7 @@ class HeatProblem(ModelProblem):
                 raise InputError(
                     "Another march has started on this problem. Give each a problem of its own."
                 )
-            if self._model.comm.allreduce(places.edited, MPI.LOR):
+            if self._model.comm.allreduce(places.edited, MPI.LOR) or self._shapes_moved():
                 raise InputError(
                     "A mesh has moved during a march. Start a new march after each move, with "
                     "initial=solution and initial2=solution.u2."

@@ -63,7 +63,12 @@ class Terms:
             term.add_matrices(between)
         for interface in found.within:
             interface.add_matrices(within)
-        self._loaded: list[CutCells | _Term] = [*found.on_cells, *found.between, *found.within, *found.on_surfaces]
+        self._loaded: list[CutCells | _Term] = [
+            *found.on_cells,
+            *found.between,
+            *found.within,
+            *found.on_surfaces,
+        ]
 
         self.between: Block = self._own(numbering.assembled(between))
         """All but the next."""
