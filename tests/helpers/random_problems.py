@@ -94,6 +94,51 @@ class Balls:
 
 
 @dataclass(frozen=True)
+class Packing:
+    """Balls as a shape. They overlap, touch and stick out, and their tags share one material."""
+
+    centres: np.ndarray
+    radii: np.ndarray
+    tags: np.ndarray
+    order, flat = 1, True
+
+    def shape(self, case, view):
+        centres = view.place(self.centres + view.periods * case.size)
+        return fdal.Balls(centres, view.length * self.radii, self.tags)
+
+
+@dataclass(frozen=True)
+class Waves:
+    """Where a sum of periodic waves is below a level."""
+
+    numbers: np.ndarray
+    phases: np.ndarray
+    level: float
+    order, flat = 1, True
+
+    def shape(self, case, view):
+        def formula(x):
+            x = view.unplace(x[: case.kind.dim].T) / case.size
+            return np.sin(2 * np.pi * x @ self.numbers.T + self.phases).sum(axis=1) - self.level
+
+        return fdal.Implicit(formula)
+
+
+@dataclass(frozen=True)
+class Slab(Block):
+    """A layer as two half-spaces, of which the second has the outer material again."""
+
+    def shape(self, case, view):
+        axis = across(self, case.planes)
+
+        def beyond(start):
+            return lambda x: start - view.unplace(x[: case.kind.dim].T)[:, axis]
+
+        ends = {"layer": self.lower[axis], "beyond": self.upper[axis]}
+        return [fdal.Implicit(beyond(start), tag) for tag, start in ends.items()]
+
+
+@dataclass(frozen=True)
 class Polynomial:
     """A field of degree 2 at most. Points are (point, axis), and values (point, component)."""
 
@@ -125,7 +170,7 @@ class Case:
     kind: Kind
     planes: list[np.ndarray]
     """The background's grid lines along each axis."""
-    body: Block | Balls
+    body: Block | Balls | Packing | Waves
     moduli: np.ndarray
     """The outer material: β, or μ and λ."""
     moduli2: np.ndarray
@@ -174,9 +219,11 @@ def draw(seed, shape=None):
     planes = [_grid_lines(rng, kind) for _ in range(kind.dim)]
     contrast = rng.choice([0, 0, 10 ** rng.uniform(-6, -1), 10 ** rng.uniform(0, 2), 1e6])
     resistance = 10 ** rng.uniform(-3, 0) if contrast and rng.random() < 0.25 else None
-    body = (shape or rng.choice(SHAPES))(rng, kind, planes)
+    body = (shape or rng.choice(UNMESHED if seed >= FIRST_SHAPE else SHAPES))(rng, kind, planes)
     if isinstance(body, Block) and rng.random() < 0.5:
         body = thinned(rng, body, planes)
+    if isinstance(body, Block) and seed >= FIRST_SHAPE:
+        body = Slab(**vars(body))
 
     count, components = 1 + kind.elastic, kind.dim if kind.elastic else 1
     curvature = rng.uniform(-0.5, 0.5, (components, kind.dim, kind.dim))
@@ -276,7 +323,28 @@ def thinned(rng, body, planes):
     return replace(body, lower=lower, upper=upper)
 
 
+def packing(rng, kind, planes):
+    """A chain, in which each ball overlaps the last, touches it or nearly does."""
+    radii = rng.uniform(0.08, 0.25, rng.integers(1, 5))
+    steps = rng.standard_normal((len(radii), kind.dim))
+    apart = rng.choice([0.6, 0.9, 1, 1.001, 1.3], len(radii)) * (radii + np.roll(radii, 1))
+    steps *= (apart / np.linalg.norm(steps, axis=1))[:, None]
+    steps[0] = [_place(rng, along) for along in planes]
+    steps[0] += rng.integers(-1, 2, kind.dim) * radii[0] * (rng.random() < 0.5)
+    steps[0] = np.clip(steps[0], 0, [along[-1] for along in planes])
+    return Packing(np.cumsum(steps, axis=0), radii, rng.integers(1, rng.integers(2, 4), len(radii)))
+
+
+def waves(rng, kind, planes):
+    """Blobs or channels that run through the walls."""
+    numbers = np.vstack([np.eye(kind.dim), rng.integers(-1, 2, kind.dim)])
+    return Waves(numbers, rng.uniform(0, 2 * np.pi, len(numbers)), rng.uniform(-1, -0.3))
+
+
 SHAPES = [block, block, bent_block, turned_block, balls]
+UNMESHED = [packing, packing, waves]
+FIRST_SHAPE = 100 * len(KINDS)
+"""From this seed on, the body is a shape and has no mesh."""
 
 
 def _centre(rng, kind, planes, reach):
@@ -400,10 +468,11 @@ def _meshes(comm, case, view):
     background = fdal.box_mesh(comm, [0] * dim, counts, counts, simplex=simplex)
     for axis, along in enumerate(case.planes):
         background.geometry.x[:, axis] = along[np.rint(background.geometry.x[:, axis]).astype(int)]
+    background.geometry.x[:, :dim] = view.place(background.geometry.x[:, :dim])
+    if case.seed >= FIRST_SHAPE:
+        return background, case.body.shape(case, view)
     body = case.body.mesh(comm, case.size)
-    body.geometry.x[:, :dim] += view.periods * case.size
-    for mesh in (background, body):
-        mesh.geometry.x[:, :dim] = view.place(mesh.geometry.x[:, :dim])
+    body.geometry.x[:, :dim] = view.place(body.geometry.x[:, :dim] + view.periods * case.size)
     return background, body
 
 
@@ -413,8 +482,12 @@ def _arguments(case, view):
     for k, name in enumerate(["mu", "lmbda"] if kind.elastic else ["beta"]):
         arguments[name] = view.modulus * case.moduli[k]
         arguments[name + "2"] = view.modulus * case.moduli2[k]
+        if isinstance(case.body, Slab):
+            arguments[name + "2"] = {"layer": arguments[name + "2"], "beyond": arguments[name]}
     if case.resistance:
-        arguments["contact_resistance"] = case.resistance * view.length / view.modulus
+        given = case.resistance * view.length / view.modulus
+        by_pair = {"layer": given, ("layer", "beyond"): given}
+        arguments["contact_resistance"] = by_pair if isinstance(case.body, Slab) else given
     if kind.periodic:
         return arguments
     source = -2 * np.einsum("caeb,eab->c", case.law(case.moduli), case.field.curvature)

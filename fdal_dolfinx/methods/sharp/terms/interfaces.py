@@ -124,8 +124,11 @@ class Interface:
         one_sided = ((back / length) ** 2 < _LEAST_SHARE) | self.back_alone
         front_share = np.where(one_sided, 0, (back / length) ** 2)
         back_share = np.where(one_sided, 1, (front / length) ** 2)
-        safety = np.broadcast_to(self.back.safety, len(self.back.nodes))[self.back_rows]
-        penalty = self.front.safety * front_share**2 * front + safety * back_share**2 * back
+        front_safety, back_safety = (
+            np.broadcast_to(side.safety, len(side.nodes))[own]
+            for side, own in ((self.front, self.patches.facet_numbers), (self.back, self.back_rows))
+        )
+        penalty = front_safety * front_share**2 * front + back_safety * back_share**2 * back
         return Weighting(front_share, back_share, np.maximum(penalty, self.least_penalty))
 
     def add_matrices(self, matrix: MatrixSum) -> None:
