@@ -276,37 +276,47 @@ static void add_wall(const Mason *m, const Point *polygon, int count, Point norm
   EACH(a, dim) walls->normals[wall * dim + a] = normal.x[a], walls->middles[wall * dim + a] = middle.x[a];
 }
 
+/* The side of a plane that a wall lies on. The wall's own plane is first taken off the other. That
+   changes no height, but keeps all their digits where the two nearly coincide; without it, the walls
+   in such planes would not agree on the line where they meet. */
+static int side_of_wall(const Point *polygon, int count, Plane own, Plane plane, double *heights) {
+  double sign = dot(own.normal, plane.normal) > 0 ? -1 : 1;
+  Plane rest = {along(plane.normal, sign, own.normal), plane.offset + sign * own.offset};
+  return side_of(polygon, count, rest, WALL_SLACK * length(rest.normal), heights);
+}
+
 /* Divides a polygon among the leaves of the subtree behind it, and of that ahead of it. On the side
    of a cell there is none ahead, and `side` is not negative. */
-static void divide(const Mason *m, const Point *polygon, int count, Point normal, int32_t behind,
+static void divide(const Mason *m, const Point *polygon, int count, Plane own, int32_t behind,
                    int32_t ahead, int side) {
   double heights[count];
   while (behind >= 0 || ahead >= 0) {
     int32_t *fork = behind >= 0 ? &behind : &ahead;
     const int32_t *children = m->children + 2 * *fork;
     Plane plane = plane_at(m->planes, *fork, m->dim);
-    int where = side_of(polygon, count, plane, WALL_SLACK, heights);
+    int where = side_of_wall(polygon, count, own, plane, heights);
     if (where == WITHIN)
-      where = (dot(normal, plane.normal) > 0) == (fork == &ahead) ? AHEAD : BEHIND;
+      where = (dot(own.normal, plane.normal) > 0) == (fork == &ahead) ? AHEAD : BEHIND;
     if (where == ACROSS) {
       Point part[2 * count];
       EACH(child, 2) {
         *fork = children[child];
-        divide(m, part, part_of(polygon, count, heights, child ? 1 : -1, part), normal, behind, ahead, side);
+        divide(m, part, part_of(polygon, count, heights, child ? 1 : -1, part), own, behind, ahead, side);
       }
       return;
     }
     *fork = children[where == AHEAD];
   }
-  add_wall(m, polygon, count, normal, m->first_leaf + ~behind, side < 0 ? m->first_leaf + ~ahead : ~side);
+  add_wall(m, polygon, count, own.normal, m->first_leaf + ~behind, side < 0 ? m->first_leaf + ~ahead : ~side);
 }
 
 /* Divides what the bounds leave of a polygon in a fork's plane. */
 static void clip_and_divide(const Mason *m, const Point *polygon, int count, int32_t fork,
                             const Bounds *bounds) {
   double heights[count];
+  Plane own = plane_at(m->planes, fork, m->dim);
   for (; bounds; bounds = bounds->next) {
-    int where = side_of(polygon, count, bounds->plane, WALL_SLACK, heights);
+    int where = side_of_wall(polygon, count, own, bounds->plane, heights);
     if (where == ACROSS) {
       Point part[2 * count];
       clip_and_divide(m, part, part_of(polygon, count, heights, -1, part), fork, bounds->next);
@@ -314,8 +324,7 @@ static void clip_and_divide(const Mason *m, const Point *polygon, int count, int
     if (where != BEHIND)
       return;
   }
-  Point normal = plane_at(m->planes, fork, m->dim).normal;
-  divide(m, polygon, count, normal, m->children[2 * fork], m->children[2 * fork + 1], -1);
+  divide(m, polygon, count, own, m->children[2 * fork], m->children[2 * fork + 1], -1);
 }
 
 static void add_walls_below(const Mason *m, int32_t fork, const Bounds *bounds) {
@@ -351,7 +360,7 @@ int find_walls(const ReferenceCell *shape, const Forest *forest, int64_t count, 
     EACH(s, shape->sides) {
       Point polygon[shape->width];
       EACH(k, shape->width) polygon[k] = point_at(shape->corners + (s * shape->width + k) * dim, dim);
-      divide(&m, polygon, shape->width, sides[s].plane.normal, root, ~0, s);
+      divide(&m, polygon, shape->width, sides[s].plane, root, ~0, s);
     }
     m.first_leaf += forks + 1;
   }

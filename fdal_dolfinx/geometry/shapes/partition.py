@@ -1,4 +1,4 @@
-"""Divides cells into convex *leaves* by the planes of the tiles in them. kernels/partition.c does it."""
+"""Divides cells into convex *leaves* by the planes of their tiles, through kernels/partition.c."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class Walls:
         return wall, corners, np.linalg.norm(vectors, axis=1)
 
     def centres(self, count: int) -> tuple[NDArray, NDArray, NDArray]:
-        """For so many leaves, the area of their walls, its centre, and the distance to the nearest."""
+        """For so many leaves: the area of the walls, its centre, and how far the nearest is."""
         inner = np.flatnonzero(self.ahead >= 0)
         wall = np.append(np.arange(len(self.behind)), inner)
         leaf, areas = np.append(self.behind, self.ahead[inner]), self.areas[wall]
