@@ -20,6 +20,7 @@ dependencies:
   - scipy=1.18.1
   - meshio=5.3.5
   - h5py=3.16.0
+  - igl=2.6.1
   - matplotlib-base=3.11.2
   - psutil=7.2.2
   - threadpoolctl=3.7.0

@@ -28,7 +28,7 @@ def welded(corners: NDArray, rounding: float = ROUNDING) -> tuple[NDArray, NDArr
     """
     points = corners.reshape(-1, 3)
     first, numbers = _distinct_rows(points)
-    points, triangles = points[first], _without_collapsed(numbers.reshape(-1, 3))
+    points, triangles = points[first], without_collapsed(numbers.reshape(-1, 3))
 
     edge_of = edge_numbers(triangles)
     loose = np.unique(edges_of(triangles)[np.bincount(edge_of)[edge_of] % 2 == 1])
@@ -36,8 +36,13 @@ def welded(corners: NDArray, rounding: float = ROUNDING) -> tuple[NDArray, NDArr
     pairs = loose[KDTree(points[loose]).query_pairs(reach, output_type="ndarray")]
     cluster = components(len(points), *pairs.T)[1]
     lowest = np.unique(cluster, return_index=True)[1][cluster]
-    used, triangles = np.unique(_without_collapsed(lowest[triangles]), return_inverse=True)
+    used, triangles = np.unique(without_collapsed(lowest[triangles]), return_inverse=True)
     return points[used], triangles.reshape(-1, 3)
+
+
+def without_collapsed(triangles: NDArray) -> NDArray:
+    """Those that have three different points."""
+    return triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
 
 
 def without_repeats(triangles: NDArray) -> NDArray:
@@ -74,7 +79,7 @@ def oriented(points: NDArray, triangles: NDArray) -> tuple[NDArray, NDArray]:
     other_ends = np.append(other // 3 + count * clash, other // 3 + count * ~clash)
     sides, side = components(2 * count, ends, other_ends)
     front, back = side[:count], side[count:]
-    areas = np.bincount(front, np.linalg.norm(area_vectors(points[triangles]), axis=1), sides)
+    areas = np.bincount(front, areas_of(points[triangles]), sides)
     is_turned = (areas[back] > areas[front]) | ((areas[back] == areas[front]) & (back < front))
     return turned(triangles, is_turned), is_turned
 
@@ -96,6 +101,16 @@ def area_vectors(corners: NDArray) -> NDArray:
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
 
+def areas_of(corners: NDArray) -> NDArray:
+    """Those of the triangles."""
+    return np.linalg.norm(area_vectors(corners), axis=1)
+
+
+def normals_of(corners: NDArray) -> NDArray:
+    """Of unit length, or zero for a triangle without area."""
+    return area_vectors(corners) / areas_of(corners).clip(np.finfo(float).tiny)[:, None]
+
+
 def edges_of(triangles: NDArray) -> NDArray:
     """The start and the end of each triangle's three edges, as rows."""
     return triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
@@ -105,10 +120,6 @@ def edge_numbers(triangles: NDArray) -> NDArray:
     """For each row of `edges_of`, a number that all edges between the same points share."""
     low, high = np.sort(edges_of(triangles), axis=1).astype(np.int64).T
     return np.unique(low << 32 | high, return_inverse=True)[1]
-
-
-def _without_collapsed(triangles: NDArray) -> NDArray:
-    return triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
 
 
 def _distinct_rows(rows: NDArray) -> tuple[NDArray, NDArray]:
