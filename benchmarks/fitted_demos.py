@@ -1,9 +1,11 @@
-"""The problems of demos/cooled_chip.py and demos/step_insert.py on meshes that fit their parts.
+"""The demos cooled_chip, chip_stress and step_insert on meshes that fit their parts.
 
 Only Gmsh and DOLFINx are used, with quadratic elements. Run it on one rank:
 
     python demos/cooled_chip.py --json chip.json
     python benchmarks/fitted_demos.py chip chip.json 0.9
+    python demos/chip_stress.py --level 1 --json stress.json
+    python benchmarks/fitted_demos.py stress stress.json 0.9
     python demos/step_insert.py --json insert.json
     python benchmarks/fitted_demos.py insert insert.json 0.9
 
@@ -75,10 +77,34 @@ def solve(a, L, bcs, modes=()):
     return problem.solve()
 
 
-def chip(size):
-    """In mm and W."""
+def rigid_modes(space):
+    x = space.tabulate_dof_coordinates()
+    return [m.ravel() for axis in np.eye(3) for m in (0 * x + axis, np.cross(axis, x))]
+
+
+def hooke(w, E, nu):
+    volumetric = nu / (1 - 2 * nu) * ufl.div(w) * ufl.Identity(3)
+    return E / (1 + nu) * (ufl.sym(ufl.grad(w)) + volumetric)
+
+
+def values_of(expression, mesh, points):
+    function = fem.Function(fem.functionspace(mesh, ("DG", 1)))
+    nodes = function.function_space.element.interpolation_points
+    function.interpolate(fem.Expression(expression, nodes))
+    return at(function, points).ravel()
+
+
+def potted_board(size):
     parts = {"chip.step": (5, 0, 0), "board.step": (0, 0, 0)}
-    mesh, part = fitted_mesh((-18, -13, -3), (36, 26, 6), parts, size)
+    return fitted_mesh((-18, -13, -3), (36, 26, 6), parts, size)
+
+
+def chip(size):
+    return heated(*potted_board(size))
+
+
+def heated(mesh, part):
+    """In mm and W."""
     space = fem.functionspace(mesh, ("Lagrange", 2))
     u, v, z = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)[2]
     dx, ds = ufl.dx(degree=2), ufl.ds(degree=4)
@@ -92,32 +118,38 @@ def chip(size):
     return field, {"u_chip": u_chip, "u_far_end": u_far_end, "heat_to_fan": heat}
 
 
+def chip_stress(size):
+    """In mm and N. Faint springs hold the rigid motions."""
+    mesh, part = potted_board(size)
+    space = fem.functionspace(mesh, ("Lagrange", 2, (3,)))
+    u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(degree=3)
+    E, nu = by_part(mesh, part, [3000, 130000, 22000]), by_part(mesh, part, [0.35, 0.28, 0.2])
+    strain = by_part(mesh, part, [6e-5, 2.6e-6, 1.5e-5]) * (heated(mesh, part)[0] - 25)
+    pressure = E / (1 - 2 * nu) * strain
+    a = (ufl.inner(hooke(u, E, nu), ufl.grad(v)) + 1e-5 * ufl.inner(u, v)) * dx
+    field = solve(a, pressure * ufl.div(v) * dx, [], rigid_modes(space))
+    along = hooke(field, E, nu)[0, 0] - pressure
+    in_chip, in_board = 1e6 * values_of(along, mesh, [[5, 0, 0.5], [-8, 0, -0.8]])
+    return field, {"stress_in_chip": in_chip, "stress_in_board": in_board}
+
+
 def insert(size):
     """In mm and N."""
     mesh, part = fitted_mesh((-10, -10, -15), (20, 20, 30), {"insert.step": (0, 0, 0)}, size)
     space = fem.functionspace(mesh, ("Lagrange", 2, (3,)))
     u, v, z = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)[2]
     E, nu = by_part(mesh, part, [3000, 210000]), by_part(mesh, part, [0.35, 0.3])
-
-    def stress(w):
-        volumetric = nu / (1 - 2 * nu) * ufl.div(w) * ufl.Identity(3)
-        return E / (1 + nu) * (ufl.sym(ufl.grad(w)) + volumetric)
-
     below = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: x[2] < -15 + 1e-6)
     clamp = fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(space, 2, below), space)
-    x = space.tabulate_dof_coordinates()
-    modes = [m.ravel() for axis in np.eye(3) for m in (0 * x + axis, np.cross(axis, x))]
-    a = ufl.inner(stress(u), ufl.grad(v)) * ufl.dx(degree=3)
-    field = solve(
-        a, ufl.conditional(z > 15 - 1e-6, 10, 0) * v[2] * ufl.ds(degree=4), [clamp], modes
-    )
-
-    axial = fem.Function(fem.functionspace(mesh, ("DG", 1)))
-    points = axial.function_space.element.interpolation_points
-    axial.interpolate(fem.Expression(stress(field)[2, 2], points))
+    a = ufl.inner(hooke(u, E, nu), ufl.grad(v)) * ufl.dx(degree=3)
+    pull = ufl.conditional(z > 15 - 1e-6, 10, 0) * v[2] * ufl.ds(degree=4)
+    field = solve(a, pull, [clamp], rigid_modes(space))
     u_top, u_corner = at(field, [[0, 0, 15], [10, 10, 15]])[:, 2]
-    shank = at(axial, [[0, 0, -3]]).item()
+    shank = values_of(hooke(field, E, nu)[2, 2], mesh, [[0, 0, -3]]).item()
     return field, {"u_top": u_top, "u_corner": u_corner, "stress_in_shank": shank}
+
+
+CASES = {"chip": chip, "stress": chip_stress, "insert": insert}
 
 
 def main(case, report, *sizes):
@@ -125,7 +157,7 @@ def main(case, report, *sizes):
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     for size in map(float, sizes):
-        field, results = {"chip": chip, "insert": insert}[case](size)
+        field, results = CASES[case](size)
         print(f"size {size:g}: {field.x.array.size:,} unknowns")
         worst = 0
         for name, value in results.items():
@@ -137,5 +169,5 @@ def main(case, report, *sizes):
 
 
 if __name__ == "__main__":
-    understood = len(sys.argv) > 3 and sys.argv[1] in ("chip", "insert")
+    understood = len(sys.argv) > 3 and sys.argv[1] in CASES
     sys.exit(main(*sys.argv[1:]) if understood else __doc__)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -18,6 +20,8 @@ from ufl.domain import extract_unique_domain
 
 from fdal_dolfinx.data.history import inner_field
 from fdal_dolfinx.data.misread import UNDEFINED, UNRECOGNISED, anchors, bends_inside, inner_points
+from fdal_dolfinx.data.pieces import PiecewiseFunction
+from fdal_dolfinx.data.sides import continue_side, excess_in_pieces, read_outer_side
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.expressions import check_expression, compile_at, interpolate_at_nodes
 from fdal_dolfinx.forms.spaces import check_mesh, has_plain_basis
@@ -32,9 +36,12 @@ from fdal_dolfinx.results.field import Field
 class Copies:
     """Constants and functions on one mesh that follow those of others."""
 
-    def __init__(self, mesh: Mesh, in_body: bool = False) -> None:
-        """With `in_body`, a copy of a sharp solution's u takes its field in the body."""
-        self._mesh, self._in_body = mesh, in_body
+    def __init__(self, mesh: Mesh, in_body: bool = False, cut: bool = False) -> None:
+        """With `in_body`, a copy of a sharp solution's u takes its field in the body.
+
+        With `cut`, the mesh is the sharp method's background, and takes the outer field.
+        """
+        self._mesh, self._in_body, self._cut = mesh, in_body, cut
         self._updates: list[Callable[[], None]] = []
         self._fields: dict[fem.Function, Field] = {}
         self._doubts: dict[tuple[fem.Function, str], tuple[str, NDArray]] = {}
@@ -107,7 +114,12 @@ class Copies:
         if self._in_body and degree:
             # A curved body's own field has at least the degree of its cells.
             degree = max(degree, self._mesh.geometry.cmaps[0].degree)
-        copy = fem.Function(fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape)))
+        outer = self._fields.get(source) if self._cut else None
+        target = fem.functionspace(self._mesh, ("DG", degree, source.ufl_shape))
+        copy = PiecewiseFunction(target) if outer else fem.Function(target)
+        if outer and isinstance(copy, PiecewiseFunction):
+            # A cycle would keep the mesh's communicators until the collector runs.
+            copy.excess = partial(excess_in_pieces, outer, weakref.proxy(copy))
 
         def update() -> None:
             if self._in_body and shape_of(space.mesh):
@@ -122,6 +134,8 @@ class Copies:
             copy.x.array[:] = values.ravel()
             if self._in_body:
                 self._read_inner_field(source, copy, name)
+            elif outer:
+                read_outer_side(outer, copy)
 
         self.follow(update)
         return copy
@@ -147,6 +161,9 @@ class Copies:
         undefined = (missing & inside).reshape(nodes.shape).any(axis=1)
         self._doubts[source, name] = UNDEFINED.format(name=name), undefined
         _fill_from_inner_points(copy, values)
+        if isinstance(inner, Field):
+            beyond = (~inside).reshape(nodes.shape).any(axis=1)
+            continue_side(inner, copy, np.flatnonzero(beyond), in_body=True)
 
     def _read_from_shape(self, source: fem.Function, copy: fem.Function, name: str) -> None:
         """A Function on a shape's mesh, such as an earlier u2, counts only within that shape."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Unpack
 
 import numpy as np
@@ -39,6 +40,10 @@ def elasticity(
     plane_stress: bool = False,
     thermal_strain: Value | None = None,
     thermal_strain2: Value | None = None,
+    temperature: Value | None = None,
+    expansion: Value | None = None,
+    expansion2: Value | None = None,
+    reference_temperature: Value = 0.0,
     bcs: Conditions = None,
     tags: MeshTags | None = None,
     background_tags: MeshTags | None = None,
@@ -64,6 +69,11 @@ def elasticity(
         plane_stress: Whether a 2D problem is a thin plate; by default it is in plane strain.
         thermal_strain: α ΔT, by which the material would grow in every direction if it were free.
         thermal_strain2: The same in the body.
+        temperature: Such as a `Solution` of `diffusion`, on these meshes or on others. It adds the
+            thermal strain expansion × (temperature - reference_temperature).
+        expansion: The coefficient α of thermal expansion outside the body.
+        expansion2: The same in the body.
+        reference_temperature: That at which the materials are free of stress.
         bcs: A condition is a displacement, in which None leaves a component free, a `Traction`, or
             a list of one of each.
     """
@@ -93,9 +103,7 @@ def elasticity(
     )
 
     swelling = None
-    if thermal_strain is not None or thermal_strain2 is not None:
-        outer = 0.0 if thermal_strain is None else thermal_strain
-        strain = model.coefficient("thermal_strain", outer, thermal_strain2, degree=degree or 1)
+    if strain := _thermal_strain(model, degree or 1):
         # In plane strain the third direction is held too, and its stress adds to the others.
         held = 2 if plane_stress else 3
         pressure = ByMaterial(
@@ -107,6 +115,29 @@ def elasticity(
     load = model.load(np.zeros(dim) if f is None else f, f2)
     locking = _locking_check(model, shear, lame)
     return ModelProblem(elasticity, model, integrands, load=load, swelling=swelling, doubts=locking)
+
+
+def _thermal_strain(model: Model, degree: int) -> ByMaterial | None:
+    """What is given as such, plus what a temperature causes."""
+    given, strains = model.arguments, []
+    outer, inner = given["thermal_strain"], given["thermal_strain2"]
+    if outer is not None or inner is not None:
+        outer = 0.0 if outer is None else outer
+        strains.append(model.coefficient("thermal_strain", outer, inner, degree=degree))
+    outer, inner, temperature = given["expansion"], given["expansion2"], given["temperature"]
+    if temperature is not None or outer is not None or inner is not None:
+        if temperature is None or outer is None:
+            raise InputError(
+                "temperature and expansion go together, with expansion2 for the body. If only the "
+                "body expands, give expansion=0."
+            )
+        now, before = (
+            model.coefficient(name, given[name], None, degree=degree)
+            for name in ("temperature", "reference_temperature")
+        )
+        rise = ByMaterial(*(one - other for one, other in zip(now, before, strict=True)))
+        strains.append(model.coefficient("expansion", outer, inner).times(rise))
+    return reduce(ByMaterial.plus, strains) if strains else None
 
 
 def _check_lame(model: Model, shear: ByMaterial, lame: ByMaterial, dim: int) -> None:

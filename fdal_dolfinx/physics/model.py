@@ -126,7 +126,7 @@ class Model:
         self.u, self.v = ufl.TrialFunction(spaces.background), ufl.TestFunction(spaces.background)
         self.u2, self.v2 = ufl.TrialFunction(spaces.body), ufl.TestFunction(spaces.body)
         self.tags, self.comm, self.elastic = tags, background.comm, elastic
-        self.on_background = Coefficients(background, call["background_tags"])
+        self.on_background = Coefficients(background, call["background_tags"], cut=self.sharp)
         self.on_body = Coefficients(body, tags, in_body=True)
         self._under_body = Coefficients(body, tags)
         self._body_modulus: Sampler | None = None

@@ -88,6 +88,11 @@ class Field:
         back = np.insert(-steps, 0, 1, axis=1)
         return jets._replace(values=np.einsum("pcs,ps->pc", jets.values, back))
 
+    def jets(self, points: NDArray) -> Located:
+        """u and its gradient, as (point, component, slot)."""
+        with self.snapshot.restored():
+            return self._physical(points, self._outer_jets, partial(_jets, self.u2), False)[0]
+
     def in_body(self, points: NDArray, targets: NDArray | None = None) -> Located:
         """The same as `values`, but only at the points in the body, and so sooner.
 

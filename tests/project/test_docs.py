@@ -117,6 +117,14 @@ def pulse_of_the_chip(page, printed):
     assert stored == pytest.approx(1.6e6 * 2e-4 * (page.solution.at(points).mean() - 25), rel=0.02)
 
 
+@after("heat.md", "temperature=solution")
+def nothing_holds_the_warm_resin(page, printed):
+    """So the chip's tension balances the resin's compression, across any section."""
+    heights = (np.arange(1000) + 0.5) * 1e-5
+    stress = page.stressed.stress_at(np.column_stack([np.full(1000, 0.0104), heights]))[:, 0, 0]
+    assert float(printed) > 1e6 and abs(stress.sum()) < 0.02 * np.abs(stress).sum()
+
+
 @after("mesh-files.md", "copper_cells")
 def tags_of_the_bracket(page, printed):
     assert printed == "{'steel': 1, 'copper': 2}\n"

@@ -46,15 +46,17 @@ Reader: TypeAlias = Callable[[], Any]
 class Coefficients:
     """Makes expressions on one mesh, and keeps those that follow other data up to date."""
 
-    def __init__(self, mesh: Mesh, tags: MeshTags | None = None, in_body: bool = False) -> None:
-        """With `in_body`, a sharp solution's u stands for its field in the body."""
+    def __init__(
+        self, mesh: Mesh, tags: MeshTags | None = None, in_body: bool = False, cut: bool = False
+    ) -> None:
+        """`in_body` and `cut` say which side of a sharp solution to read, as in `Copies`."""
         check_tags(mesh, tags)
-        self._mesh, self._tags, self._in_body = mesh, tags, in_body
-        self.copies = Copies(mesh, in_body)
+        self._mesh, self._tags, self._in_body, self._cut = mesh, tags, in_body, cut
+        self.copies = Copies(mesh, in_body, cut)
 
     def anew(self) -> Coefficients:
         """The same, with no expression yet."""
-        return Coefficients(self._mesh, self._tags, self._in_body)
+        return Coefficients(self._mesh, self._tags, self._in_body, self._cut)
 
     def refresh(self) -> None:
         """Catch up with changed sources and with a moved mesh."""
