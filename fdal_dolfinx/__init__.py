@@ -19,6 +19,7 @@ with suppress(ImportError, RuntimeError):
 
 if TYPE_CHECKING:
     from fdal_dolfinx.geometry.shapes.balls import Balls as Balls
+    from fdal_dolfinx.geometry.shapes.files import read_shape as read_shape
     from fdal_dolfinx.geometry.shapes.implicit import Implicit as Implicit
     from fdal_dolfinx.meshes.box import box_mesh as box_mesh
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
@@ -63,6 +64,7 @@ _MODULES = {
     "plot": "output.picture",
     "read_mesh": "reading",
     "read_particles": "reading.particles",
+    "read_shape": "geometry.shapes.files",
     "summary": "output.report",
     "write_fields": "output.paraview",
     "write_report": "output.report",

@@ -12,10 +12,13 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.locate import tabulate
 from fdal_dolfinx.geometry.search import least_of_each
+from fdal_dolfinx.geometry.shapes.base import OUTSIDE
+from fdal_dolfinx.geometry.shapes.body import ShapeBody, shape_of
 from fdal_dolfinx.meshes.borders import NO_TAG, tag_of_each_cell
 from fdal_dolfinx.meshes.box import subcells
 from fdal_dolfinx.meshes.cells import (
@@ -26,9 +29,11 @@ from fdal_dolfinx.meshes.cells import (
     points_of,
 )
 from fdal_dolfinx.output.drawn_pieces import simplices_of_pieces
+from fdal_dolfinx.output.drawn_shapes import filling
 from fdal_dolfinx.output.quantities import fluxes_at, has_fluxes, named_arrays
 from fdal_dolfinx.results.field import Field
 from fdal_dolfinx.results.solution import Solution, as_solved, sharp_field
+from fdal_dolfinx.support.records import rows
 
 _BISECTIONS = 12
 # A file holds one kind of cell, so among boxes a simplex is a box with repeated vertices.
@@ -51,7 +56,8 @@ def drawn_meshes(solution: Solution) -> dict[str, DrawnMesh]:
     meshes = solved = _with_solved_fields(solution)
     if field is None:
         return meshes
-    _add_tags(meshes["body"], field)
+    if not shape_of(field.u2.function_space.mesh):
+        _add_tags(meshes["body"], field)
     if has_fluxes(field):
         # FD-DLM's fields are drawn where the meshes are now, but its materials lay elsewhere.
         if field.solid is None and comm.allreduce(field.snapshot.edited):
@@ -66,6 +72,10 @@ def _with_solved_fields(solution: Solution) -> dict[str, DrawnMesh]:
     field = sharp_field(solution)
     with as_solved(solution):
         on_body = {"u2": solution.u2, "multiplier": solution.multiplier}
+        if field and (shape := shape_of(field.u2.function_space.mesh)):
+            body = _inside_shapes(shape, field, on_body)
+            as_u = DrawnMesh(body.points, body.cells, {"u": body.point_data["u2"]}, {})
+            return {"background": _joined(_outside_shapes(shape, field), as_u), "body": body}
         return {
             "background": _sharp_background(field) if field else _straightened({"u": solution.u}),
             "body": _straightened(on_body, field.solid if field else None),
@@ -81,22 +91,71 @@ def _sharp_background(field: Field) -> DrawnMesh:
     if pieces is None:
         return drawn
     corners, values = simplices_of_pieces(field.u, pieces)
+    return _joined(drawn, _of_simplices(mesh, corners, {"u": values.reshape(-1, values.shape[2])}))
+
+
+def _inside_shapes(shape: ShapeBody, field: Field, fields: Mapping[str, fem.Function]) -> DrawnMesh:
+    """The solid cells of a shape's mesh, of which the cut ones are drawn up to its surface."""
+    assert field.solid is not None
+    mesh, count = field.u2.function_space.mesh, len(shape.pieces)
+    chosen, whole = np.zeros(len(shape.rows), bool), field.solid.copy()
+    chosen[shape.pieces], whole[:count] = field.solid[:count], False
+    parts, drawn = filling(shape.cut, chosen), _straightened(fields, whole)
+    cells = shape.rows[parts.pieces]
+    values = {
+        name: parts.values(f.function_space, _in_cells(f, np.arange(count)), shape.rows)
+        for name, f in fields.items()
+    }
+    each = len(drawn.cells) // max(whole.sum(), 1)
+    corners = shape.maps(cells).push_forward(parts.corners.mT).mT
+    drawn = _joined(drawn, _of_simplices(mesh, corners, values))
+    if field.description.body_tags is not None:
+        cells = np.append(np.repeat(np.flatnonzero(whole), each), cells)
+        drawn.cell_data["tag"] = _drawn_tags(field)[cells, None]
+    return drawn
+
+
+def _outside_shapes(shape: ShapeBody, field: Field) -> DrawnMesh:
+    """The outer material's whole cells and pieces."""
+    cut, is_solid = shape.cut, not field.void_outside
+    parts = filling(cut, (cut.pieces.labels == OUTSIDE) & is_solid)
+    coefficients = _in_cells(field.u, cut.pieces.cells[shape.outer_pieces])
+    coefficients += field.pieces.excess if field.pieces else 0
+    values = parts.values(field.u.function_space, coefficients, shape.rows)
+    corners = rows(cut.maps, cut.pieces.cells[parts.pieces]).push_forward(parts.corners.mT).mT
+    drawn = _straightened({"u": field.u}, (cut.labels == OUTSIDE) & is_solid)
+    return _joined(drawn, _of_simplices(cut.mesh, corners, {"u": values}))
+
+
+def _in_cells(function: fem.Function, cells: NDArray | slice) -> NDArray:
+    dofmap = function.function_space.dofmap
+    return function.x.array.reshape(-1, dofmap.index_map_bs)[dofmap.list[cells]]
+
+
+def _of_simplices(mesh: Mesh, corners: NDArray, values: dict[str, NDArray]) -> DrawnMesh:
+    """Loose simplices, (simplex, corner, axis), as cells of the mesh's kind."""
     points, dim = corners.reshape(-1, corners.shape[2]), corners.shape[2]
     cells = _oriented(points, np.arange(len(points)).reshape(-1, dim + 1), simplex=True)
-    if not is_simplex(mesh):
-        cells = cells[:, _SIMPLEX_AS_BOX[dim]]
+    return DrawnMesh(points, cells if is_simplex(mesh) else cells[:, _SIMPLEX_AS_BOX[dim]], values, {})
+
+
+def _joined(first: DrawnMesh, second: DrawnMesh) -> DrawnMesh:
     return DrawnMesh(
-        np.vstack([drawn.points, points]),
-        np.vstack([drawn.cells, len(drawn.points) + cells]),
-        {"u": np.vstack([drawn.point_data["u"], values.reshape(-1, values.shape[2])])},
+        np.vstack([first.points, second.points]),
+        np.vstack([first.cells, len(first.points) + second.cells]),
+        {name: np.vstack([v, second.point_data[name]]) for name, v in first.point_data.items()},
         {},
     )
 
 
+def _drawn_tags(field: Field) -> NDArray:
+    tags = tag_of_each_cell(field.u2.function_space.mesh, field.description.body_tags)
+    return np.where(tags == NO_TAG, -1.0, tags)
+
+
 def _add_tags(drawn: DrawnMesh, field: Field) -> None:
     if field.description.body_tags is not None:
-        tags = tag_of_each_cell(field.u2.function_space.mesh, field.description.body_tags)
-        tags = np.where(tags == NO_TAG, -1.0, tags)[... if field.solid is None else field.solid]
+        tags = _drawn_tags(field)[... if field.solid is None else field.solid]
         drawn.cell_data["tag"] = np.repeat(tags, len(drawn.cells) // max(len(tags), 1))[:, None]
 
 
@@ -147,9 +206,7 @@ def _straightened(fields: Mapping[str, fem.Function], chosen: NDArray | None = N
     cells = _oriented(points, nodes[:, local].reshape(-1, local.shape[1]), simplex)
     drawn = DrawnMesh(points, cells, {}, {})
     for name, field in fields.items():
-        space = field.function_space
-        rows = field.x.array.reshape(-1, space.dofmap.index_map_bs)
-        coefficients = rows[space.dofmap.list[shown]]
+        space, coefficients = field.function_space, _in_cells(field, shown)
         if name in nodal:
             drawn.point_data[name] = at_nodes(tabulate(space, reference) @ coefficients)
         else:

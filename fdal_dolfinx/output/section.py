@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from fdal_dolfinx.geometry.facets import Facets
+from fdal_dolfinx.geometry.shapes.body import shape_of
 from fdal_dolfinx.meshes.borders import border_facets
 from fdal_dolfinx.meshes.box import simplex_split, subcells
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, is_simplex, points_of
@@ -36,6 +37,8 @@ def cutting_plane(body: Mesh) -> Plane:
     low, high = along.min(axis=1), along.max(axis=1)
     jacobians = maps.push_forward(np.arange(len(along)), maps.midpoint)[1][:, 0]
     areas = np.abs(determinant(jacobians)) / (high - low)
+    if shape := shape_of(body):
+        areas[: len(shape.pieces)] *= shape.cut.pieces.weights[shape.pieces].sum(axis=1)
     # Evenly spaced planes can all miss thin bodies; one through a cell's centre cannot.
     even = (lower[axis] + upper[axis]) / 2 + extent[axis] * np.arange(-15, 16) / 32
     positions = np.append(even, global_min(comm, along.mean(axis=1)))
@@ -48,7 +51,10 @@ def outline(
     mesh: Mesh, plane: Plane | None, tags: MeshTags | None = None, boundary: bool = True
 ) -> NDArray:
     """This rank's segments of `border_facets`, or of their cut: (segment, end, 2). Collective."""
-    facets = _flat_simplices(mesh, border_facets(mesh, tags, boundary))
+    if shape := shape_of(mesh):
+        facets = shape.cut.patches.corners.mT
+    else:
+        facets = _flat_simplices(mesh, border_facets(mesh, tags, boundary))
     if plane is None:
         return facets
     # A vertex in the plane counts as above it, so a triangle has two crossing edges or none.
@@ -65,6 +71,8 @@ def outline(
 def image_outlines(field: PeriodicField, plane: Plane | None) -> NDArray:
     """This rank's segments of `outline` that lie in the cell, for all images. Collective."""
     body, cell = field.u2.function_space.mesh, field.cell
+    if shape_of(body):
+        return outline(body, plane)
     axes = [axis for axis in range(len(cell.lower)) if plane is None or axis != plane.axis]
     shifts, found = field.image_shifts(), []
     across = shifts[:, plane.axis] if plane else np.zeros(len(shifts))

@@ -37,7 +37,7 @@ DIVIDED = -2
 _SHRINK = 5e-8
 _FIXED_POINT = np.sqrt([0.2, 0.3, 0.35]) * np.pi / 3
 # In the reference cell: a piece with less surface is dropped, and a wall with less is no witness.
-_DUST, _LEAST_WITNESS = 1e-6, 1e-10
+_DUST, _LEAST_WITNESS = 1e-9, 1e-12
 # Two cells must agree on what lies in any wall between them that is this large.
 _UNDOUBTED = 1e-4
 _LEAVES_AT_ONCE = 50_000

@@ -92,9 +92,9 @@ class Implicit(Shape):
 
     def _near(self, view: View, counts: NDArray, region: Box) -> Tiled:
         lattice = _Lattice(self.values, view.domain, counts, region)
-        tiles = [lattice.contour(), *([_sides(view.domain)] if view.cell else [])]
-        step = ((view.domain.upper - view.domain.lower) / counts).max()
-        return Tiled(padded_together(tiles), lattice.tags_at, lattice.warnings, 0.1 * step)
+        contour, deviation = lattice.contour()
+        tiles = [contour, *([_sides(view.domain)] if view.cell else [])]
+        return Tiled(padded_together(tiles), lattice.tags_at, lattice.warnings, deviation)
 
 
 def _sides(box: Box) -> NDArray:
@@ -175,8 +175,8 @@ class _Lattice:
             "a list."
         ]
 
-    def contour(self) -> NDArray:
-        """The tiles on which the interpolant vanishes."""
+    def contour(self) -> tuple[NDArray, float]:
+        """The tiles on which the interpolant vanishes, and how far they are from where f does."""
         dim, inside, corners = self._dim, self._values < 0, tensor_corners(self._dim).astype(int)
         at_corners = [inside[tuple(map(slice, corner, corner + self._cubes))] for corner in corners]
         cubes = np.argwhere(np.any(at_corners, axis=0) & ~np.all(at_corners, axis=0))[:, None, None]
@@ -191,7 +191,11 @@ class _Lattice:
             (crossed, np.take_along_axis(order, end, axis=1)) for end in np.moveaxis(edges, 2, 0)
         )
         shares = (values[inner] / (values[inner] - values[outer]))[..., None]
-        return self._places(index[inner] + shares * (index[outer] - index[inner]))
+        tiles = self._places(index[inner] + shares * (index[outer] - index[inner]))
+        if not len(tiles):
+            return tiles, 0.0
+        misses = np.abs(self._f(tiles.mean(axis=1))) / np.ptp(values[crossed[:, 0]], axis=1)
+        return tiles, 2 * min(np.nanmax(misses), 0.1) * self._steps.max()
 
     def tags_at(self, probes: Probes) -> NDArray:
         """Zero where the interpolant is negative."""

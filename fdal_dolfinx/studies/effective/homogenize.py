@@ -137,7 +137,9 @@ def homogenize(
 def _entries(tensor: NDArray, phases: Phases) -> NDArray:
     """The diagonal entries, against which errors count."""
     entries = np.diag(tensor)
-    return np.maximum(entries, _LEAST_ENTRY * min(phases.matrix_modulus or np.inf, entries.max()))
+    # Where nothing passes along any axis, all entries are rounding errors.
+    greatest = max(entries.max(), 1e-3 * phases.voigt().max())
+    return np.maximum(entries, _LEAST_ENTRY * min(phases.matrix_modulus or np.inf, greatest))
 
 
 def _beyond_bounds(result: EffectiveProperties, entries: NDArray) -> list[str]:

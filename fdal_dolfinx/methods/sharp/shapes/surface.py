@@ -82,9 +82,8 @@ class ShapeSurface:
 
         joins, entries = geometry.joins, geometry.join_entries
         for entry, resistance in join_resistances(numbering.comm, entries, geometry.contacts):
-            side = inner if entry < 0 else placed
             given = np.full_like(resistances, resistance)
-            join = self._interface(joins.chosen(entries == entry), side, side, given)
+            join = self._interface(joins.chosen(entries == entry), placed, placed, given)
             (found.within if entry < 0 else found.between).append(join)
 
         walls = [outward]
