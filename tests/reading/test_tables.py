@@ -115,9 +115,17 @@ def test_one_radius_for_all(tmp_path, names):
     check(read(tmp_path, rows(names), 3, radius=0.3), box=None, radii=np.full(27, 0.3))
 
 
+def test_rows_that_count_a_block_are_no_balls(tmp_path):
+    lines = rows("x y z r").splitlines(keepends=True)
+    blocks = ["1 1 1 20\n", *lines[:20], "2 1 1 0\n", "3 1 1 7\n", *lines[20:]]
+    check(read(tmp_path, "".join(blocks)), box=None)
+
+
 def test_an_id_is_not_taken_for_x(tmp_path):
     with pytest.raises(fdal.InputError, match="--columns"):
         read(tmp_path, rows("id x y z"), 3)
+    with pytest.raises(fdal.InputError, match="If that is z, give one --radius"):
+        read(tmp_path, rows("id x y z"))
 
 
 @pytest.mark.parametrize(
@@ -125,6 +133,8 @@ def test_an_id_is_not_taken_for_x(tmp_path):
     [
         "Number of Spheres: 27\nDomain Length (x,y,z):  3, 3, 3\n" + rows("x y z r"),
         "##PERIODIC:: 3 3 3\n" + rows("x y z r type"),
+        "0 3.\n0 3.\n0 3.\n" + rows("x y z r").replace(" ", " \t "),
+        "3.0 3.0 3.0\n1 1 0\n" + rows("id x y z r"),
         f"{DUMP}ITEM: ATOMS id type x y z radius\n{rows('id type z y x d')}"
         f"{DUMP}ITEM: ATOMS id type xs ys zs diameter \n{rows('id type xs ys zs d')}",
         f"{DATA}Atoms # sphere\n\n{rows('id type d rho x y z')}\nVelocities\n\n{rows('id v v v')}",
@@ -132,7 +142,16 @@ def test_an_id_is_not_taken_for_x(tmp_path):
         '27\nLattice="3 0 0 0 3 0 0 0 3" Properties=species:S:1:pos:R:3:radius:R:1\n'
         + rows("name x y z r"),
     ],
-    ids=["titles", "Yade", "dump", "data", "data without a style", "extended XYZ"],
+    ids=[
+        "titles",
+        "Yade",
+        "bare limits",
+        "bare sides",
+        "dump",
+        "data",
+        "data without a style",
+        "extended XYZ",
+    ],
 )
 def test_packings_that_give_their_box(tmp_path, text):
     check(read(tmp_path, text))
@@ -145,8 +164,9 @@ def test_packings_that_give_their_box(tmp_path, text):
         (DUMP.replace("0 3", "0 3 1") + "ITEM: ATOMS x y z radius\n", "sheared"),
         (DATA + "Atoms # ellipsoid\n", "atom style is ellipsoid.*--columns"),
         (DATA.replace("27 atoms", "") + "Atoms\n", "damaged"),
+        ("1.5 1.5 1.5\n", "above line 2 are shorter than the others, and give no box"),
     ],
-    ids=["short", "sheared", "style", "no count"],
+    ids=["short", "sheared", "style", "no count", "a ball without its radius"],
 )
 def test_faulty_packings(tmp_path, text, message):
     with pytest.raises(fdal.InputError, match=message):

@@ -150,6 +150,16 @@ def _unit_factors(units: list[str], notes: list[str]) -> list[float]:
 def _box(listing: Listing, centres: NDArray) -> NDArray | None:
     """The file's box. Where it gives only the sides, the centres tell the corner."""
     dim = centres.shape[1]
+    if (box := listing.bare_box) is not None:
+        # Those rows could also be particles that lack a column.
+        shares = (centres - box[0, :dim]) / np.ptp(box, axis=0)[:dim] if box.shape[1] >= dim else 0
+        if np.abs(shares - 0.5).max() > 0.75 or np.ptp(np.atleast_2d(shares), axis=0).max() < 0.5:
+            raise InputError(
+                f"the rows above line {listing.lines[0]} are shorter than the others, and give no "
+                "box that the centres fill. Complete them, or start them with #"
+            )
+        listing.notes.append(f"the numbers above line {listing.lines[0]} are taken as its box")
+        return box[:, :dim]
     if listing.box is not None and listing.box.shape[1] >= dim:
         box = listing.box[:, :dim]
         return box if np.isfinite(box).all() and (box[0] < box[1]).all() else None

@@ -130,7 +130,13 @@ def guess_names(listing: Listing, dim: int | None, sized: bool) -> list[str]:
             raise refuse(f"columns {after + 1} and {other + 1} could both be the radius", moved)
     if count >= _ENOUGH_ROWS and (sizes > 0).any():
         if not _could_be_radii(centres, np.abs(sizes)):
-            raise refuse(f"column {after + 1} is too large for a radius among these centres")
+            cause = f"column {after + 1} is too large for a radius among these centres"
+            if axes == 2:
+                raise InputError(
+                    f"it has no heading, and {cause}. If that is z, give one --radius for all; "
+                    "otherwise name the columns with --columns"
+                )
+            raise refuse(cause)
         # Diameters taken for radii make touching balls overlap by half.
         if (sizes > 0).all() and 0.45 < np.quantile(_spacings(centres, sizes), 0.1) < 0.6:
             halved = [name.replace("radius", "diameter") for name in names]

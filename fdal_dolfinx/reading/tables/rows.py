@@ -6,6 +6,7 @@ import csv
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +42,7 @@ class Listing:
         doubt: Why the values alone must not decide, where it has none.
         box: The lower and the upper corner, if given.
         sides: The lengths of the box, if only they are given.
+        bare_box: The corners that short rows of numbers above the table may mean.
         notes: What was inferred.
     """
 
@@ -50,6 +52,7 @@ class Listing:
     doubt: str = ""
     box: NDArray | None = None
     sides: NDArray | None = None
+    bare_box: NDArray | None = None
     notes: list[str] = field(default_factory=list)
 
     def check_widths(self, least: int) -> None:
@@ -142,8 +145,12 @@ def plain_listing(lines: Lines) -> Listing:
     table = [_fields(re.sub(r"\s+#\s.*", "", lines[k][1]), separator) for k in rows]
 
     skipped = _numeric_titles(table, [line for _, line in lines[: rows[0] if rows else 0]])
+    box = None
+    if not skipped and len(table) > _TITLE_ROWS:
+        box, skipped = _bare_box([lines[k][1] for k in rows[:_TITLE_ROWS]], table)
     rows, table = rows[skipped:], table[skipped:]
-    listing = Listing(table, np.array([lines[k][0] for k in rows]), names)
+    listing = Listing(table, np.array([lines[k][0] for k in rows]), names, bare_box=box)
+    _drop_counting_rows(listing)
     titles = [line for _, line in lines[: rows[0]]] if rows else []
     listing.sides = sides_in(titles)
     if names and table:
@@ -174,6 +181,37 @@ def _numeric_titles(table: list[list[str]], titles: list[str]) -> int:
     counts = re.findall(r"[\w.]+", " ".join(titles)) + [row[0] for row in head if len(row) == 1]
     least = len(alike) - alike[::-1].index(False)
     return next((k for k in (least, least + 1) if str(len(table) - k or "") in counts), 0)
+
+
+def _drop_counting_rows(listing: Listing) -> None:
+    """Drop the rows of whole numbers, if each ends with the count of the rows up to the next."""
+    is_whole = np.array(["".join(row).isdecimal() for row in listing.rows], bool)
+    heads = np.flatnonzero(is_whole)
+    counts = np.diff(heads, append=len(is_whole)) - 1
+    stated = [listing.rows[k][-1] for k in heads]
+    if len(heads) > 1 and heads[0] == 0 and counts.any() and stated == list(map(str, counts)):
+        listing.rows = list(compress(listing.rows, ~is_whole))
+        listing.lines = listing.lines[~is_whole]
+        listing.notes.append(f"{len(heads)} rows that count the rows below them are skipped")
+
+
+def _bare_box(head: list[str], table: list[list[str]]) -> tuple[NDArray | None, int]:
+    """The box that the first, shorter rows give as its limits or its sides, and their count.
+
+    Rows of 0 and 1 may follow, which say where it is periodic.
+    """
+    rows = [_fields(line, _separator(line)) for line in head]
+    count = next((k for k, row in enumerate(rows) if len(row) >= len(table[-1])), 0)
+    given = [_values(np.array(row, str)) for row in rows[:count]]
+    while len(given) > 1 and len(given[-1]) == len(given[0]) == 3 and set(given[-1]) <= {0, 1}:
+        given.pop()
+    if len(given) in (2, 3) and all(len(row) == 2 for row in given):
+        box = np.transpose(given)
+    elif len(given) == 1 and len(given[0]) in (2, 3):
+        box = np.array([np.zeros(len(given[0])), given[0]])
+    else:
+        return None, 0
+    return (box, count) if (box[0] < box[1]).all() else (None, 0)
 
 
 def _check_heading_fits(listing: Listing, names: list[str]) -> None:
