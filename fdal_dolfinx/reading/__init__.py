@@ -26,6 +26,7 @@ from fdal_dolfinx.reading.cleaning import clean
 from fdal_dolfinx.reading.contents import Contents
 from fdal_dolfinx.reading.converting import raise_order, resolve_collapsed, split
 from fdal_dolfinx.reading.distributing import Marks, distribute, find_groups, marks_of
+from fdal_dolfinx.reading.formats.libraries import Progress
 from fdal_dolfinx.reading.parts import Part, combine, files_of, load_parts, naming
 from fdal_dolfinx.reading.stl_faceting import note_stl_facets
 from fdal_dolfinx.reading.validity import check_no_overlap, orient
@@ -43,6 +44,7 @@ def read_mesh(
     *,
     merge_nodes: bool = True,
     mesh_size: float | None = None,
+    progress: Progress | None = None,
 ) -> tuple[Mesh, CellTags | None]:
     """Read a planar or solid mesh on rank 0 and distribute it. Collective.
 
@@ -59,6 +61,8 @@ def read_mesh(
             there. A warning on every rank says how many were merged.
         mesh_size: The largest cells for STEP and STL files, after scaling. The default gives some
             thousands of cells.
+        progress: Is given lines of text on rank 0: the stages of a long meshing, and the sizes of
+            small overlaps between solids.
 
     Returns:
         The mesh and its cell tags, which are None if the file marks no cell. A cell in several
@@ -74,7 +78,7 @@ def read_mesh(
         named = isinstance(path, list | tuple) or parts[0].name is not None
         if comm.rank == 0:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                contents, marks = _load(parts, named, merge_nodes, mesh_size)
+                contents, marks = _load(parts, named, merge_nodes, mesh_size, progress)
             files = files_of(parts)
             remarks = [f"{files}: {w.message}" for w in caught if w.category is UserWarning]
     mesh, tags = distribute(comm, contents)
@@ -101,10 +105,14 @@ def _checked_parts(sources: list, mesh_size: float | None) -> list[Part]:
 
 
 def _load(
-    parts: list[Part], named: bool, merge_nodes: bool, mesh_size: float | None
+    parts: list[Part],
+    named: bool,
+    merge_nodes: bool,
+    mesh_size: float | None,
+    progress: Progress | None,
 ) -> tuple[Contents, list[Marks]]:
     """The checked cells, and for a single file its groups of faces."""
-    loaded = load_parts(parts, mesh_size, merge_nodes)
+    loaded = load_parts(parts, mesh_size, merge_nodes, progress)
     combined = combine(parts, loaded, merge_nodes) if named else None
     with naming(*parts):
         contents = combined or clean(loaded[0], merge_nodes)

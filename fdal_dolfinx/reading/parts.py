@@ -15,6 +15,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.reading.cleaning import clean
 from fdal_dolfinx.reading.contents import UNTAGGED, Block, Contents, told_apart
 from fdal_dolfinx.reading.formats import cad, parse
+from fdal_dolfinx.reading.formats.libraries import Progress
 from fdal_dolfinx.reading.formats.text import load
 
 
@@ -51,7 +52,9 @@ def names_of(parts: Sequence[Part]) -> list[str]:
     return told_apart([part.name or Path(part.path).stem for part in parts])
 
 
-def load_parts(parts: Sequence[Part], mesh_size: float | None, join: bool) -> list[Contents]:
+def load_parts(
+    parts: Sequence[Part], mesh_size: float | None, join: bool, progress: Progress | None
+) -> list[Contents]:
     """The contents of each file, in its place; STEP and STL files are meshed together."""
     loaded, shapes = {}, {}
     for index, part in enumerate(parts):
@@ -67,7 +70,9 @@ def load_parts(parts: Sequence[Part], mesh_size: float | None, join: bool) -> li
     if mesh_size is not None and not shapes:
         raise InputError(f"A mesh size is for STEP and STL files; {files_of(parts)} has its cells.")
     if shapes:
-        loaded |= zip(shapes, cad.mesh(list(shapes.values()), mesh_size, join), strict=True)
+        loaded |= zip(
+            shapes, cad.mesh(list(shapes.values()), mesh_size, join, progress), strict=True
+        )
     for index, part in enumerate(parts):
         dim = max((block.dim for block in loaded[index].blocks), default=0)
         if dim and part.position is not None and np.size(part.position) != dim:

@@ -1,6 +1,9 @@
 """STEP and STL files, several files at once, and the facet groups of a background."""
 
 import json
+import re
+import subprocess
+import sys
 import warnings
 
 from mpi4py import MPI
@@ -8,9 +11,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from scipy.spatial import ConvexHull
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
+from fdal_dolfinx.meshes.triangles import area_vectors, edges_of
+from fdal_dolfinx.reading.formats import libraries, stl
+from fdal_dolfinx.reading.formats.libraries.refine_triangles import refined
 from helpers.common import ROOT, integral, solve
 from helpers.mesh_files import mesh_bar, write_binary, write_step
 
@@ -69,6 +76,136 @@ def test_a_flat_step_face_is_a_2d_part(gmsh, tmp_path):
     assert mesh.geometry.dim == 2 and volumes(mesh, tags) == pytest.approx([2 * np.pi], rel=1e-5)
 
 
+@pytest.mark.parametrize("depth", [1e-4, 2.0])
+def test_the_smaller_solid_keeps_an_overlap(gmsh, tmp_path, depth):
+    def sunk(occ):
+        occ.addBox(0, 0, 0, 10, 10, 10)
+        occ.addBox(10 - depth, 0, 0, 5, 10, 10)
+
+    path, notes = write_step(gmsh, tmp_path / "two.step", sunk), []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        mesh, tags = fdal.read_mesh(path, mesh_size=5, progress=notes.append)
+    assert volumes(mesh, tags) == pytest.approx([1000 - 100 * depth, 500], rel=1e-9)
+    assert surface(mesh) == pytest.approx(800 - 40 * depth, rel=1e-9)
+    text = f"solid 2 overlaps solid 1 by {100 * depth:g}, or {20 * depth:g}% of itself"
+    told = [any(text in str(line) for line in lines) for lines in (notes, caught)]
+    assert told == [depth < 1, depth > 1]
+
+
+def test_a_press_fit_is_one_body(gmsh, tmp_path):
+    def pressed(occ):
+        block, hole = occ.addBox(0, 0, 0, 10, 10, 10), occ.addCylinder(0, 5, 5, 10, 0, 0, 2)
+        occ.cut([(3, block)], [(3, hole)])
+        occ.addCylinder(0, 5, 5, 10, 0, 0, 2.002)
+
+    mesh, tags = fdal.read_mesh(write_step(gmsh, tmp_path / "fit.step", pressed), mesh_size=3)
+    pin = 10 * np.pi * 2.002**2
+    assert volumes(mesh, tags) == pytest.approx([1000 - pin, pin], rel=5e-4)
+    assert surface(mesh) == pytest.approx(600)
+
+
+def test_a_thin_ring_is_untangled_and_shows_progress(gmsh, tmp_path, monkeypatch):
+    """Beside the dish, the ring's cells are so large that some fold when they are curved."""
+
+    def dish_and_ring(occ):
+        occ.addCylinder(0, 0, -10, 0, 0, 10, 110)
+        occ.addTorus(0, 0, 3.3, 110, 1, angle=1.5)
+
+    monkeypatch.setattr(libraries, "_SECONDS_BETWEEN_LINES", 0.01)
+    path, lines = write_step(gmsh, tmp_path / "ring.step", dish_and_ring), []
+    found = volumes(*fdal.read_mesh(path, progress=lines.append))
+    assert found == pytest.approx([np.pi * 110**2 * 10, np.pi * 1.5 * 110], rel=0.01)
+    assert any(re.match(r"Meshing: (\d+% of the|filling|curving)", line) for line in lines)
+
+
+def test_cells_that_miss_a_volume_are_warned_of(gmsh, tmp_path):
+    path = write_step(gmsh, tmp_path / "bead.step", lambda occ: occ.addSphere(0, 0, 0, 1))
+    with pytest.warns(UserWarning, match="solid 1 miss its volume by -"):
+        mesh, tags = fdal.read_mesh(path, mesh_size=100)
+    assert volumes(mesh, tags)[0] < 0.98 * 4 / 3 * np.pi
+
+
+def test_a_step_name_keeps_its_slash(gmsh, tmp_path):
+    text = (ROOT / "meshes/chip.step").read_text()
+    (path := tmp_path / "bolt.step").write_text(
+        re.sub("Open CASCADE STEP tr[^']*", "Bolt 1/4", text)
+    )
+    assert fdal.read_mesh(path, mesh_size=5)[1].names == {"Bolt 1/4": 1}
+
+
+def test_an_attempt_that_crashes_or_never_ends_only_fails():
+    program = """if True:
+        import os
+        from attempts import Failure, attempt
+        for work in (os.abort, lambda: sum(iter(int, 1)), lambda: 1 / 0, lambda: "done"):
+            try:
+                print(attempt(work, 1), flush=True)
+            except Failure as failure:
+                print(failure, flush=True)
+    """
+    output = subprocess.check_output(
+        [sys.executable, "-Bc", program], cwd=libraries.__path__[0], text=True
+    )
+    assert output.splitlines() == ["it crashes", "it does not finish", "division by zero", "done"]
+
+
+def faulty_cubes():
+    cube = brick([0, 0, 0], [1, 1, 1])
+    a, b, c = cube[0]
+    m, n = (2 * a + b) / 3, (a + 3 * b) / 4
+    seam = [[a, m, c], [m, n, c], [n, b, c]]
+    return {
+        "reversed": {"a": np.vstack([cube[:2], cube[2:5, ::-1], cube[5:]])},
+        "needles": {"a": np.vstack([cube[1:], seam, [[a, b, m], [m, b, n]]])},
+        "open seam": {"a": np.vstack([cube[1:], seam])},
+        "repeated": {"a": np.vstack([cube, cube[3:4]])},
+        "rounded": {"a": np.vstack([cube[:1] + 4e-6, cube[1:]])},
+        "patches": {"inlet": cube[:2, ::-1], "wall": cube[2:]},
+    }
+
+
+@pytest.mark.parametrize("fault", faulty_cubes())
+def test_stl_surfaces_are_mended(tmp_path, fault):
+    (solid,) = stl.parse(write_ascii(tmp_path / "a.stl", **faulty_cubes()[fault]).read_bytes())
+    (shell,) = solid.shells
+    edges = edges_of(shell).tolist()
+    assert sorted(edges) == sorted(edge[::-1] for edge in edges)
+    assert abs(np.linalg.det(solid.points[shell]).sum()) / 6 == pytest.approx(1, rel=1e-4)
+    assert np.linalg.norm(area_vectors(solid.points[shell]), axis=1).min() > 0.1
+
+
+def test_a_reversed_triangle_leaves_the_mesh_size(gmsh, tmp_path):
+    path = write_ascii(tmp_path / "a.stl", **faulty_cubes()["reversed"])
+    mesh, tags = fdal.read_mesh(path, mesh_size=0.2)
+    assert volumes(mesh, tags) == pytest.approx([1]) and longest_edge(mesh) < 0.5
+
+
+def test_a_thin_shell_keeps_its_own_triangles(gmsh, tmp_path):
+    """New, coarser triangles on its two surfaces cross each other."""
+    steps = np.arange(200) + 0.5
+    z, turn = 1 - steps / 100, steps * np.pi * (1 + 5**0.5)
+    hull = ConvexHull(np.column_stack([*np.sqrt(1 - z**2) * [np.cos(turn), np.sin(turn)], z]))
+    outer = hull.points[hull.simplices]
+    path = write_binary(tmp_path / "shell.stl", outer, 0.99 * outer)
+    found = volumes(*fdal.read_mesh(path, mesh_size=0.6))
+    assert found == pytest.approx([hull.volume * (1 - 0.99**3)], rel=1e-4)
+
+
+def test_own_triangles_are_refined_without_changing_the_shape():
+    """A cone on a disk, which is a fan of thin triangles from a point on its rim."""
+    rim, angles = np.arange(60), np.arange(60) * np.pi / 30
+    given = np.vstack([np.column_stack([np.cos(angles), np.sin(angles), 0 * rim]), [0, 0, 1]])
+    disk = np.column_stack([0 * rim[2:], rim[2:], rim[1:-1]])
+    cone = np.column_stack([rim, np.roll(rim, -1), 0 * rim + 60])
+    points, triangles = refined(given, np.vstack([disk, cone]), 0.5)
+    edges = edges_of(triangles)
+    assert sorted(edges.tolist()) == sorted(edges[:, ::-1].tolist())
+    assert np.linalg.norm(np.diff(points[edges], axis=1), axis=2).max() <= 0.5
+    assert np.linalg.det(points[triangles]).sum() / 6 == pytest.approx(10 * np.sin(np.pi / 30))
+    # Halving alone leaves 396 in the disk.
+    assert (points[triangles, 2] == 0).all(axis=1).sum() < 360
+
+
 def test_a_round_stl_surface_keeps_its_volume(gmsh, tmp_path):
     """As CAD programs write it: long, thin triangles around a cylinder."""
     angles = np.arange(49) % 48 * np.pi / 24
@@ -115,6 +252,7 @@ def test_faulty_shapes_are_refused(gmsh, tmp_path):
         occ.remove([(2, 1)])
 
     cube = brick([0, 0, 0], [1, 1, 1])
+    crossing = np.where((cube == 1).all(axis=2, keepdims=True), [0.5, 0.5, -0.5], cube)
     whole = write_step(gmsh, tmp_path / "cube.step", lambda occ: occ.addBox(0, 0, 0, 1, 1, 1))
     (tmp_path / "cut.step").write_bytes(whole.read_bytes()[:2000])
     (tmp_path / "cut.stl").write_bytes(write_binary(tmp_path / "a.stl", cube).read_bytes()[:-9])
@@ -123,7 +261,9 @@ def test_faulty_shapes_are_refused(gmsh, tmp_path):
         (write_ascii(tmp_path / "open.stl", a=cube[1:]), {}, "open.stl: .* not closed: 3 edges"),
         (tmp_path / "cut.step", {}, "truncated"),
         (tmp_path / "cut.stl", {}, "truncated"),
-        ([whole, fdal.Part(tmp_path / "a.stl", position=(0.75, 0, 0))], {}, "overlap.* 25.00%"),
+        ([whole, tmp_path / "a.stl"], {"mesh_size": 1}, "a.stl: other parts overlap all of it"),
+        (write_binary(tmp_path / "x.stl", crossing), {}, "x.stl: Gmsh cannot fill"),
+        (write_binary(tmp_path / "sheet.stl", cube * [1, 1, 0]), {}, "sheet.stl"),
         ([ROOT / "meshes/pin.msh"] * 2, {}, "overlap"),
         ([ROOT / "meshes/pin.msh", ROOT / "meshes/bracket.msh"], {}, "is 3D, but .* is 2D"),
         (whole, {"mesh_size": 1e-4}, "would make over"),

@@ -4,22 +4,35 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.components import components
-from fdal_dolfinx.reading.cleaning import representatives
-from fdal_dolfinx.reading.contents import Block, distinct_rows
+from fdal_dolfinx.meshes.triangles import (
+    ROUNDING,
+    area_vectors,
+    edge_numbers,
+    edges_of,
+    oriented,
+    welded,
+    without_repeats,
+)
 from fdal_dolfinx.reading.formats.text import decode, unix_lines
 
 _HEADER = 84
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _SOLID = re.compile(r"^\s*solid\b[ \t]*([^\n]*)\n(.*?)^\s*endsolid", re.I | re.M | re.S)
 _VERTEX = re.compile(r"vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.I)
-# ASCII files commonly have seven digits, like binary ones.
-_PRECISION = 5e-7
+# Gaps of these shares of the largest coordinate are closed in turn: some files have six digits.
+_ROUNDINGS = (ROUNDING, 10 * ROUNDING)
+# Far from the origin, a point is on an edge only within this share of the edge's length.
+_THIN = 1e-3
+# Each round of splitting halves the points that are left on an edge, of so many candidates.
+_MOST_ROUNDS, _CANDIDATES = 30, 32
 # A ray in this direction is unlikely to graze an edge.
 _RAY = np.array([0.5377, 0.3188, 0.7805])
 
@@ -35,15 +48,28 @@ class Solid:
 
 
 def parse(data: bytes) -> list[Solid]:
-    """The solids of a file. A surface that lies inside another of its `solid` is a cavity."""
-    solids = []
+    """The solids of a file. A surface that lies inside another of its `solid` is a cavity.
+
+    Each `solid` that is not closed is a patch, and the patches together must be closed.
+    """
+    surfaces, patches = [], []
     for name, corners in _sections(data):
         if not np.isfinite(corners).all():
             raise InputError("a vertex has a NaN or infinite coordinate")
         if len(corners):
-            points, triangles = _joined(corners)
-            nests = _nested(points, _shells(points, triangles))
-            solids += [Solid(name, points, shells) for shells in nests]
+            points, triangles = _mended(corners)
+            if len(_open_edges(triangles)):
+                patches.append(corners)
+            else:
+                surfaces.append((name, points, triangles))
+    if patches:
+        surfaces.append(("", *_mended(np.vstack(patches))))
+    solids = [
+        Solid(name, points, shells)
+        for name, points, triangles in surfaces
+        if len(triangles)
+        for shells in _nested(points, _shells(points, triangles))
+    ]
     if not solids:
         raise InputError("the file holds no triangles")
     return solids
@@ -72,29 +98,75 @@ def _sections(data: bytes) -> list[tuple[str, NDArray]]:
         raise InputError("a facet lacks three vertices of three numbers; export it again") from None
 
 
-def _joined(corners: NDArray) -> tuple[NDArray, NDArray]:
-    """Points and triangles, with the corners that coincide as one point."""
-    first, numbers = distinct_rows(corners.reshape(-1, 3) + 0.0)
-    points, triangles = corners.reshape(-1, 3)[first], numbers.reshape(-1, 3)
-    triangles = representatives(points, [Block.of(2, triangles)], _PRECISION)[triangles]
-    return points, triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
+def _mended(corners: NDArray) -> tuple[NDArray, NDArray]:
+    """Points and triangles that meet edge to edge, as far as rounding alone keeps them from it.
+
+    Needles have no area, and only fill a seam between other triangles. So they are dropped, and
+    the seam is closed like any other.
+    """
+    x = corners[~_are_needles(corners)]
+    for given, rounding in product((x, corners), _ROUNDINGS):
+        points, triangles = welded(given, rounding)
+        if len(triangles):
+            triangles = _stitched(points, without_repeats(triangles), rounding)
+        if not len(_open_edges(triangles)):
+            break
+    return points, triangles
+
+
+def _are_needles(corners: NDArray) -> NDArray:
+    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    height = np.minimum(ROUNDING * np.abs(corners).max(), _THIN * longest)
+    return np.asarray(2 * np.linalg.norm(area_vectors(corners), axis=1) <= height * longest)
+
+
+def _open_edges(triangles: NDArray) -> NDArray:
+    """The rows of `edges_of` that an odd number of triangles share."""
+    edge_of = edge_numbers(triangles)
+    return np.flatnonzero(np.bincount(edge_of)[edge_of] % 2 == 1)
+
+
+def _stitched(points: NDArray, triangles: NDArray, rounding: float) -> NDArray:
+    """With each triangle split where the end of an open edge lies on an open edge of its own."""
+    for _ in range(_MOST_ROUNDS):
+        if not len(rows := _open_edges(triangles)):
+            break
+        ends = edges_of(triangles)[rows]
+        loose, (start, end) = np.unique(ends), points[ends.T]
+        nearest = KDTree(points[loose]).query((start + end) / 2, min(_CANDIDATES, len(loose)))[1]
+        lengths = np.linalg.norm(end - start, axis=1, keepdims=True)
+        offsets, along = points[loose[nearest]] - start[:, None], (end - start) / lengths
+        ahead = np.einsum("eka,ea->ek", offsets, along)
+        aside = np.linalg.norm(np.cross(offsets, along[:, None]), axis=2)
+        reach = np.minimum(rounding * np.abs(points).max(), _THIN * lengths)
+        is_own = (loose[nearest][..., None] == triangles[rows // 3, None]).any(axis=2)
+        is_on = (aside <= reach) & (ahead > 0) & (ahead < lengths) & ~is_own
+        if not len(hits := np.flatnonzero(is_on.any(axis=1))):
+            break
+        split, first = np.unique(rows[hits] // 3, return_index=True)
+        hits = hits[first]
+        middles = loose[nearest[hits, is_on[hits].argmax(axis=1)]]
+        # The halves take the triangle's place in the list, which tells touching solids apart.
+        halves, corner = triangles[split], rows[hits] % 3
+        halves[np.arange(len(split)), corner] = middles
+        triangles = triangles.copy()
+        triangles[split, (corner + 1) % 3] = middles
+        triangles = np.insert(triangles, split, halves, axis=0)
+    return triangles
 
 
 def _shells(points: NDArray, triangles: NDArray) -> list[NDArray]:
-    """The connected surfaces, in the order of the file. Raises unless they are closed."""
-    edges = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
-    first, edge_of = distinct_rows(edges)
-    loose = first[np.bincount(edge_of) % 2 == 1]
-    if len(loose):
-        place = ", ".join(f"{x:.6g}" for x in points[edges[loose[0]]].mean(axis=0))
+    """The connected surfaces in the file's order, each turning one way. Raises unless closed."""
+    if len(loose := _open_edges(triangles)):
+        place = ", ".join(f"{x:.6g}" for x in points[edges_of(triangles)[loose[0]]].mean(axis=0))
         raise InputError(
             f"the surface is not closed: {len(loose)} edges have a triangle on one side only, the "
             f"first at ({place}); export a watertight solid, or fill the gaps"
         )
     # Where solids touch, an edge has four triangles. Those of one solid are listed together.
-    neighbours = (np.argsort(edge_of, kind="stable") // 3).reshape(-1, 2).T
+    neighbours = (np.argsort(edge_numbers(triangles), kind="stable") // 3).reshape(-1, 2).T
     count, shell_of = components(len(triangles), *neighbours)
-    return [triangles[shell_of == shell] for shell in range(count)]
+    return [oriented(points, triangles[shell_of == shell])[0] for shell in range(count)]
 
 
 def _nested(points: NDArray, shells: list[NDArray]) -> list[list[NDArray]]:

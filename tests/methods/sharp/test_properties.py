@@ -15,7 +15,9 @@ from helpers import random_problems as problems
 from helpers.random_problems import KINDS, Balls, Polynomial, Side, draw, kind_of, solved
 
 # A body thinner than a cell may draw these warnings, but the properties hold all the same.
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*[Rr]efine|A wire|Nothing holds|The contact res:UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:.*[Rr]efine|A wire|Nothing holds|The contact res:UserWarning"
+)
 MANY_RANKS = pytest.mark.many_ranks
 
 # Each property holds for the discrete problem, so only the solver and the tiles can spoil it. The
