@@ -10,7 +10,9 @@
 /* The same for the corners of walls, which must close up to rounding. */
 #define WALL_SLACK 1e-14
 /* More tiles than this are first halved by a plane along the axes, which keeps the tree shallow. */
-#define CROWD 12
+#define CROWD 128
+/* Among fewer, the planes of so many are tried. */
+#define TRIALS 16
 
 typedef struct {
   double x[3];
@@ -36,9 +38,7 @@ static Point cross(Point a, Point b) {
 }
 
 static Point point_at(const double *coordinates, int dim) {
-  Point point = {0};
-  EACH(a, dim) point.x[a] = coordinates[a];
-  return point;
+  return (Point){{coordinates[0], coordinates[1], dim == 3 ? coordinates[2] : 0}};
 }
 
 static Plane plane_at(const double *planes, int64_t row, int dim) {
@@ -125,23 +125,44 @@ static int stack_part(Grower *g, Tile tile, Plane plane, int wanted) {
   return 1;
 }
 
-/* The plane of one tile, unless one along the axes leaves far fewer on either side. */
+/* How many of some tiles a plane leaves on its two sides together, and on the fuller one. */
+typedef struct {
+  int64_t both, most;
+} Split;
+
+static Split split_by(const Grower *g, const Tile *tiles, int64_t count, Plane plane) {
+  int64_t behind = 0, ahead = 0;
+  EACH(t, count) {
+    double heights[tiles[t].count];
+    int side = side_of(g->corners + tiles[t].first, tiles[t].count, plane, TILE_SLACK, heights);
+    behind += side & BEHIND, ahead += side >= AHEAD;
+  }
+  return (Split){behind + ahead, behind > ahead ? behind : ahead};
+}
+
+/* The plane of a tile that cuts few others, since each cut makes one more leaf, and that parts them
+   evenly. In a crowd, one along the axes if that leaves far fewer on either side. */
 static Plane choose_plane(const Grower *g, const Tile *tiles, int64_t count) {
-  Plane best = tiles[count / 2].plane;
+  Plane best = tiles[0].plane;
   int64_t fewest = 3 * count / 4;
   EACH(a, count > CROWD ? g->dim : 0) {
     Plane plane = {0};
     plane.normal.x[a] = 1;
     EACH(t, count) EACH(k, tiles[t].count)
       plane.offset += g->corners[tiles[t].first + k].x[a] / (count * tiles[t].count);
-    int64_t behind = 0, ahead = 0;
-    EACH(t, count) {
-      double heights[tiles[t].count];
-      int side = side_of(g->corners + tiles[t].first, tiles[t].count, plane, TILE_SLACK, heights);
-      behind += side & BEHIND, ahead += side >= AHEAD;
-    }
-    if (behind < fewest && ahead < fewest)
-      best = plane, fewest = behind > ahead ? behind : ahead;
+    int64_t most = split_by(g, tiles, count, plane).most;
+    if (most < fewest)
+      best = plane, fewest = most;
+  }
+  if (fewest < 3 * count / 4)
+    return best;
+  int64_t trials = count < TRIALS ? count : TRIALS, least = INT64_MAX;
+  EACH(trial, trials) {
+    Plane plane = tiles[(2 * trial + 1) * count / (2 * trials)].plane;
+    Split split = split_by(g, tiles, count, plane);
+    int64_t cost = 4 * split.both + split.most;
+    if (cost < least)
+      best = plane, least = cost;
   }
   return best;
 }
