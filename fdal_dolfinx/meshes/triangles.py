@@ -18,6 +18,8 @@ from fdal_dolfinx.meshes.components import components
 
 # Of the largest coordinate: a few roundings in single precision, or to seven digits.
 ROUNDING = 1e-6
+# Triangles on one side of an edge lie on each other if the cosine between them exceeds this.
+_FOLDED = 0.9
 
 
 def welded(corners: NDArray, rounding: float = ROUNDING) -> tuple[NDArray, NDArray]:
@@ -73,7 +75,10 @@ def oriented(points: NDArray, triangles: NDArray) -> tuple[NDArray, NDArray]:
     count, edges, edge_of = len(triangles), edges_of(triangles), edge_numbers(triangles)
     order = np.argsort(edge_of, kind="stable")
     one, other = order[np.bincount(edge_of)[edge_of[order]] == 2].reshape(-1, 2).T
-    clash = edges[one, 0] == edges[other, 0]
+    clash, normals = edges[one, 0] == edges[other, 0], normals_of(points[triangles])
+    # Two layers of a doubled surface meet along its rim. Turning one would cancel the other.
+    is_doubled = clash & ((normals[one // 3] * normals[other // 3]).sum(axis=1) > _FOLDED)
+    one, other, clash = one[~is_doubled], other[~is_doubled], clash[~is_doubled]
     # The graph has a node for either face of each triangle.
     ends = np.append(one // 3, one // 3 + count)
     other_ends = np.append(other // 3 + count * clash, other // 3 + count * ~clash)

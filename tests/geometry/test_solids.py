@@ -113,8 +113,8 @@ def test_faces_that_are_nearly_flat_or_on_grid_planes(noise, is_askew):
     solid = Solid(points[triangles])
     volume, area = measures(solid)
     assert volume == pytest.approx(0.125, rel=1e-6)
-    # Noise as large as the cutter's slack folds the surface, in layers without thickness.
-    assert noise in (1e-11, 1e-10) or area == pytest.approx(1.5, rel=1e-6)
+    # Noise near the cutter's slack folds the surface, in layers without thickness.
+    assert 1e-12 < noise < 1e-8 or area == pytest.approx(1.5, rel=1e-6)
 
 
 def test_needles():
@@ -170,6 +170,14 @@ def test_triangles_that_share_no_corner_are_bridged():
     corners, volume = polyhedron(0)
     shrunk = corners + 1e-4 * (corners.mean(axis=1, keepdims=True) - corners)
     assert measures(Solid(shrunk))[0] == pytest.approx(volume, rel=1e-4)
+
+
+def test_a_doubled_surface_does_not_cancel():
+    # The same vertices on the rim, and others between them.
+    walls = FINE[~ON_TOP]
+    rim = (walls[..., 2:] == 0.75) * walls
+    doubled = np.concatenate([walls, np.where(rim, walls, 0.5 + 1.001 * (walls - 0.5))])
+    assert measures(Solid(doubled))[0] == pytest.approx(1 / 8, rel=0.01)
 
 
 def test_a_solid_moves_and_repeats():

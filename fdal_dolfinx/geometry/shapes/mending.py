@@ -24,8 +24,8 @@ _MOST_ROUNDING = 1e-4
 _MOST_FILLED = 0.75
 # An open edge may be joined to so many of the nearest others.
 _NEIGHBOURS = 8
-# Shells are probed at so many points, and at one more on each triangle.
-_SAMPLES = 10_000
+# The surface is probed at so many points, and each shell at up to so many more.
+_SAMPLES, _SHELL_SAMPLES = 20_000, 100
 # A cavity has material around this share of its area.
 _SURROUNDED = 0.99
 
@@ -175,17 +175,13 @@ def _facing_outward(
     A shell that lies within others, and faces the other way, is a cavity. The rest are solid.
     """
     shell, corners = surfaces.shells_of(triangles), points[triangles]
-    signs, areas = np.sign(_volumes(points, triangles, shell)), areas_of(corners)
-    counts = np.ceil(_SAMPLES * areas / areas.sum()).astype(np.int64)
-    sampled = np.repeat(np.arange(len(triangles)), counts)
-    weights = np.random.default_rng(0).dirichlet(np.ones(3), len(sampled))
-    on_surface = np.einsum("pc,pca->pa", weights, corners[sampled])
-    own, shares = shell[sampled], areas[sampled] / counts[sampled]
-    just_inside = on_surface - 4 * rounding * signs[own, None] * normals_of(corners)[sampled]
+    sampled, on_surface = _samples(corners, shell)
+    signs, own = np.sign(_volumes(points, triangles, shell)), shell[sampled]
+    just_inside = on_surface - 4 * rounding * signs[own, None] * normals_of(corners[sampled])
 
     winding = Winding(points, triangles, rounding)
     numbers = winding.at(just_inside)[0] * signs[own]
-    is_cavity = np.bincount(own, shares * (numbers <= 0)) > _SURROUNDED * np.bincount(own, shares)
+    is_cavity = np.bincount(own, numbers <= 0) > _SURROUNDED * np.bincount(own)
     is_turned = (signs < 0) != is_cavity
     if is_turned.any():
         notes.append(f"Turned {_counted(is_turned.sum(), 'shell')} that had the inside out.")
@@ -197,4 +193,17 @@ def _facing_outward(
             f"Shells overlap or cross, as at {place(on_surface[crossed.argmax()])}. All that any "
             "of them encloses is solid; a cavity's triangles must face into it."
         )
-    return surfaces.turned(triangles, is_turned[shell]), winding.at(on_surface)[1]
+    if len(seams := winding.at(on_surface)[1]):
+        seams = np.union1d(seams, winding.at(corners.mean(axis=1))[1])
+    return surfaces.turned(triangles, is_turned[shell]), seams
+
+
+def _samples(corners: NDArray, shell: NDArray) -> tuple[NDArray, NDArray]:
+    """Points that are spread evenly over each shell: the triangle of each, and its place."""
+    areas, order = areas_of(corners), np.argsort(shell, kind="stable")
+    totals = np.bincount(shell, areas)
+    wanted = _SAMPLES * totals / totals.sum() + np.minimum(4 * np.bincount(shell), _SHELL_SAMPLES)
+    ends = np.cumsum((areas * (wanted / totals)[shell])[order])
+    sampled = order[np.searchsorted(ends, np.arange(0.5, ends[-1]))]
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), len(sampled))
+    return sampled, np.einsum("pc,pca->pa", weights, corners[sampled])
