@@ -31,9 +31,11 @@ if TYPE_CHECKING:
     from fdal_dolfinx.output.report import write_report as write_report
     from fdal_dolfinx.physics.conditions.loads import Convection as Convection
     from fdal_dolfinx.physics.conditions.loads import Flux as Flux
+    from fdal_dolfinx.physics.conditions.loads import Radiation as Radiation
     from fdal_dolfinx.physics.conditions.loads import Traction as Traction
     from fdal_dolfinx.physics.diffusion import diffusion as diffusion
     from fdal_dolfinx.physics.elasticity import elasticity as elasticity
+    from fdal_dolfinx.physics.values.nonlinear import Nonlinear as Nonlinear
     from fdal_dolfinx.problem import InterfaceProblem as InterfaceProblem
     from fdal_dolfinx.reading import Part as Part
     from fdal_dolfinx.reading import read_mesh as read_mesh
@@ -50,7 +52,9 @@ _MODULES = {
     "Flux": "physics.conditions.loads",
     "Implicit": "geometry.shapes.implicit",
     "InterfaceProblem": "problem",
+    "Nonlinear": "physics.values.nonlinear",
     "Part": "reading",
+    "Radiation": "physics.conditions.loads",
     "Solution": "results.solution",
     "Traction": "physics.conditions.loads",
     "assemble_coupling": "methods.dlm.coupling",

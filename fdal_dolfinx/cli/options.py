@@ -75,6 +75,7 @@ _CONDITIONS = {
     "bc": ("V", "u on the side; 'free' for a component leaves it free (default: all=0, or none)"),
     "flux": ("Q", "the heat that enters, per area"),
     "convection": ("H,AMBIENT", "H (AMBIENT - u) enters, per area"),
+    "radiation": ("EMISSIVITY,AMBIENT", "to far surroundings, in SI units and kelvin"),
     "traction": ("T", "the force per area, with a number for each axis"),
     "pressure": ("P", "a pressure on the side, or inside a hole"),
 }

@@ -14,7 +14,7 @@ from fdal_dolfinx.cli.options import Condition
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.borders import NO_TAG
 from fdal_dolfinx.output.report import numbers_text
-from fdal_dolfinx.physics.conditions.loads import Convection, Flux, Traction
+from fdal_dolfinx.physics.conditions.loads import Convection, Flux, Radiation, Traction
 from fdal_dolfinx.physics.values.tags import spelled_as_in, with_parents
 from fdal_dolfinx.reading import CellTags
 
@@ -282,12 +282,16 @@ def _understood(condition: Condition, size: int) -> tuple[Any, str]:
             counted(name, values, size)
         text = ", ".join("free" if value is None else numbers_text(value) for value in values)
         return values, f"u = {text}" if len(values) == 1 else f"u = ({text})"
-    if (option in ("flux", "convection")) != (size == 1):
+    if (option in ("flux", "convection", "radiation")) != (size == 1):
         wanted = "diffusion, with --beta2" if size > 1 else "elasticity, with --E2 or --mu2"
         raise InputError(f"--{option} is for {wanted}.")
     if option == "convection":
         h, ambient = counted(f"{name}=H,AMBIENT", values, 2)
         return Convection(h, ambient), f"convection with h = {h:.7g} to u = {ambient:.7g}"
+    if option == "radiation":
+        emissivity, ambient = counted(f"{name}=EMISSIVITY,AMBIENT", values, 2)
+        text = f"radiation with emissivity {emissivity:.7g} to {ambient:.7g} K"
+        return Radiation(emissivity, ambient), text
     value = counted(name, values, size if option == "traction" else 1)
     loads = {"flux": Flux(value), "traction": Traction(value), "pressure": Traction(pressure=value)}
     return loads[option], f"{option} = {numbers_text(value)}"

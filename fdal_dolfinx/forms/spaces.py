@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx.fem import FunctionSpace
+from dolfinx.fem import FunctionSpace, functionspace
 from dolfinx.mesh import Mesh
 
 from fdal_dolfinx.errors import InputError
@@ -71,3 +71,8 @@ def _check_space(space: FunctionSpace, name: str) -> None:
             f"The {name} space cannot be coupled. Use a scalar or blocked Lagrange space, "
             "continuous or not; collapse a subspace first."
         )
+
+
+def discontinuous(space: FunctionSpace) -> FunctionSpace:
+    """The DG space that holds a scalar space's functions."""
+    return functionspace(space.mesh, ("DG", space.ufl_element().embedded_superdegree))

@@ -55,6 +55,7 @@ def summary(solution: Solution, extra: Mapping[str, str] | None = None) -> str:
         ("method", f"{title}; {method}, on {ranks}"),
         ("why", report["reason"]),
         ("iterations", effort),
+        *_nonlinear_rows(solution),
         ("seconds", ", ".join(f"{phase} {s:.2f}" for phase, s in report["seconds"].items())),
         ("max |u|" if vector else "max u", f"{report['u_max']:.7g}"),
         *_body_flux_rows(solution),
@@ -104,6 +105,13 @@ def _body_names(solution: Solution) -> list[str]:
     if len(centres) == 1:
         return ["the body"]
     return [f"the body at {numbers_text(centre, 4)}" for centre in centres]
+
+
+def _nonlinear_rows(solution: Solution) -> Rows:
+    if (solves := solution.report.get("nonlinear_solves")) is None:
+        return []
+    residual = solution.report["nonlinear_residual"]
+    return [("nonlinear", f"{solves} linear solves, to a residual of {residual:.1e}")]
 
 
 def _body_flux_rows(solution: Solution) -> Rows:

@@ -7,6 +7,7 @@ from typing import Unpack
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
+from fdal_dolfinx.physics.heat.nonlinear import tangent_terms
 from fdal_dolfinx.physics.heat.problem import HeatProblem
 from fdal_dolfinx.physics.heat.storage import Storage
 from fdal_dolfinx.physics.model import Body, ByMaterial, Expression, Integrands, Model
@@ -42,6 +43,7 @@ def diffusion(
 
     Each coefficient or load is a number or array, a Constant, Function or UFL expression, or a
     callable of x, or a dict of these by cell tag. The body's default to the background's.
+    A `Nonlinear` one depends on u.
 
     Args:
         background: A mesh of the whole domain.
@@ -58,7 +60,7 @@ def diffusion(
         capacity2: The same in the body.
         bcs: Dirichlet conditions, or {side: condition}. A side is "xmin", "xmax", ..., "all", a
             facet group of the background, or the surface of "body" or of a named part of it. A
-            condition is a value of u, a `Flux`, a `Convection`, or a list of those two.
+            condition is a value of u, a `Flux`, `Convection` or `Radiation`, or a list of those.
             By default u = 0 on the whole boundary; no flux crosses a side that is not named.
         tags: The body's cell tags, for values given by tag.
         background_tags: The same for the background.
@@ -82,7 +84,10 @@ def diffusion(
     on_body = _conduction(model.modulus_in_body(conductivity), model.u2, model.v2)
 
     rate = _optional(model, "reaction", reaction, reaction2, default=0.0)
-    load, storage = model.load(f, f2), None
+    load, storage, tangents = model.load(f, f2), None, model.dial(1.0)
+    if any(map(model.iterate.enters, [*load, *(rate or ())])):
+        slope, offset = tangent_terms(model, load, rate, tangents)
+        rate, load = rate.plus(slope) if rate else slope, load.plus(offset)
     if heat_capacity := _optional(model, "capacity", capacity, capacity2, default=1.0):
         storage = Storage(model, heat_capacity)
         rate = rate.plus(storage.reaction) if rate else storage.reaction
@@ -91,7 +96,7 @@ def diffusion(
         on_background += rate.outside * model.u * model.v
         on_body += model.in_body(rate) * model.u2 * model.v2
     integrands = Integrands(on_background, on_body)
-    return HeatProblem(diffusion, model, integrands, storage, load=load, reaction=rate)
+    return HeatProblem(diffusion, model, integrands, storage, tangents, load=load, reaction=rate)
 
 
 def _optional(

@@ -28,6 +28,7 @@ from fdal_dolfinx.meshes.origin import origin_of
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.physics.elements import sharp_space, spaces_for
 from fdal_dolfinx.physics.values.coefficients import Coefficients, Value
+from fdal_dolfinx.physics.values.iterate import Iterate
 from fdal_dolfinx.physics.values.kinds import is_sequence, is_uniform
 from fdal_dolfinx.physics.values.resistances import ResistanceTable
 from fdal_dolfinx.physics.values.tags import check_tags
@@ -129,6 +130,11 @@ class Model:
         self.on_background = Coefficients(background, call["background_tags"], cut=self.sharp)
         self.on_body = Coefficients(body, tags, in_body=True)
         self._under_body = Coefficients(body, tags)
+        self.iterate = Iterate(spaces)
+        if not (elastic or "assembler" in self.options):
+            self.on_background.unknown = self.iterate, "outside"
+            self.on_body.unknown = self.iterate, "inside"
+            self._under_body.unknown = self.iterate, "under"
         self._body_modulus: Sampler | None = None
         self._outer_modulus: Sampler | None = None
         self._checks: list[Callable[[], None]] = []
@@ -144,15 +150,18 @@ class Model:
     ) -> ByMaterial:
         """A coefficient from the user's two values; the body's defaults to the outer one."""
         outside = self.on_background.expression(outer, name, shapes, degree)
+        beneath = outer
         if _is_by_tag(outer):
             # The background's tags mean nothing on the body.
-            outer = outside
+            outer, beneath = (self.iterate.moved(outside, place) for place in ("inside", "under"))
         given = (outer, name) if inner is None else (inner, f"{name}2")
         inside = self.on_body.expression(*given, shapes, degree)
         if self.sharp or (inner is None and is_uniform(outer)):
             return ByMaterial(outside, inside, inside)
         # FD-DLM subtracts what the background reads, even of a sharp solution.
-        return ByMaterial(outside, self._under_body.expression(outer, name, shapes, degree), inside)
+        return ByMaterial(
+            outside, self._under_body.expression(beneath, name, shapes, degree), inside
+        )
 
     def dial(self, value: float) -> Dial:
         """A new one on these meshes."""
@@ -190,6 +199,9 @@ class Model:
         inside = self.on_body.sampler(coefficient.inside)
         self.follow(partial(self._check_sign, outside, outer_name, or_zero, in_body=False))
         self.follow(partial(self._check_sign, inside, inner_name, or_zero, in_body=True))
+        if self._body_modulus is None and self.sharp:
+            self._refuse_vanishing(self.on_background, coefficient.outside, outer_name)
+            self._refuse_vanishing(self.on_body, coefficient.inside, inner_name)
         self._body_modulus = self._body_modulus or inside
         self._outer_modulus = self._outer_modulus or outside
 
@@ -217,8 +229,9 @@ class Model:
         return not self.comm.allreduce(bool(self._outer_modulus().any()), MPI.LOR)
 
     def follow(self, step: Callable[[], None]) -> None:
-        """Run a check or an update now, and before every solve."""
-        step()
+        """Run a check or an update before every solve, and now unless it may need an iterate."""
+        if not self.iterate:
+            step()
         self._checks.append(step)
 
     def refresh(self) -> None:
@@ -228,6 +241,17 @@ class Model:
         self._under_body.refresh()
         for check in self._checks:
             check()
+
+    def _refuse_vanishing(self, data: Coefficients, modulus: Expression, name: str) -> None:
+        """A modulus that is zero for some u must not pass for a hole."""
+        if self.iterate.enters(modulus):
+            ones = {law: _ones(law.ufl_shape) for law in self.iterate.laws}
+            sizes = [ufl.inner(each, each) for each in (modulus, ufl.replace(modulus, ones))]
+            self.require(
+                data.sampler(ufl.as_vector(sizes)),
+                lambda sizes: (sizes[:, 0] != 0) | (sizes[:, 1] == 0),
+                f"{name} must be positive for every u, but it falls to 0.",
+            )
 
     def _check_sign(self, sample: Sampler, name: str, or_zero: bool, *, in_body: bool) -> None:
         """Raise unless a coefficient is positive; the sharp method's body may have holes too."""
@@ -276,6 +300,10 @@ def _method_for(call: Mapping[str, Any], has_shapes: bool) -> str:
     if call["method"] is None:
         return "sharp" if has_shapes else "dlm"
     return call["method"]
+
+
+def _ones(shape: tuple) -> Expression:
+    return ufl.as_tensor(np.ones(shape).tolist()) if shape else ufl.as_ufl(1.0)
 
 
 def _is_by_tag(value: Any) -> bool:

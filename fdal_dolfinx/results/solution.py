@@ -58,6 +58,8 @@ class Report(SolverReport):
     notes: list[str]
     refinements: NotRequired[list[Refinement]]
     tolerance_met: NotRequired[bool]
+    nonlinear_solves: NotRequired[int]
+    nonlinear_residual: NotRequired[float]
     time: NotRequired[float]
     heat: NotRequired[HeatTotals]
 

@@ -117,6 +117,12 @@ def pulse_of_the_chip(page, printed):
     assert stored == pytest.approx(1.6e6 * 2e-4 * (page.solution.at(points).mean() - 25), rel=0.02)
 
 
+@after("heat.md", "fdal.Radiation")
+def radiating_resin(page, printed):
+    top = page.hot.at(np.column_stack([(np.arange(200) + 0.5) * 1e-4, np.full(200, 0.01)]))
+    assert 0.9 * 5.670374e-8 * np.mean(top**4 - 293**4) * 0.02 == pytest.approx(16, rel=1e-4)
+
+
 @after("heat.md", "temperature=solution")
 def nothing_holds_the_warm_resin(page, printed):
     """So the chip's tension balances the resin's compression, across any section."""

@@ -37,6 +37,14 @@ class Convection:
 
 
 @dataclass
+class Radiation:
+    """Exchange with far surroundings: ε σ (ambient⁴ - u⁴) enters, in W/m² for u in kelvin."""
+
+    emissivity: Value
+    ambient: Value
+
+
+@dataclass
 class Traction:
     """A force per area on a surface: a vector, a pressure, or their sum.
 
@@ -47,7 +55,7 @@ class Traction:
     pressure: Value | None = None
 
 
-SurfaceLoad = Flux | Convection | Traction
+SurfaceLoad = Flux | Convection | Radiation | Traction
 
 
 @dataclass

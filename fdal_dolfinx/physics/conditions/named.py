@@ -26,12 +26,16 @@ from fdal_dolfinx.physics.conditions.loads import (
     Convection,
     Flux,
     Inflow,
+    Radiation,
     SurfaceLoad,
     SurfaceTerms,
     Traction,
 )
 from fdal_dolfinx.physics.model import Model
+from fdal_dolfinx.physics.values.coefficients import Coefficients
+from fdal_dolfinx.physics.values.iterate import ROOM_TEMPERATURE
 from fdal_dolfinx.physics.values.kinds import is_sequence
+from fdal_dolfinx.physics.values.nonlinear import Nonlinear
 from fdal_dolfinx.physics.values.tags import spelled_as_in
 from fdal_dolfinx.results.reactions import Reactions, SideFlux, side_totals
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
@@ -41,6 +45,7 @@ from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 _HOLDING_TRANSFER = 1e100
 # The share of the largest flux that rounding may cost.
 _FLUX_ACCURACY = 1e-6
+_STEFAN_BOLTZMANN = 5.670374419e-8
 
 
 class NamedConditions:
@@ -55,6 +60,8 @@ class NamedConditions:
         self._model, self._given, space = model, given, model.spaces.background
         self._boundary = boundary = Boundary(space.mesh, model.arguments["facet_tags"])
         self._kinds = self._current_kinds()
+        self._levels: list[tuple[Coefficients, Any]] = []
+        """The values that the surroundings and the walls of holes have."""
         self._surfaces = BodySurfaces(model.spaces.body.mesh, model.tags)
         self._on_body = {side: name for side in given if (name := self._body_name(side))}
         self._on_background = {s: self._side_name(s) for s in given if s not in self._on_body}
@@ -107,6 +114,12 @@ class NamedConditions:
             totals.add(self._body_facets, loads, list(reversed(self._on_body.values())))
         return totals
 
+    def levels(self) -> list[float]:
+        """The mean of each ambient value, and of each value on a wall. Collective."""
+        samples = [data.sampler(level)() for data, level in self._levels]
+        sums = global_sum(self._model.comm, np.array([[s.sum(), s.size] for s in samples], float))
+        return [total / count for total, count in sums]
+
     @contextmanager
     def left_out(self) -> Iterator[None]:
         """Take the loads on all surfaces out of the forms for a block."""
@@ -142,8 +155,13 @@ class NamedConditions:
         vector = bool(self._model.spaces.background.value_shape)
         if any(isinstance(load, Traction) != vector for load in loads):
             raise InputError(
-                f"The condition on {side} does not fit the problem: diffusion takes a flux or "
-                "convection, and elasticity a traction."
+                f"The condition on {side} does not fit the problem: diffusion takes a flux, "
+                "convection or radiation, and elasticity a traction."
+            )
+        if any(isinstance(value, Nonlinear) for value in fixed):
+            raise InputError(
+                f"The fixed value on {side} cannot be Nonlinear. For a flux that depends on u, "
+                "give Flux(Nonlinear(...))."
             )
         partly_free = all(is_sequence(v) and any(entry is None for entry in v) for v in fixed)
         if len(fixed) > 1 or (loads and not (partly_free and (vector or not fixed))):
@@ -237,14 +255,42 @@ class NamedConditions:
             degree = space.ufl_element().embedded_superdegree
             return data.following(read, f"{name} on {side}", [shape], degree)
 
+        def on_facets(expression: Any) -> Any:
+            return self._model.iterate.on_surface(expression, pairs, side in self._on_body)
+
+        def require(expression: Any, most: float, refusal: str) -> None:
+            terms = [(Subdomain.everywhere(), on_facets(expression))]
+            values = Sampled(space.mesh, terms, (), FACETS, 1)
+            self._model.follow(partial(_check_range, space.mesh.comm, values, pairs, most, refusal))
+
         supplies, transfers = [], []
         for index, load in enumerate(_loads(self._given[side])):
             if isinstance(load, Convection):
                 h = following(index, "h", "Convection's h")
-                values = Sampled(space.mesh, [(Subdomain.everywhere(), h)], (), FACETS, 1)
-                self._model.follow(partial(_check_transfer, space.mesh.comm, values, pairs, side))
+                require(
+                    h, np.inf, f"Convection's h on {side} must be zero or positive, and finite."
+                )
+                ambient = following(index, "ambient", "The ambient value")
+                self._levels.append((data, ambient))
                 transfers.append(h)
-                supplies.append(h * following(index, "ambient", "The ambient value"))
+                supplies.append(h * ambient)
+            elif isinstance(load, Radiation):
+                emissivity = following(index, "emissivity", "The emissivity")
+                ambient = following(index, "ambient", "The ambient value")
+                require(
+                    emissivity, 1 + 1e-12, f"The emissivity on {side} must lie between 0 and 1."
+                )
+                require(
+                    ambient,
+                    np.inf,
+                    f"Radiation on {side} needs an ambient value in kelvin, 0 or more.",
+                )
+                self._levels.append((data, ufl.max_value(ambient, ROOM_TEMPERATURE)))
+                self._model.iterate.radiates = True
+                # The tangent of u⁴ at the last iterate.
+                u = data.expression(Nonlinear(lambda u: ufl.max_value(u, 0)), "Radiation", [()])
+                transfers.append(4 * _STEFAN_BOLTZMANN * emissivity * u**3)
+                supplies.append(_STEFAN_BOLTZMANN * emissivity * (ambient**4 + 3 * u**4))
             elif isinstance(load, Flux):
                 supplies.append(following(index, "value", "The flux"))
             else:
@@ -256,10 +302,11 @@ class NamedConditions:
                     supplies.append(following(index, "pressure", "The pressure") * inward)
         if side in self._on_body and _values(self._given[side]):
             transfer, value = self._holding(side, space)
+            self._levels.append((data, value))
             supplies.append(transfer * value)
             transfers.append(transfer)
-        transfer = sum(transfers[1:], transfers[0]) if transfers else None
-        return Inflow(sum(supplies[1:], supplies[0]), transfer)
+        transfer = on_facets(sum(transfers[1:], transfers[0])) if transfers else None
+        return Inflow(on_facets(sum(supplies[1:], supplies[0])), transfer)
 
     def _into_material(self, side: Any, mesh: Mesh) -> Any:
         """The normal along which a pressure pushes: off a body, unless that stands in a void."""
@@ -304,10 +351,10 @@ def _last_sides(facets: NamedFacets, names: Mapping[Any, str]) -> dict[int, Any]
     }
 
 
-def _check_transfer(comm: MPI.Comm, h: Sampled, pairs: NDArray, side: Any) -> None:
-    values = np.nan_to_num(h.sample(pairs), nan=-1.0, posinf=np.inf)
-    if global_min(comm, values) < 0 or global_max(comm, values) == np.inf:
-        raise InputError(f"Convection's h on {side} must be zero or positive, and finite.")
+def _check_range(comm: MPI.Comm, data: Sampled, pairs: NDArray, most: float, refusal: str) -> None:
+    values = np.nan_to_num(data.sample(pairs), nan=-1.0, posinf=np.inf)
+    if global_min(comm, values) < 0 or global_max(comm, values) >= most:
+        raise InputError(refusal)
 
 
 def _kind(load: SurfaceLoad) -> tuple:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,16 +15,25 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fdal_dolfinx.assembly.vectors import dirichlet_values
+from fdal_dolfinx.assembly.system import Parts
+from fdal_dolfinx.assembly.vectors import dirichlet_values, free_unknowns
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.given import Snapshot, data_of
 from fdal_dolfinx.methods.registry import METHODS
 from fdal_dolfinx.physics.heat.marching import check_steps, march
+from fdal_dolfinx.physics.heat.nonlinear import NonlinearSolve
 from fdal_dolfinx.physics.heat.storage import Storage
-from fdal_dolfinx.physics.model import Integrands, Model
+from fdal_dolfinx.physics.model import Dial, Integrands, Model
 from fdal_dolfinx.physics.model_problem import ModelProblem
 from fdal_dolfinx.physics.values.coefficients import Value
+from fdal_dolfinx.results.reactions import Reactions, SideFlux
 from fdal_dolfinx.results.solution import Solution
+from fdal_dolfinx.support.parallel import global_sum
+
+_BELOW_ZERO = (
+    "u falls below 0, but radiation needs it in kelvin. Check the units, and whether more heat is "
+    "taken out than can enter."
+)
 
 
 class HeatProblem(ModelProblem):
@@ -34,11 +45,15 @@ class HeatProblem(ModelProblem):
         model: Model,
         integrands: Integrands,
         storage: Storage | None,
+        tangents: Dial,
         **terms: Any,
     ) -> None:
-        """`terms` are the further arguments of `ModelProblem`."""
+        """`tangents` scales the linearisation of the source; `terms` go to `ModelProblem`."""
         super().__init__(make, model, integrands, **terms)
-        self._make, self._storage = make, storage
+        if model.iterate.enters(self._forms.resistance):
+            raise InputError("contact_resistance cannot be Nonlinear, since u jumps across it.")
+        self._make, self._storage, self._tangents = make, storage, tangents
+        self._has_iterate = False
         self._last_data: list[NDArray] = []
         self._marches = 0
 
@@ -73,9 +88,29 @@ class HeatProblem(ModelProblem):
             return self._make(**arguments).march(dt, steps, initial, initial2, clock=clock)
         doubts = self._storage.start_from(initial, initial2)
         self._marches += 1
+        if self._model.iterate:
+            self._start_iterate(*self._storage.mean_past())
         self._check_steady_operator()
         solutions = march(self, self._storage, dt, steps, clock)
         return self._watched(solutions, steps, doubts, self._marches)
+
+    def solve_once(self, reuse_operator: bool = False) -> Solution:
+        if not self._model.iterate:
+            return super().solve_once(reuse_operator)
+        if reuse_operator:
+            raise InputError("A nonlinear problem needs new matrices. Leave out reuse_operator.")
+        try:
+            with self._options.inserted():
+                solve = NonlinearSolve(self._model.iterate, super().solve_once)
+                solution = solve.run(self._options, self._rtol, self._active_nodes)
+                solution = replace(solution, side_flux=super()._side_flux(*self._for_side_flux))
+        except BaseException:
+            self._has_iterate = False
+            raise
+        solve.finish()
+        if self._model.iterate.radiates and self._model.iterate.least < 0:
+            solution.report["warnings"].append(_BELOW_ZERO)
+        return solution
 
     def solve_from_past(self, rate: float) -> Solution:
         """Internal. One backward Euler solve of length 1 / rate."""
@@ -100,6 +135,7 @@ class HeatProblem(ModelProblem):
         """The arrays of the forms, but for the library's own fields."""
         assert self._storage is not None
         forms, own = self._forms, [past.x.array for past in self._storage.past]
+        own += self._model.iterate.arrays
         arrays = data_of(forms.a, forms.a2, forms.L, forms.L2, forms.resistance)
         return [a for a in arrays if not any(np.may_share_memory(a, b) for b in own)]
 
@@ -133,10 +169,35 @@ class HeatProblem(ModelProblem):
             with self._options.inserted(), self._dropping_solver():
                 METHODS[self._method].check(self._prepared_context(reuse=False))
 
+    def _refresh(self) -> None:
+        if self._model.iterate and not self._has_iterate:
+            space, bcs = self._forms.space, self._forms.bcs
+            held = dirichlet_values(space, bcs)[~free_unknowns(space, bcs)]
+            total, count = global_sum(self._model.comm, np.array([held.sum(), len(held)]))
+            levels = self._conditions.levels() + ([total / count] if count else [])
+            level = float(np.mean(self._model.iterate.starts or levels or 0))
+            self._start_iterate(level, level)
+        super()._refresh()
+
+    def _side_flux(self, reactions: Reactions, values: Parts[NDArray]) -> SideFlux:
+        """It can cost more than the solve, so of a nonlinear one's passes only the last has it."""
+        if not self._model.iterate:
+            return super()._side_flux(reactions, values)
+        self._for_side_flux = reactions, values
+        return SideFlux()
+
+    def _start_iterate(self, outside: float, inside: float) -> None:
+        self._model.iterate.start(outside, inside)
+        self._has_iterate = True
+
+    def _active_nodes(self) -> NDArray:
+        """The background's owned nodes that have a value of the outer material."""
+        given = ~free_unknowns(self._forms.space, self._forms.bcs)
+        return given | self._prepared_context(reuse=True).scaled.system.free[: len(given)]
+
     def _sources(self) -> NDArray:
-        if self._storage is None:
-            return self._total_load()
-        with self._storage.rate.at(0.0):
+        rate = self._storage.rate.at(0.0) if self._storage else nullcontext()
+        with rate, self._tangents.at(0.0):
             return self._total_load()
 
     def _total_load(self) -> NDArray:

@@ -13,12 +13,14 @@ from ufl.algorithms.analysis import extract_coefficients
 from fdal_dolfinx.assembly.vectors import require_finite
 from fdal_dolfinx.data.pieces import PiecewiseFunction, excess_of
 from fdal_dolfinx.forms.expressions import CellValues, compile_at, interpolate_at_nodes
+from fdal_dolfinx.forms.spaces import discontinuous
 from fdal_dolfinx.geometry.cut.pieces import Outline
 from fdal_dolfinx.physics.conditions.loads import PROBE
 from fdal_dolfinx.physics.model import ByMaterial, Expression, Model
 from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.physics.values.kinds import constant_value, is_uniform
 from fdal_dolfinx.results.solution import Solution, with_materials
+from fdal_dolfinx.support.parallel import global_sum
 
 
 class Storage:
@@ -26,7 +28,7 @@ class Storage:
 
     def __init__(self, model: Model, capacity: ByMaterial) -> None:
         self._model = model
-        outer, inner = (_discontinuous(space) for space in model.spaces[:2])
+        outer, inner = (discontinuous(space) for space in model.spaces[:2])
         self._outside, self._inside = PiecewiseFunction(outer), fem.Function(inner)
         self._under = self._inside if model.sharp else fem.Function(inner)
         self.past = ByMaterial(self._outside, self._under, self._inside)
@@ -45,6 +47,12 @@ class Storage:
             require_finite(model.comm, {"initial field": past.x.array})
         self._outside.excess = _FirstAnswer(partial(_excess, given.outside, self._outside))
         return reader.on_body.copies.warnings(model.solid_cells() if model.sharp else None)
+
+    def mean_past(self) -> tuple[float, float]:
+        """That of the nodal values on each mesh. Collective."""
+        arrays = self._outside.x.array, self._inside.x.array
+        sums = global_sum(self._model.comm, np.array([[a.sum(), len(a)] for a in arrays]))
+        return sums[0, 0] / sums[0, 1], sums[1, 0] / sums[1, 1]
 
     def advance(self, solution: Solution, share: float) -> None:
         """Move the past this share of the way to a solution. Collective."""
@@ -84,10 +92,6 @@ class _FirstAnswer:
     def __call__(self, outline: Outline) -> NDArray | None:
         self._found = self._found or [self._find(outline)]
         return self._found[0]
-
-
-def _discontinuous(space: fem.FunctionSpace) -> fem.FunctionSpace:
-    return fem.functionspace(space.mesh, ("DG", space.ufl_element().embedded_superdegree))
 
 
 def _interpolate(expression: Expression, target: fem.Function) -> None:

@@ -21,6 +21,7 @@ from fdal_dolfinx.data.copies import Copies
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.expressions import compile_at, interpolate_at_nodes
 from fdal_dolfinx.meshes.cells import dof_points, owned_cell_nodes
+from fdal_dolfinx.physics.values.iterate import Iterate, Place
 from fdal_dolfinx.physics.values.kinds import (
     Tracer,
     constant_value,
@@ -29,15 +30,22 @@ from fdal_dolfinx.physics.values.kinds import (
     is_uniform,
     sample,
 )
+from fdal_dolfinx.physics.values.nonlinear import Nonlinear
 from fdal_dolfinx.physics.values.tags import check_tags, fill_by_tag
 from fdal_dolfinx.results.solution import Solution, sharp_field
 from fdal_dolfinx.support.parallel import fail_together
 
 Value: TypeAlias = (
-    ArrayLike | Expr | Solution | Callable[[Any], Any] | Sequence[Any] | Mapping[Any, Any]
+    ArrayLike
+    | Expr
+    | Solution
+    | Nonlinear
+    | Callable[[Any], Any]
+    | Sequence[Any]
+    | Mapping[Any, Any]
 )
-"""A number, array, Constant, Function, UFL expression, Solution or callable of x; a sequence of
-these, or a dict of them by tag."""
+"""A number, array, Constant, Function, UFL expression, Solution, Nonlinear or callable of x; a
+sequence of these, or a dict of them by tag."""
 
 Reader: TypeAlias = Callable[[], Any]
 """Gives a value as it is now; an entry of a list or a dict may have been replaced."""
@@ -53,6 +61,8 @@ class Coefficients:
         check_tags(mesh, tags)
         self._mesh, self._tags, self._in_body, self._cut = mesh, tags, in_body, cut
         self.copies = Copies(mesh, in_body, cut)
+        self.unknown: tuple[Iterate, Place] | None = None
+        """Where `Nonlinear` values find u, if there may be any."""
 
     def anew(self) -> Coefficients:
         """The same, with no expression yet."""
@@ -95,12 +105,27 @@ class Coefficients:
         if is_sequence(value):
             entries = self._entries(read, range(len(value)), name, degree)
             return ufl.as_tensor(entries)
+        if isinstance(value, Nonlinear):
+            self.copies.follow(lambda: self._require_same_kind(read() is value, name))
+            return self._from_law(value, name)
         if isinstance(value, Solution) and (field := sharp_field(value)):
             self.copies.introduce(field)
         if isinstance(value, Expr | Solution):
             self.copies.follow(lambda: self._require_same_kind(read() is value, name))
             return self.copies.moved_here(value.u if isinstance(value, Solution) else value, name)
         return self._from_callable(lambda x: read()(x), name, degree)
+
+    def _from_law(self, value: Nonlinear, name: str) -> Expr:
+        if self.unknown is None:
+            raise InputError(
+                f"{name} cannot be Nonlinear. Only the materials, sources and surface loads of "
+                "diffusion can, and not in a periodic cell."
+            )
+        iterate, place = self.unknown
+        expression = self.copies.moved_here(value.at(iterate.value(place), name), name)
+        iterate.laws += [expression] * iterate.enters(expression)
+        iterate.starts += [] if value.start is None else [value.start]
+        return expression
 
     def _require_same_kind(self, same: bool, name: str) -> None:
         if not self._mesh.comm.allreduce(same, MPI.LAND):

@@ -23,6 +23,7 @@ from ufl.classes import Expr, FormArgument, GeometricQuantity
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.expressions import check_expression, uses_condition_as_number
+from fdal_dolfinx.physics.values.nonlinear import Nonlinear
 from fdal_dolfinx.results.solution import Solution
 from fdal_dolfinx.support.parallel import fail_together
 
@@ -43,7 +44,7 @@ def is_uniform(value: Any) -> bool:
         return not extract_type(value, (FormArgument, GeometricQuantity))
     if is_sequence(value):
         return all(map(is_uniform, value))
-    return not callable(value) and not isinstance(value, Mapping | Solution)
+    return not callable(value) and not isinstance(value, Mapping | Solution | Nonlinear)
 
 
 def current_numbers(value: Any, name: str) -> NDArray:
