@@ -258,3 +258,18 @@ typedef struct {
 
 /* Fills rows that have their starts. `numbers`, which must ascend, go by the columns' nodes. */
 int sum_blocks(const BlockSum *sum, const Index *numbers, const Rows *rows);
+
+/* Sets of a symmetric, positive matrix's unknowns, and the factors of the matrix on each. */
+typedef struct {
+  int64_t count;
+  const int64_t *starts; /* [block + 1]: its range of members */
+  const int32_t *members;
+  const int64_t *offsets; /* [block]: where its packed triangle begins */
+  double *factors;        /* Zero at first. */
+} SmallBlocks;
+
+int factor_blocks(const Rows *matrix, int64_t rows, const SmallBlocks *blocks);
+
+/* Improves x by an exact solve on each block in turn. */
+int sweep_blocks(const Rows *matrix, const SmallBlocks *blocks, int backward, const double *load,
+                 double *x);

@@ -136,7 +136,9 @@ def _of_simplices(mesh: Mesh, corners: NDArray, values: dict[str, NDArray]) -> D
     """Loose simplices, (simplex, corner, axis), as cells of the mesh's kind."""
     points, dim = corners.reshape(-1, corners.shape[2]), corners.shape[2]
     cells = _oriented(points, np.arange(len(points)).reshape(-1, dim + 1), simplex=True)
-    return DrawnMesh(points, cells if is_simplex(mesh) else cells[:, _SIMPLEX_AS_BOX[dim]], values, {})
+    return DrawnMesh(
+        points, cells if is_simplex(mesh) else cells[:, _SIMPLEX_AS_BOX[dim]], values, {}
+    )
 
 
 def _joined(first: DrawnMesh, second: DrawnMesh) -> DrawnMesh:

@@ -41,7 +41,10 @@ def filling(cut: ShapeCut, chosen: NDArray) -> Filling:
     for batch in batches(len(cells), 200):
         walls, pieces = cut.walls_of(cells[batch])
         inner = np.flatnonzero(walls.ahead >= 0)
-        faces, leaves = np.append(np.arange(len(walls.behind)), inner), np.append(walls.behind, walls.ahead[inner])
+        faces, leaves = (
+            np.append(np.arange(len(walls.behind)), inner),
+            np.append(walls.behind, walls.ahead[inner]),
+        )
         apexes = np.zeros((len(pieces), dim))
         apexes[leaves] = walls.corners[walls.starts[faces]]
         wanted = chosen[pieces[leaves]]

@@ -59,6 +59,8 @@ class Attempt:
     name: str
     multigrid: str | None
     reason: str
+    least_gain: float = _STALL_FACTOR
+    """Less than this is a stall. It is lower where the next method costs far more."""
 
 
 @dataclass
@@ -136,7 +138,7 @@ class ScaledSolver(Solver[ScaledT]):
     def _watch_for_stall(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
         self._norms[iteration:] = [norm]
         if self._remaining and iteration >= _FLAT_START + _STALL_ITERATIONS:
-            stalled = _STALL_FACTOR * norm > self._norms[iteration - _STALL_ITERATIONS]
+            stalled = self.attempt.least_gain * norm > self._norms[iteration - _STALL_ITERATIONS]
             if stalled:
                 return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
         return PETSc.KSP.ConvergedReason.ITERATING

@@ -293,6 +293,7 @@ class SharpMatrices:
             around_bodies=partial(_around_bodies, geometry, self._numbering, self._outer, surface),
             has_copies=self._numbering.has_copies,
             periodic=geometry.cell is not None,
+            cut_cells=partial(_cut_cells, regions, self._numbering) if self._shape else None,
             warnings=notes,
         )
         return system, forces
@@ -360,6 +361,12 @@ def _typical_entry(*matrices: PETSc.Mat) -> float:
         if count:
             return float(total / count)
     return 1.0
+
+
+def _cut_cells(regions: list[Region], numbering: Numbering) -> tuple[NDArray, NDArray]:
+    pieces = [region.partial for region in regions if region.partial]
+    nodes = numbering.originals(np.vstack([own.nodes for own in pieces]))
+    return np.concatenate([own.cut.cells for own in pieces]), nodes
 
 
 def _around_bodies(

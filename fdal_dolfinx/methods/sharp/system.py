@@ -50,3 +50,5 @@ class SharpSystem(System):
     has_copies: bool
     """Whether the background has more unknowns than its space, for the sides of thin bodies."""
     periodic: bool = False
+    cut_cells: Callable[[], tuple[NDArray, NDArray]] | None = None
+    """Around shapes, gives the cell of each solid piece, and the numbers of its nodes."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
-from fdal_dolfinx.forms.material import Sampled
+from fdal_dolfinx.forms.material import Sampled, moduli
 from fdal_dolfinx.geometry.cut.pieces import Exposed
 from fdal_dolfinx.geometry.shapes.patches import FlatPatches
 from fdal_dolfinx.methods.sharp.numbering import Numbering
@@ -16,7 +16,7 @@ from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
 from fdal_dolfinx.methods.sharp.shapes.region import ShapeRegion
 from fdal_dolfinx.methods.sharp.terms.assembled import Couplings
-from fdal_dolfinx.methods.sharp.terms.cut_cells import CutCells
+from fdal_dolfinx.methods.sharp.terms.cut_cells import WEAK_GHOST_PENALTY, CutCells
 from fdal_dolfinx.methods.sharp.terms.interfaces import SAFETY, Interface, InterfaceSide
 from fdal_dolfinx.methods.sharp.terms.outer_boundary import ExposedTerms
 from fdal_dolfinx.methods.sharp.terms.resistances import (
@@ -57,7 +57,7 @@ class ShapeSurface:
         """Add the cut cells of both regions, and find all terms on surfaces. Collective."""
         body, geometry, numbering = self._body, self._geometry, self._numbering
         body.add_whole_cells(within)
-        inner, solid = self._inner_side(CutCells(body, within)), body.filled
+        inner, solid = self._inner_side(CutCells(body, within, WEAK_GHOST_PENALTY)), body.filled
         # Towards all else, a particle's unknowns are brought back from where it is whole.
         placed = dataclasses.replace(inner, nodes=numbering.images(inner.nodes, -self._homes))
         found, patches = Couplings(has_within=True), geometry.outward
@@ -65,9 +65,12 @@ class ShapeSurface:
         if outer.is_void:
             patches, back, least = patches.chosen(solid[patches.facet_numbers]), _void(outer), 0.0
         else:
-            cells = CutCells(outer, between)
+            cells = CutCells(outer, between, WEAK_GHOST_PENALTY)
             wires = Wires(cells.side, patches, patches.backs, self.bodies_at_cut, None, numbering)
-            back, least = cells.side, wires.penalties
+            # A soft piece has the cell's own functions, and that penalty would lock it.
+            back, stiffness = cells.side, moduli(inner.laws).mean(axis=1)[patches.facet_numbers]
+            ratios = np.where(stiffness > 0, stiffness / cells.moduli[patches.backs], 1)
+            least = wires.penalties * np.minimum(ratios, 1)
             found.on_cells.append(cells)
             found.warnings += wires.warnings
         resistances = self._resistances

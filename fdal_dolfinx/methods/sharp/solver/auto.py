@@ -38,6 +38,8 @@ class Auto(ScaledSolver[ScaledSharp]):
         elif self.scaled.system.has_copies and requested_multigrid(self.options) == "auto":
             why = "coarse grids would weld the sides of a thin body"
         attempts = [Attempt("band", multigrid, why)]
+        if self._can_sweep():
+            attempts.insert(0, Attempt("sweeps", multigrid, why, least_gain=2.0))
         if self._is_cheap_to_factor():
             attempts.insert(0, Attempt("direct", None, "the system is small"))
         if fallback != multigrid:
@@ -47,7 +49,13 @@ class Auto(ScaledSolver[ScaledSharp]):
     def build(self, attempt: Attempt, own: Owner) -> Method:
         if attempt.name == "direct":
             return factor_whole(self.context, own)
-        return Band(self.context, str(attempt.multigrid), own, self._groups())
+        groups = 0 if attempt.name == "sweeps" else self._groups()
+        return Band(self.context, str(attempt.multigrid), own, groups)
+
+    def _can_sweep(self) -> bool:
+        """Around shapes in 3D that is faster than the band's factors, unless those are asked for."""
+        system = self.scaled.system
+        return bool(system.cut_cells) and system.dimension == 3 and not self.options.has(("band_",))
 
     def _is_cheap_to_factor(self) -> bool:
         """With degree 2 in 3D, the band is so much of a small system that the rest comes free.

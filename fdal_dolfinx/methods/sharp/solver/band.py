@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from fdal_dolfinx.methods.sharp.solver.scaling import ScaledSharp, shift_clear_of_rounding
+from fdal_dolfinx.methods.sharp.solver.sweeps import Sweeps
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.factor import MUMPS, Factor
@@ -116,25 +117,38 @@ class Band:
     any body, and multigrid need not find motions that cost almost no energy.
 
     Among densely packed particles the band fills the volume. They are then dealt into `groups`,
-    whose bands overlap but are surfaces again, and are solved in turn.
+    whose bands overlap but are surfaces again, and are solved in turn. Around shapes, sweeps over
+    the cut cells stand in for the factors.
     """
 
     def __init__(
         self, context: Context[ScaledSharp], multigrid: str, own: linalg.Owner, groups: int = 1
     ) -> None:
+        """No groups at all stand for `Sweeps`, with factors only along the borders of the ranks."""
         system = context.scaled.system
         self._unit, self._fixed = system.unit, np.flatnonzero(~system.free)
-        self.cycle = _Cycle(context, multigrid, own, packed=groups > 1)
+        self.cycle = _Cycle(context, multigrid, own, packed=groups != 1)
+        self._parts: list[_Part | Sweeps] = []
+        self.solvers = [self.cycle.ksp]
+
+        def add_part(band: NDArray, bodies: NDArray, irregular: NDArray) -> None:
+            fields = own(_band_fields(system, band, bodies, irregular))
+            if fields.getSize()[1]:
+                part = _Part(context, fields, not fills_volume(system, band), own)
+                self._parts.append(part)
+                self.solvers.append(part.factor.ksp)
+
+        if not groups:
+            sweeps = Sweeps(system)
+            self._parts.append(sweeps)
+            add_part(sweeps.left_out, np.ones(system.modes.bodies, bool), sweeps.left_out)
         # Bodies are numbered along x, so the groups are drawn at random.
-        group_of = np.random.default_rng(0).permutation(system.modes.bodies) % groups
-        self._parts = []
+        order = np.random.default_rng(0).permutation(system.modes.bodies)
         for group in range(groups):
-            bodies = group_of == group
+            bodies = order % groups == group
             band = system.band & system.around_bodies(bodies) if groups > 1 else system.band
             if system.comm.allreduce(int(band.sum())):
-                fields = own(_band_fields(system, band, bodies))
-                self._parts.append(_Part(context, fields, not fills_volume(system, band), own))
-        self.solvers = [self.cycle.ksp, *(part.factor.ksp for part in self._parts)]
+                add_part(band, bodies, system.band)
 
     def apply(self, residual: linalg.BlockVector, correction: linalg.BlockVector) -> None:
         """Write the correction; the residual is overwritten."""
@@ -144,15 +158,18 @@ class Band:
         residual.mark_changed()
         self.cycle.apply(residual.whole, correction.whole)
         correction.array[self._fixed] = 0
-        # The last part's second solve replaces its first, which only served the cycle's residual.
-        for part, own_amounts in zip(self._parts[:-1], amounts, strict=False):
-            part.add(own_amounts, correction.array)
+        for part, own_amounts in zip(self._parts, amounts, strict=True):
+            # The last part's second solve replaces its first, if both are exact.
+            if part is not self._parts[-1] or not part.is_exact:
+                part.add(own_amounts, correction.array)
         for part, load in zip(self._parts[::-1], loads[::-1], strict=True):
             part.complete(load, correction.array)
 
 
 class _Part:
     """Exact solves in the span of some fields."""
+
+    is_exact = True
 
     def __init__(
         self, context: Context[ScaledSharp], fields: PETSc.Mat, thin: bool, own: linalg.Owner
@@ -193,14 +210,14 @@ class _Part:
         return self._values.array_r
 
 
-def _band_fields(system: SharpSystem, chosen: NDArray, bodies: NDArray) -> PETSc.Mat:
-    """A column for each chosen unknown, and each rigid motion of the inside of a stiff body."""
+def _band_fields(system: SharpSystem, chosen: NDArray, bodies: NDArray, band: NDArray) -> PETSc.Mat:
+    """A column for each chosen unknown, and each rigid motion of a stiff body within the band."""
     comm, rigid = system.comm, system.modes
     background = len(system.free) - len(rigid.labels)
     stiff = np.bincount(
         rigid.labels, linalg.diagonal(system.A2) > _HARDLY_RIGID * system.unit, rigid.bodies
     )
-    inside = (system.free & ~system.band)[background:] & (
+    inside = (system.free & ~band)[background:] & (
         bodies & (global_sum(comm, stiff.astype(float)) > 0)
     )[rigid.labels]
     modes, labels = rigid.centred[inside], rigid.labels[inside]
@@ -212,16 +229,18 @@ def _band_fields(system: SharpSystem, chosen: NDArray, bodies: NDArray) -> PETSc
     modes = np.einsum("im,imk->ik", modes, directions[labels])
 
     # The last rank owns the motions.
-    band = np.flatnonzero(chosen)
-    counts = comm.allgather(len(band))
+    single = np.flatnonzero(chosen)
+    counts = comm.allgather(len(single))
     row, mode = np.nonzero(present[labels])
     numbers = sum(counts) - 1 + np.cumsum(present).reshape(present.shape)
-    rows = np.append(band, background + np.flatnonzero(inside)[row])
-    columns = np.append(sum(counts[: comm.rank]) + np.arange(len(band)), numbers[labels[row], mode])
-    values = np.append(np.ones(len(band)), modes[row, mode])
+    rows = np.append(single, background + np.flatnonzero(inside)[row])
+    columns = np.append(
+        sum(counts[: comm.rank]) + np.arange(len(single)), numbers[labels[row], mode]
+    )
+    values = np.append(np.ones(len(single)), modes[row, mode])
     shape = len(system.free), sum(counts) + int(present.sum())
     csr = sp.csr_array((values, (rows, columns)), shape=shape)
-    owned = len(band) + int(present.sum()) * (comm.rank == comm.size - 1)
+    owned = len(single) + int(present.sum()) * (comm.rank == comm.size - 1)
     return PETSc.Mat().createAIJ(
         [(shape[0], PETSc.DETERMINE), (owned, shape[1])],
         csr=(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data),

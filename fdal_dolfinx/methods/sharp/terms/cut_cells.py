@@ -27,6 +27,9 @@ from fdal_dolfinx.support.records import batches, rows
 # A sliver's field may differ from its neighbour's at this share of a whole cell's energy, over the
 # cube of the degree. More stiffens the gaps between particles; less raises the slivers' penalty.
 _GHOST_PENALTY = 0.1
+# Around shapes both sides of a cell are cut, and the fuller one takes the flux, so a hundredth is
+# enough. More would tie the cells together so that sweeps over them stall.
+WEAK_GHOST_PENALTY = 1e-3
 # Every field keeps this share of the energy that it has in the whole cell.
 _LEAST_ENERGY = 1e-8
 # Where the interface bends this much within one cell, or crosses it twice, the cell's polynomials
@@ -43,14 +46,16 @@ class CutCells:
     its own eigenproblem, so Nitsche's penalty is as large as that cell needs, and no larger.
     """
 
-    def __init__(self, region: Region, matrix: MatrixSum) -> None:
+    def __init__(
+        self, region: Region, matrix: MatrixSum, ghost_penalty: float = _GHOST_PENALTY
+    ) -> None:
         """Add the cells' matrices and the ghost penalty. Collective."""
         assert region.partial is not None
         self._material, self._cut = material, cut = region.material, region.partial.cut
         cell, degree = material.mesh.basix_cell(), 2 * material.basis.degree
         self._points, self._whole = inner_nodes(cell, degree).T, inner_weights(cell, degree)
         self._nodal = inner_basis(cell, degree)
-        self._jets = material.basis.jets(self._points)
+        self._jets, self._ghost_penalty = material.basis.jets(self._points), ghost_penalty
         around, count = cells_around(region.cut_mesh, cut), len(cut.cells)
         whole = region.own_cells(around[count:])
         laws = np.vstack([region.sample_pieces(material.law), material.law.sample(whole)])
@@ -91,7 +96,7 @@ class CutCells:
             leaning = rows(pairs, slice(*np.searchsorted(pairs.leaning, [batch.start, batch.stop])))
             if len(leaning.leaning):
                 chosen = leaning.leaning - batch.start
-                penalties = _GHOST_PENALTY / self._material.basis.degree**3 * leaning.strengths
+                penalties = self._ghost_penalty / self._material.basis.degree**3 * leaning.strengths
                 support = self._tie(matrix, leaning, mean[chosen], tied[chosen], penalties)
                 energies.add_in_series(chosen, penalties, support)
             added, constants[batch] = energies.bound(fluxes[batch])

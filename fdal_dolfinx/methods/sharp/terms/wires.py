@@ -81,7 +81,8 @@ class Wires:
         parts = np.column_stack(np.divmod(keys, stride))
         maps = rows(partial.cut.maps, parts[:, 0])
         shapes = _shapes(_moments(patches, of_patches, maps), maps, parts, side, numbering)
-        suspect = shapes.is_closed if suspect_rows is None else suspect_rows[parts[:, 0]]
+        suspect = shapes.is_closed & (shapes.radii < maps.widths)
+        suspect = suspect if suspect_rows is None else suspect_rows[parts[:, 0]]
 
         radii, distances = shapes.radii, _equivalent_distances(side, maps, shapes)
         logarithms = np.maximum(np.log(distances / radii), _LEAST_LOGARITHM)
