@@ -280,6 +280,11 @@ class InterfaceProblem:
             sources=sources,
         )
 
+    def unknowns(self) -> int:
+        """Internal. How many there are; this assembles the matrices."""
+        with one_thread_per_rank(), self._options.inserted():
+            return sum(self._prepared_context(reuse=False).scaled.system.sizes)
+
     def option_warnings(self) -> list[str]:
         """Internal. A warning of the PETSc options that nothing has read, if not given before."""
         unused, self._options.unused = self._options.unused, set()

@@ -6,14 +6,11 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE, counted
-from fdal_dolfinx.cli.console import UsageError, say
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.round import is_beyond_precision
@@ -21,15 +18,13 @@ from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.values.tags import spelled_as_in
 from fdal_dolfinx.reading import CellTags, Part, read_mesh
 from fdal_dolfinx.reading.formats.cad import is_cad
-from fdal_dolfinx.reading.particles import shared_table
 from fdal_dolfinx.reading.parts import names_of
-from fdal_dolfinx.reading.tables import ParticleTable, is_table
 from fdal_dolfinx.support.parallel import bounds
 
 
 def read_body(args: Namespace) -> tuple[Mesh, CellTags | None]:
     """The body's files as one mesh. Collective."""
-    parts = _parts(args)[: len(args.bodies)]
+    parts = parts_of(args)[: len(args.bodies)]
     size = args.mesh_size
     if args.background and is_cad(args.background) and not any(map(is_cad, args.bodies)):
         size = None
@@ -37,44 +32,10 @@ def read_body(args: Namespace) -> tuple[Mesh, CellTags | None]:
     return read_mesh(source, merge_nodes=not args.keep_nodes, mesh_size=size)
 
 
-def read_balls(args: Namespace) -> ParticleTable | None:
-    """The body's table of disks or balls, if its file is one. Collective."""
-    comm = MPI.COMM_WORLD
-    if not comm.bcast(comm.rank == 0 and any(map(is_table, args.bodies))):
-        if args.radius is not None or args.columns:
-            raise InputError("--radius and --columns are for a table of disks or balls.")
-        return None
-    if len(args.bodies) > 1 or args.scale or args.position or args.mesh_size:
-        raise InputError(
-            "A table of particles goes with no other file, and not with --scale, --position or "
-            "--mesh-size. List all the particles in one table, in the units of --box."
-        )
-    dim = checked_corners(args.box).shape[1] if args.box else None
-    table = shared_table(args.bodies[0], comm, dim, radius=args.radius, columns=args.columns)
-    kind = "disk" if table.centres.shape[1] == 2 else "ball"
-    radii = " to ".join(dict.fromkeys(f"{r:.6g}" for r in (table.radii.min(), table.radii.max())))
-    count = f"{len(table.radii):,} {kind}" + "s" * (len(table.radii) > 1)
-    say("  " + "; ".join([f"{count} of radius {radii}", *table.notes]))
-    return table
-
-
-def corners_of_cell(args: Namespace, table: ParticleTable | None) -> NDArray:
-    """The corners that --box gives, or else the table's own."""
-    if args.box:
-        return checked_corners(args.box)
-    if table is None or table.box is None:
-        raise UsageError(
-            f"{args.bodies[0]} gives no box, so --box is required: the cell's lower, then its "
-            "upper corner."
-        )
-    say(f"  its box is {numbers_text(table.box[0])} to {numbers_text(table.box[1])}")
-    return table.box
-
-
 def read_background(args: Namespace) -> tuple[Mesh, CellTags | None]:
     """The file of `--background`. Collective."""
     size = args.mesh_size if is_cad(args.background) else None
-    return read_mesh(_parts(args)[-1], merge_nodes=not args.keep_nodes, mesh_size=size)
+    return read_mesh(parts_of(args)[-1], merge_nodes=not args.keep_nodes, mesh_size=size)
 
 
 def mesh_text(mesh: Mesh, tags: CellTags | None) -> str:
@@ -116,7 +77,7 @@ def corners_around(body: Mesh, box: list[float]) -> NDArray:
     return corners
 
 
-def _parts(args: Namespace) -> list[Part]:
+def parts_of(args: Namespace) -> list[Part]:
     """The body's files and then the background's, which only its own `--position` moves."""
     paths = [*args.bodies, *filter(None, [args.background])]
     scales = _by_file("--scale", args.scale or [], paths, len(paths))

@@ -19,12 +19,13 @@ from fdal_dolfinx.cli.arguments import (
 from fdal_dolfinx.studies import DEFAULT_UNKNOWNS
 
 _SOLVE = f"""\
-Solve -div(beta grad u) = f, or linear elasticity, around and inside a body from mesh,
-STEP or STL files.
+Solve -div(beta grad u) = f, or linear elasticity, around and inside a body from mesh or
+STEP files, or with no mesh from STL, OBJ or PLY files or tables of balls.
 
 By default the background is a box around the body, with u = 0 on its sides, cells of the
 body's size, and at most {DEFAULT_UNKNOWNS[2]:,} unknowns in 2D or {DEFAULT_UNKNOWNS[3]:,} in 3D.
-A body with --beta2 0 or --E2 0 is a hole. Lists of numbers may be separated by spaces or commas."""
+A body with --beta2 0 or --E2 0 is a hole, and with --beta 0 or --E 0 a shape stands alone.
+Lists of numbers may be separated by spaces or commas."""
 
 _SOLVE_EXAMPLES = """\
 examples:
@@ -180,7 +181,8 @@ def _with_files(command: str, arguments: str, description: str, examples: str) -
         type=Path,
         nargs="+",
         metavar="BODY_FILE",
-        help="STEP, STL, or a mesh: Gmsh, Abaqus, XDMF, VTK, Medit, MED, Exodus, Nastran or UNV",
+        help="STEP, STL, OBJ, PLY, a table of balls, or a mesh: Gmsh, Abaqus, XDMF, VTK, Medit, "
+        "MED, Exodus, Nastran or UNV",
     )
     parser.set_defaults(background=None)
     group = parser.add_argument_group(
@@ -194,7 +196,10 @@ def _with_files(command: str, arguments: str, description: str, examples: str) -
             f"--{name}", type=labelled, action="extend", metavar=f"[FILE=]{values}", help=text
         )
     group.add_argument(
-        "--mesh-size", type=number, metavar="H", help="of the cells for STEP and STL, after scaling"
+        "--mesh-size",
+        type=number,
+        metavar="H",
+        help="of the cells for STEP, after scaling; STL is then meshed too",
     )
     group.add_argument("--keep-nodes", action="store_true", help="do not merge nodes that coincide")
     group.add_argument("--radius", type=number, metavar="R", help="of every ball in a table")

@@ -11,7 +11,10 @@ from dolfinx.mesh import Mesh, meshtags
 
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE, counted
 from fdal_dolfinx.cli.options import Condition
+from fdal_dolfinx.cli.shapes import Shapes
 from fdal_dolfinx.errors import InputError
+from fdal_dolfinx.geometry.shapes.base import tags_of
+from fdal_dolfinx.geometry.shapes.body import tag_numbers
 from fdal_dolfinx.meshes.borders import NO_TAG
 from fdal_dolfinx.output.report import numbers_text
 from fdal_dolfinx.physics.conditions.loads import Convection, Flux, Radiation, Traction
@@ -51,6 +54,8 @@ class ProblemReader:
             self._read(name, _DEFAULTS.get(name), tensors=tensors and name == "beta")
         if self._family == ("E", "nu"):
             for suffix in ("", "2"):
+                if not suffix and self._body.is_mesh and given["E"] == 0:
+                    raise InputError("--E must be positive around a meshed body; got 0.")
                 moduli = _lame(given.pop(f"E{suffix}"), given.pop(f"nu{suffix}"), suffix)
                 given[f"mu{suffix}"], given[f"lmbda{suffix}"] = moduli
 
@@ -174,7 +179,7 @@ def _lame(young: Any, poisson: Any, suffix: str) -> tuple[Any, Any]:
     if tags := next((value for value in (young, poisson) if isinstance(value, dict)), None):
         pairs = {tag: _lame(_at(young, tag), _at(poisson, tag), suffix) for tag in tags}
         return {t: pair[0] for t, pair in pairs.items()}, {t: pair[1] for t, pair in pairs.items()}
-    if young < 0 or (young == 0 and not suffix):
+    if young < 0:
         raise InputError(f"--E{suffix} must be positive; got {young:g}.")
     if not -1 < poisson < 0.5:
         raise InputError(f"--nu{suffix} must lie strictly between -1 and 0.5; got {poisson:g}.")
@@ -187,17 +192,25 @@ def _at(value: Any, tag: int) -> Any:
 
 
 class Tagged:
-    """A mesh's tags, with one more for the cells that have none."""
+    """The tags of a mesh, with one more for the cells that have none; or those of shapes."""
 
-    def __init__(self, mesh: Mesh, tags: CellTags | None, title: str = "body") -> None:
-        names, self._title, self.dim = tags.names if tags else {}, title, mesh.geometry.dim
-        index_map = mesh.topology.index_map(mesh.topology.dim)
-        values = np.full(index_map.size_local + index_map.num_ghosts, NO_TAG, np.int32)
-        if tags:
-            values[tags.indices] = tags.values
-        cells = np.arange(len(values), dtype=np.int32)
-        self.tags = CellTags(meshtags(mesh, mesh.topology.dim, cells, values), names)
-        present = sorted(set().union(*mesh.comm.allgather(np.unique(values).tolist())))
+    def __init__(
+        self, body: Mesh | Shapes, tags: CellTags | None = None, title: str = "body"
+    ) -> None:
+        self._title, self.is_mesh = title, not isinstance(body, Shapes)
+        self.tags: CellTags | None = None
+        if isinstance(body, Shapes):
+            present, names = tag_numbers(tags_of(body.shapes))
+            self.dim = len(body.outline.lower)
+        else:
+            names, self.dim = tags.names if tags else {}, body.geometry.dim
+            index_map = body.topology.index_map(self.dim)
+            values = np.full(index_map.size_local + index_map.num_ghosts, NO_TAG, np.int32)
+            if tags:
+                values[tags.indices] = tags.values
+            cells = np.arange(len(values), dtype=np.int32)
+            self.tags = CellTags(meshtags(body, self.dim, cells, values), names)
+            present = sorted(set().union(*body.comm.allgather(np.unique(values).tolist())))
         named = {tag: f"{name} ({tag})" for name, tag in names.items()}
         self._labels = {
             tag: "the cells without a tag" if tag == NO_TAG else named.get(tag, str(tag))

@@ -8,6 +8,7 @@ from argparse import Namespace
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -18,9 +19,16 @@ from numpy.typing import NDArray
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE
 from fdal_dolfinx.cli.console import say
 from fdal_dolfinx.cli.marching import check_time_options, march
-from fdal_dolfinx.cli.meshes import corners_around, mesh_text, read_background, read_body
+from fdal_dolfinx.cli.meshes import (
+    checked_corners,
+    corners_around,
+    mesh_text,
+    read_background,
+    read_body,
+)
 from fdal_dolfinx.cli.problem import ProblemReader, Tagged
 from fdal_dolfinx.cli.results import check_paths, check_picture_options, deliver, options_in_force
+from fdal_dolfinx.cli.shapes import read_shapes
 from fdal_dolfinx.errors import InputError, SharpMethodError
 from fdal_dolfinx.geometry.facets import exterior_facets
 from fdal_dolfinx.geometry.overlap import find_contact
@@ -34,7 +42,14 @@ from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
 from fdal_dolfinx.physics.elements import element_family
 from fdal_dolfinx.physics.heat.problem import HeatProblem
-from fdal_dolfinx.studies.sizing import Box, Discretisation, check_memory, choose_box, mesh_box
+from fdal_dolfinx.studies.sizing import (
+    Box,
+    Discretisation,
+    Outline,
+    check_memory,
+    choose_box,
+    mesh_box,
+)
 from fdal_dolfinx.support.parallel import global_max, global_min
 
 _SECONDS_BETWEEN_LINES = 2.0
@@ -100,11 +115,11 @@ def run(args: Namespace) -> None:
     choice = _choose_method(args)
     check_paths(args, inputs=[*args.bodies, args.background])
     check_time_options(args)
-    command = _Command(args)
+    command = _Command(args, choice)
     try:
         command.solve(choice)
     except SharpMethodError as error:
-        if not choice.may_fall_back:
+        if not choice.may_fall_back or command.shapes:
             raise
         reason = error.reason[0].lower() + error.reason[1:]
         try:
@@ -116,19 +131,26 @@ def run(args: Namespace) -> None:
 class _Command:
     """The meshes and the problem that the options describe, to be solved by either method."""
 
-    def __init__(self, args: Namespace) -> None:
+    def __init__(self, args: Namespace, choice: Choice) -> None:
         self._args, self._progress = args, _Progress()
         stage, detail = self._progress.stage, self._progress.detail
         stage(f"Reading {', '.join(map(str, args.bodies))}")
-        self._body, tags = read_body(args)
-        detail(mesh_text(self._body, tags))
+        self.shapes = read_shapes(args, "FD-DLM" if choice.method == "dlm" else None)
+        if self.shapes:
+            self._body: Any = self.shapes.shapes
+            tagged = Tagged(self.shapes)
+        else:
+            self._body, tags = read_body(args)
+            detail(mesh_text(self._body, tags))
+            tagged = Tagged(self._body, tags)
+        self._dim = tagged.dim
         around = None
         if args.background:
             stage(f"Reading {args.background}")
             self._given, given_tags = read_background(args)
             detail(mesh_text(self._given, given_tags))
             around = Tagged(self._given, given_tags, "background")
-        self._reader = ProblemReader(args, Tagged(self._body, tags), detail, around)
+        self._reader = ProblemReader(args, tagged, detail, around)
         self._reader.read_materials()
         self._reader.read_loads()
 
@@ -138,9 +160,7 @@ class _Command:
         stage(f"Taking {choice}")
         components, data = self._reader.components, dict(self._reader.arguments)
         physics = diffusion if components == 1 else elasticity
-        space = Discretisation(
-            body.geometry.dim, choice.degree, components, sharp=choice.method == "sharp"
-        )
+        space = Discretisation(self._dim, choice.degree, components, sharp=choice.method == "sharp")
         background, keys = self._background(space)
         probes = _checked_probes(args.probe, background)
         check_picture_options(args, background, components)
@@ -178,23 +198,38 @@ class _Command:
 
     def _background(self, space: Discretisation) -> tuple[Mesh, dict[str, Any]]:
         """The background, if the problem fits in memory, and what the report says about it."""
-        args, body = self._args, self._body
+        args, body = self._args, self.shapes.outline if self.shapes else self._body
         if args.background:
             self._check_memory(self._given, body, space)
             return self._given, {"box": None, "cells": None}
-        corners = corners_around(body, args.box) if args.box else None
-        box = choose_box(body, corners, args.cells, space)
+        box = choose_box(body, self._corners(), args.cells, space)
         self._check_memory(box, body, space)
         capped = "; the cap on unknowns makes them larger than the body's (see --cells)"
         self._progress.stage(
             f"Meshing the box {numbers_text(box.lower, 4)} to {numbers_text(box.upper, 4)} with "
             f"{' x '.join(map(str, box.cells))} cells{capped if box.capped else ''}"
         )
-        return mesh_box(body.comm, box, space), {"box": [box.lower, box.upper], "cells": box.cells}
+        return mesh_box(MPI.COMM_WORLD, box, space), {
+            "box": [box.lower, box.upper],
+            "cells": box.cells,
+        }
 
-    def _check_memory(self, background: Box | Mesh, body: Mesh, space: Discretisation) -> None:
+    def _corners(self) -> NDArray | None:
+        """Those of the box, unless it is to be fitted around the body."""
+        given, found, materials = self._args.box, self.shapes, self._reader.arguments
+        if found is None:
+            return corners_around(self._body, given) if given else None
+        if given or found.box is not None:
+            return checked_corners(given, self._dim) if given else found.box
+        # A part alone is held where it meets the box.
+        is_alone = materials.get("beta", materials.get("mu")) == 0
+        return np.array([found.outline.lower, found.outline.upper]) if is_alone else None
+
+    def _check_memory(
+        self, background: Box | Mesh, body: Mesh | Outline, space: Discretisation
+    ) -> None:
         if not self._args.ignore_memory:
-            check_memory(body.comm, background, body, space, self._args.preconditioner)
+            check_memory(MPI.COMM_WORLD, background, body, space, self._args.preconditioner)
 
 
 def _checked_probes(points: list[list[float]], background: Mesh) -> NDArray:

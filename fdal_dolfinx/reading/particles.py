@@ -68,16 +68,25 @@ def shared_table(
     return comm.bcast(table)
 
 
-def check_radii(table: ParticleTable, lower: NDArray, upper: NDArray) -> None:
+def check_radii(
+    table: ParticleTable, lower: NDArray, upper: NDArray, may_overlap: bool = False
+) -> None:
     """Raise unless each particle is smaller than the cell, and large enough to compute with."""
     radii, side = table.radii, np.min(upper - lower)
-    if radii[worst := int(radii.argmax())] >= side / 2:
+    widest = np.linalg.norm(upper - lower) if may_overlap else side
+    if radii[worst := int(radii.argmax())] >= widest / 2:
+        fault = "fills all of" if may_overlap else "meets its own image in"
         raise InputError(
             f"Particle {worst + 1} (line {table.lines[worst]}) is {2 * float(radii[worst]):g} "
-            f"wide, so it meets its own image in a cell of {side:g}. Check the box and the unit of "
+            f"wide, so it {fault} a cell of {side:g}. Check the box and the unit of "
             "length, and that the table holds radii or names its column diameter."
         )
-    reach = np.maximum(np.abs(table.centres).max(axis=1), np.abs([lower, upper]).max())
+    check_precision(table, np.array([lower, upper]))
+
+
+def check_precision(table: ParticleTable, corners: NDArray) -> None:
+    """Raise unless each particle is large enough to compute with, in a box of these corners."""
+    radii, reach = table.radii, np.maximum(np.abs(table.centres).max(axis=1), np.abs(corners).max())
     if len(lost := np.flatnonzero(is_beyond_precision(radii, reach))):
         raise InputError(
             f"Particle {lost[0] + 1} (line {table.lines[lost[0]]}) has a radius of "

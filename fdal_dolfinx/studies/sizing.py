@@ -16,10 +16,11 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.facets import Facets, exterior_facets
+from fdal_dolfinx.geometry.shapes.balls import Balls
+from fdal_dolfinx.geometry.shapes.base import Shape
+from fdal_dolfinx.geometry.shapes.solid import Solid
 from fdal_dolfinx.meshes.box import box_mesh
 from fdal_dolfinx.meshes.cells import CellMaps, determinant, points_of
-from fdal_dolfinx.meshes.round import cells_of_unit_ball
-from fdal_dolfinx.reading.particles import ParticleTable, refinements_for
 from fdal_dolfinx.studies import DEFAULT_UNKNOWNS
 from fdal_dolfinx.studies.effective.phases import body_weights
 from fdal_dolfinx.support.machine import peak_bytes, require_memory
@@ -34,6 +35,8 @@ _SHARP_ALONG, _SHARP_ACROSS = {2: 128, 3: 32}, 8
 _NODES_TO_RADIUS, _FEWEST_NODES = {2: 16, 3: 5}, {2: 64, 3: 20}
 # Peak bytes for each entry of the local matrices that join the two meshes, measured in 3D.
 _BYTES_PER_ENTRY = 35
+# The same for each tile of a shape, with its fragments; and the tiles of a small ball.
+_BYTES_PER_TILE, _TILES_OF_BALL = 500, 200
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Box:
 
 @dataclass(frozen=True)
 class BodySize:
-    """What a body costs in memory, which a table of particles tells before it is meshed."""
+    """What a meshed body costs in memory."""
 
     vertices: float
     facets: float
@@ -87,25 +90,59 @@ class BodySize:
             ).dim,
         )
 
+
+@dataclass(frozen=True)
+class Outline:
+    """What sizing must know of balls and solids. What overlaps counts twice."""
+
+    lower: NDArray
+    upper: NDArray
+    volume: float
+    area: float
+    tiles: float
+    """The fewest that the cutter will see."""
+
     @classmethod
-    def of_table(cls, table: ParticleTable, width: float) -> BodySize:
-        """That of the mesh which `mesh_particles` would make for cells of this width."""
-        count, dim = table.centres.shape
-        refinements = refinements_for(table, width)
-        facets = count * 2 * dim * 2 ** ((dim - 1) * refinements)
+    def of(cls, shapes: Sequence[Shape]) -> Outline:
+        """That of `Balls` and `Solid`s."""
+        boxes, sums = [box for shape in shapes if (box := shape.bounds())], np.zeros(3)
+        if len({len(box.lower) for box in boxes}) > 1:
+            raise InputError("Some of the files are 2D and some 3D. Give all in one dimension.")
+        for shape in shapes:
+            if isinstance(shape, Balls):
+                count, dim = shape.centres.shape
+                areas = 2 * (dim - 1) * math.pi * shape.radii ** (dim - 1)
+                sums += areas @ shape.radii / dim, areas.sum(), _TILES_OF_BALL * count
+            elif isinstance(shape, Solid):
+                first, *others = (shape.corners - shape.corners[0, 0]).swapaxes(0, 1)
+                vectors = np.cross(*(others - first)) / 2
+                sums += (
+                    abs(np.vdot(vectors, first)) / 3,
+                    np.linalg.norm(vectors, axis=1).sum(),
+                    len(first),
+                )
         return cls(
-            vertices=count * cells_of_unit_ball(dim, refinements) + facets / 2,
-            facets=facets,
-            area=2 * (dim - 1) * math.pi * np.sum(table.radii ** (dim - 1)),
-            nodes_of_cell=3**dim,
+            np.min([b.lower for b in boxes], axis=0),
+            np.max([b.upper for b in boxes], axis=0),
+            *sums,
         )
+
+    @property
+    def radius(self) -> float:
+        """That of equal balls with the same ratio of volume to surface."""
+        return len(self.lower) * self.volume / self.area
 
 
 def choose_box(
-    body: Mesh, corners: NDArray | None, cells: list[int] | None, space: Discretisation
+    body: Mesh | Outline, corners: NDArray | None, cells: list[int] | None, space: Discretisation
 ) -> Box:
     """The box and the cells that the user gave, with what is missing fitted to the body."""
-    low, high = bounds(body.comm, points_of(body))
+    if isinstance(body, Outline):
+        low, high = body.lower, body.upper
+        # Pieces keep a thin shape apart on any grid, so it asks for cells only up to a point.
+        own = space.degree * max(body.radius, (high - low).max() / _SHARP_ALONG[space.dim]) / 2
+    else:
+        (low, high), own = bounds(body.comm, points_of(body)), _cell_size(body)
     # The geometric mean keeps the box around a plate flat, and that around a fibre slender.
     margin = float(np.exp(np.log(high - low).mean())) / 2
     lower, upper = (low - margin, high + margin) if corners is None else corners
@@ -113,7 +150,7 @@ def choose_box(
         return _with_given_cells(lower, upper, cells)
 
     extent, fewest = upper - lower, 2
-    size = min(_cell_size(body), extent.max() / _FEWEST_CELLS)
+    size = min(own, extent.max() / _FEWEST_CELLS)
     if space.sharp:
         spacing = min(extent.max() / _SHARP_ALONG[space.dim], extent.min() / _SHARP_ACROSS)
         size, fewest = min(size, space.degree * spacing), _SHARP_ACROSS // space.degree
@@ -127,15 +164,15 @@ def choose_box(
 
 
 def choose_periodic_box(
-    body: Mesh | ParticleTable, corners: NDArray, cells: list[int] | None, space: Discretisation
+    body: Mesh | Outline, corners: NDArray, cells: list[int] | None, space: Discretisation
 ) -> Box:
     """The periodic cell, with the user's cells or with enough for the particles."""
     (lower, upper), dim = corners, space.dim
     if cells:
         return _with_given_cells(lower, upper, cells)
     # The radius of equal balls with the body's ratio of volume to surface.
-    if isinstance(body, ParticleTable):
-        radius = np.sum(body.radii**dim) / np.sum(body.radii ** (dim - 1))
+    if isinstance(body, Outline):
+        radius = body.radius
     else:
         radius = dim * body.comm.allreduce(body_weights(body, 1).sum()) / _area(body)
     spacing = min(radius / _NODES_TO_RADIUS[dim], np.max(upper - lower) / _FEWEST_NODES[dim])
@@ -150,7 +187,7 @@ def choose_periodic_box(
 def check_memory(
     comm: MPI.Comm,
     background: Box | Mesh,
-    body: Mesh | ParticleTable,
+    body: Mesh | Outline,
     space: Discretisation,
     solver: str,
 ) -> None:
@@ -162,8 +199,21 @@ def check_memory(
     else:
         unknowns = space.on_vertices(background.topology.index_map(0).size_global)
         widths = np.full(dim, _cell_size(background))
-    tabled = isinstance(body, ParticleTable)
-    size = BodySize.of_table(body, widths.min()) if tabled else BodySize.of_mesh(body, space.degree)
+    remedy = (
+        "Use fewer --cells, --degree 1 or a coarser body, or add --ignore-memory to try anyway."
+    )
+    if isinstance(body, Outline):
+        cells = unknowns / space.on_vertices(1)
+        pieces = min(1.5 * body.area / widths.min() ** (dim - 1), 4 * cells)
+        unknowns += space.on_vertices(min(body.volume / widths.prod(), cells) + pieces / 2)
+        entries = (space.components * (space.degree + 1) ** dim) ** 2
+        needed = peak_bytes(unknowns, dim, space.degree, space.components, solver)
+        needed += _BYTES_PER_ENTRY * 2 * entries * pieces + _BYTES_PER_TILE * (
+            body.tiles + 4 * pieces
+        )
+        require_memory(comm, needed, f"A solve with {unknowns:.3g} unknowns", remedy)
+        return
+    size = BodySize.of_mesh(body, space.degree)
     # FD-DLM has a multiplier on the body; the sharp method has local matrices on its surface.
     unknowns += space.on_vertices(size.vertices) * (1 if space.sharp else 2)
     needed = peak_bytes(unknowns, dim, space.degree, space.components, solver)
@@ -173,9 +223,6 @@ def check_memory(
         patches = size.facets * np.mean(met.prod() / met)
         entries = (space.components * ((space.degree + 1) ** dim + size.nodes_of_cell)) ** 2
         needed += _BYTES_PER_ENTRY * entries * patches
-    remedy = (
-        "Use fewer --cells, --degree 1 or a coarser body, or add --ignore-memory to try anyway."
-    )
     subject = f"A solve with {unknowns:.3g} unknowns, and {size.facets:,} facets on the body,"
     require_memory(comm, needed, subject, remedy)
 

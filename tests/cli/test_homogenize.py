@@ -106,12 +106,8 @@ def test_a_stiff_fibre_whose_ends_do_not_match(homogenize, gmsh, shared_path):
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        (
-            "x y r\n0.05 0.5 0.1\n0.5 0.5 0.1\n0.9 0.5 0.1",
-            "",
-            "Particles 1 and 3 (lines 2 and 4, across the faces of the cell) overlap",
-        ),
-        ("0.5 0.5 0.6", "", "Particle 1 (line 1) is 1.2 wide"),
+        ("0.5 0.5 0.8", "", "Particle 1 (line 1) is 1.6 wide"),
+        ("0.5 0.5 0.1", "--mesh-size 0.1", "--mesh-size needs a mesh"),
         ("0.5 0.5 0.5 0.1", "", "columns 3 and 4 could both be the radius"),
         ("0.5 0.5 0.1", "--cells 2 3 4", "--cells takes 1 or 2"),
         ("0.5 0.5 0.1", "--cells 1e6", "GiB"),

@@ -1,6 +1,7 @@
 """Inputs that announce more than the machine has, and faults of the machine itself."""
 
 import importlib.util
+import re
 import sys
 import tempfile
 import tracemalloc
@@ -15,8 +16,6 @@ import pytest
 import fdal_dolfinx as fdal
 from fdal_dolfinx.cli import main
 from fdal_dolfinx.meshes.round import close_pairs
-from fdal_dolfinx.reading.particles import ParticleTable, mesh_particles
-from fdal_dolfinx.studies import sizing
 from fdal_dolfinx.support import machine
 from helpers.common import ROOT
 
@@ -185,10 +184,10 @@ def test_large_particles_do_not_make_the_pairs_quadratic(small, overlap):
 )
 def test_an_absurd_particle_is_named(comm, tmp_path, capsys, row, cause):
     (tmp_path / "a.txt").write_text(f"0.2 0.2 0.1\n{row}\n")
-    with pytest.raises(fdal.InputError, match=f"line 2.*{cause}") as caught:
+    with pytest.raises(fdal.InputError, match=f"line 2.*{cause}"):
         fdal.read_particles("a.txt", fdal.box_mesh(comm, [0, 0], [1, 1], 4))
     assert main(["homogenize", "a.txt", "--beta2", "2", "--box", "0,0,1,1"]) == 1
-    assert capsys.readouterr().err == f"error: {caught.value}\n"
+    assert re.match(r"error: Particle 2 \(line 2\).*double precision", capsys.readouterr().err)
 
 
 @pytest.mark.parallel
@@ -201,21 +200,12 @@ def test_an_absurd_disk_is_refused(comm, centre, radius, refinements, cause):
         fdal.disk_mesh(comm, [centre, centre], radius, refinements)
 
 
-def test_too_many_particles_are_refused_before_they_are_meshed(monkeypatch, capsys):
+def test_too_many_particles_are_refused_before_they_are_cut(monkeypatch, capsys):
     np.savetxt("a.txt", np.column_stack([lattice(10, 3), np.full(1000, 0.03)]))
-    monkeypatch.setattr(machine, "available_memory", lambda _: 2 * machine.GIB)
-    monkeypatch.setattr("dolfinx.mesh.create_mesh", None)
+    monkeypatch.setattr(machine, "available_memory", lambda _: machine.GIB / 2)
+    monkeypatch.setattr("fdal_dolfinx.geometry.shapes.body.ShapeCut", None)
     assert main(["homogenize", "a.txt", "--beta2", "2", "--box", "0,0,0,1,1,1"]) == 1
-    assert "24,000 facets on the body, would take" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(("dim", "cells"), [(2, 200), (3, 24)])
-def test_a_table_tells_the_size_of_its_mesh(dim, cells):
-    table = ParticleTable(lattice(2, dim), np.linspace(0.1, 0.24, 2**dim), np.arange(2**dim), None)
-    box = sizing.Box(np.zeros(dim), np.ones(dim), [cells] * dim)
-    body, _ = mesh_particles(table, fdal.box_mesh(MPI.COMM_SELF, box.lower, box.upper, cells))
-    told, found = sizing.BodySize.of_table(table, 1 / cells), sizing.BodySize.of_mesh(body, 1)
-    assert vars(told) == pytest.approx(vars(found), rel=0.1) and told.facets == found.facets
+    assert "unknowns would take" in capsys.readouterr().err
 
 
 def test_both_commands_count_the_interface(monkeypatch, capsys):

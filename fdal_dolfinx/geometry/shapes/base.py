@@ -101,6 +101,11 @@ class Shape(ABC):
     geometry = ufl_domain = basix_cell = topology
 
 
+def tags_of(shapes: Sequence[Shape]) -> list[Tag]:
+    """The distinct tags of several shapes."""
+    return list(dict.fromkeys(tag for shape in shapes for tag in shape.distinct_tags))
+
+
 def checked_tag(tag: Any) -> Tag:
     """A tag as a plain number or name."""
     if tag is None or isinstance(tag, str):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.geometry.cut.background import cutter_for
 from fdal_dolfinx.geometry.search import Hits
-from fdal_dolfinx.geometry.shapes.base import OUTSIDE, Shape
+from fdal_dolfinx.geometry.shapes.base import OUTSIDE, Shape, Tag
 from fdal_dolfinx.geometry.shapes.cut import ShapeCut
 from fdal_dolfinx.geometry.shapes.nodes import ShapeNodes, corner_numbers
 from fdal_dolfinx.meshes.basis import inner_weights
@@ -198,15 +198,19 @@ def mesh_of_shapes(
     return mesh, _cell_tags(mesh, body)
 
 
+def tag_numbers(tags: Sequence[Tag]) -> tuple[list[int], dict[str, int]]:
+    """A number for each tag, and those of the names, which follow the greatest that is given."""
+    first = max((tag for tag in tags if isinstance(tag, int)), default=0) + 1
+    names = {name: first + k for k, name in enumerate(t for t in tags if isinstance(t, str))}
+    numbers = [names[tag] if isinstance(tag, str) else tag for tag in tags]
+    return [NO_TAG - 1 if number is None else number for number in numbers], names
+
+
 def _cell_tags(mesh: Mesh, body: ShapeBody) -> CellTags | None:
-    """Names get the numbers after the greatest one that is given."""
-    given = body.cut.tags
-    if given == [None]:
+    if body.cut.tags == [None]:
         return None
-    first = max((tag for tag in given if isinstance(tag, int)), default=0) + 1
-    names = {name: first + k for k, name in enumerate(t for t in given if isinstance(t, str))}
-    known: dict[Any, int] = {None: NO_TAG - 1, **names}
-    numbers = np.array([known.get(tag, tag) for tag in given])
+    listed, names = tag_numbers(body.cut.tags)
+    numbers = np.array(listed)
     tags = CellTags.of(mesh, numbers[body.labels], names)
     seen = mesh.comm.allgather(np.unique(tags.values).tolist())
     tags.hidden = set(numbers[numbers >= 0].tolist()).difference(*seen)

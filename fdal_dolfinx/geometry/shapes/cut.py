@@ -18,7 +18,16 @@ from fdal_dolfinx.geometry.facets import exterior_facets, reference_facets
 from fdal_dolfinx.geometry.locate import Finder
 from fdal_dolfinx.geometry.overlap import place
 from fdal_dolfinx.geometry.shapes.balls import Balls
-from fdal_dolfinx.geometry.shapes.base import OUTSIDE, Box, Probes, Shape, Tiled, View, united
+from fdal_dolfinx.geometry.shapes.base import (
+    OUTSIDE,
+    Box,
+    Probes,
+    Shape,
+    Tiled,
+    View,
+    tags_of,
+    united,
+)
 from fdal_dolfinx.geometry.shapes.partition import Forest, Walls
 from fdal_dolfinx.geometry.shapes.patches import FlatPatches
 from fdal_dolfinx.kernels import library
@@ -104,7 +113,7 @@ class ShapeCut:
         self.deviation = 0.0
         """That of `Tiled`."""
         with fail_together(comm):
-            self.tags = list(dict.fromkeys(t for shape in shapes for t in shape.distinct_tags))
+            self.tags = tags_of(shapes)
             self._state = self._current_state()
             witnesses = self._divide(domain)
         self.warnings = list(dict.fromkeys(itertools.chain(*comm.allgather(self.warnings))))[:1]

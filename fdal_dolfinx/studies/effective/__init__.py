@@ -10,6 +10,7 @@ from fdal_dolfinx.physics.diffusion import diffusion
 from fdal_dolfinx.physics.elasticity import elasticity
 from fdal_dolfinx.physics.model import Body
 from fdal_dolfinx.physics.values.coefficients import Value
+from fdal_dolfinx.problem import Progress
 from fdal_dolfinx.studies.effective.homogenize import CellOptions, EffectiveProperties, homogenize
 
 
@@ -22,6 +23,7 @@ def effective_conductivity(
     *,
     tags: MeshTags | None = None,
     estimate_error: bool = True,
+    progress: Progress | None = None,
     **options: Unpack[CellOptions],
 ) -> EffectiveProperties:
     """The tensor that takes the mean gradient to the mean of β∇u, in a cell that repeats.
@@ -36,6 +38,7 @@ def effective_conductivity(
         degree: The elements' degree, 1 or 2.
         tags: The body's cell tags, for values and volume fractions by tag.
         estimate_error: Whether to solve again on a coarser grid, for `error_estimate`.
+        progress: Is given a line of text as each stage begins, on every rank.
         **options: `contact_resistance`, and the solver's arguments of `InterfaceProblem`.
     """
     return homogenize(diffusion, locals())
@@ -53,6 +56,7 @@ def effective_stiffness(
     plane_stress: bool = False,
     tags: MeshTags | None = None,
     estimate_error: bool = True,
+    progress: Progress | None = None,
     **options: Unpack[CellOptions],
 ) -> EffectiveProperties:
     """The tensor that takes the mean strain to the mean stress, in a cell that repeats.

@@ -18,7 +18,7 @@ from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
 from fdal_dolfinx.methods.sharp.periodic.field import PeriodicField
 from fdal_dolfinx.physics.elasticity import elasticity
 from fdal_dolfinx.physics.values.coefficients import Value
-from fdal_dolfinx.problem import InterfaceProblem
+from fdal_dolfinx.problem import InterfaceProblem, Progress
 from fdal_dolfinx.results.solution import Solution, has_pieces, with_materials
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.studies.effective.estimate import body_error, coarser_grid
@@ -96,10 +96,11 @@ def homogenize(
     """
     given = dict(call)
     background, degree, options = map(given.pop, ("background", "degree", "options"))
+    progress = given.pop("progress") or (lambda _: None)
     if unknown := options.keys() - CellOptions.__annotations__.keys():
         raise InputError(
             f"A periodic cell takes no argument {min(unknown)!r}. Besides materials it takes "
-            f"degree, tags, estimate_error, {', '.join(CellOptions.__annotations__)}."
+            f"degree, tags, estimate_error, progress, {', '.join(CellOptions.__annotations__)}."
         )
     if not isinstance(background, Mesh):
         raise InputError(
@@ -107,11 +108,12 @@ def homogenize(
         )
     cases = LoadCases(background.geometry.dim, elastic=make is elasticity)
     build = partial(make, **given, **options)
-    solved = _solve(build, background, degree, cases)
+    solved = _solve(build, background, degree, cases, progress)
     tensor, phases = solved.tensor, Phases(solved.assembler, cases)
     texts = list(solved.solutions[cases.names[0]].report["warnings"])
     estimate = None
     if given["estimate_error"]:
+        progress("Estimating the error")
         estimate = _estimate(build, background, degree, solved, cases, phases)
         if estimate > _LARGE_ERROR:
             texts.append(f"The tensor's error is estimated at {estimate:.0%}. {_REFINE}")
@@ -160,13 +162,23 @@ def _beyond_bounds(result: EffectiveProperties, entries: NDArray) -> list[str]:
     return [f"The tensor lies {most:.2%} {where}, so its error is at least that. {_REFINE}"]
 
 
-def _solve(build: Build, background: Mesh, degree: int, cases: LoadCases) -> _Solved:
+def _solve(
+    build: Build,
+    background: Mesh,
+    degree: int,
+    cases: LoadCases,
+    progress: Progress = lambda _: None,
+) -> _Solved:
     periodic, solutions = partial(PeriodicAssembler, means=cases.gradients), {}
+    progress("Cutting the cell")
     with build(
         background, bcs=[], method="sharp", degree=degree, assembler=periodic, periodic=True
     ) as problem:
         assembler = cast(PeriodicAssembler, problem.assembler)
+        progress("Assembling")
+        progress(f"Setting up the solver for {problem.unknowns():,} unknowns")
         for assembler.case, name in enumerate(cases.names):
+            progress(f"Solving load case {name}")
             solution, mean = (
                 problem.solve_once(reuse_operator=True),
                 cases.gradients[assembler.case],

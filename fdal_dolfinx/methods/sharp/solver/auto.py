@@ -53,7 +53,7 @@ class Auto(ScaledSolver[ScaledSharp]):
         return Band(self.context, str(attempt.multigrid), own, groups)
 
     def _can_sweep(self) -> bool:
-        """Around shapes in 3D that is faster than the band's factors, unless those are asked for."""
+        """Around shapes in 3D, sweeps replace the band's factors unless those are tuned."""
         system = self.scaled.system
         return bool(system.cut_cells) and system.dimension == 3 and not self.options.has(("band_",))
 

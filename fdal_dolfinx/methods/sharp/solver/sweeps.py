@@ -1,7 +1,7 @@
 """Exact solves on the unknowns of one cut cell after another.
 
-The functions of a small piece are nearly dependent, which no sweep over single unknowns finds. These
-sweeps do, at a cost in proportion to the cells, where the factors of a band would fill up.
+The functions of a small piece are nearly dependent, which no sweep over single unknowns finds.
+These sweeps do, at a cost in proportion to the cells, where the factors of a band would fill up.
 """
 
 from __future__ import annotations
