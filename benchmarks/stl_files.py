@@ -27,10 +27,10 @@ def solve(path, cells):
     import numpy as np
 
     import fdal_dolfinx as fdal
-    from fdal_dolfinx.geometry.shapes.files import read_corners, read_shape
+    from fdal_dolfinx.geometry.shapes.files import read_corners
 
     try:
-        shape = read_shape(path)
+        shape = fdal.read_shape(path)
         lower, upper = shape.bounds()
         margin = MARGIN * (upper - lower).max()
         sides = upper - lower + 2 * margin

@@ -180,6 +180,14 @@ def test_a_doubled_surface_does_not_cancel():
     assert measures(Solid(doubled))[0] == pytest.approx(1 / 8, rel=0.01)
 
 
+@pytest.mark.parallel
+def test_the_heat_of_a_mended_solid_leaves_the_box():
+    background = fdal.box_mesh(COMM, [0, 0, 0], [1, 1, 1], 5)
+    solid = Solid(askew(np.concatenate([FINE[~MIDDLE], brick(0.3, 0.4)[:, ::-1]])))
+    with fdal.diffusion(background, solid, 1, 10, f=0, f2=1, estimate_error=False) as problem:
+        assert sum(problem.solve().side_flux.values()) == pytest.approx(-0.124, rel=1e-6)
+
+
 def test_a_solid_moves_and_repeats():
     corners, volume = polyhedron(0)
     solid = Solid(corners)
