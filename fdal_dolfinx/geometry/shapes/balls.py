@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from fdal_dolfinx.geometry.boxes import BoxTree
 from fdal_dolfinx.geometry.shapes.base import (
     OUTSIDE,
     Box,
+    Contacts,
     Probes,
     Shape,
     Tag,
@@ -25,7 +27,7 @@ from fdal_dolfinx.geometry.shapes.base import (
     require_dimension,
     require_like_size,
 )
-from fdal_dolfinx.support.records import batches, ranges
+from fdal_dolfinx.support.records import batches, ranges, rows
 
 # By the dimension and the elements' degree: facets along a cell's width, and the least and the
 # most along a quarter of the equator.
@@ -33,9 +35,7 @@ _FACETS_PER_CELL = {(2, 1): 4, (2, 2): 12, (3, 1): 1.2, (3, 2): 2}
 _FACETS = {(2, 1): (16, 8192), (2, 2): (32, 8192), (3, 1): (4, 128), (3, 2): (6, 128)}
 # Balls that overlap by less than this share of the smaller radius only touch: tables are rounded.
 TOUCHING = 1e-4
-# So narrow is the gap that is left between those, as the same share.
-_LEAST_GAP = 1e-6
-# A neck is unresolved if its radius is less than this share of a cell's width.
+# A neck with less than this share of the smaller ball's radius lies in a sharp crevice.
 _NARROW_NECK = 0.5
 
 
@@ -102,7 +102,14 @@ class Balls(Shape):
         place = {tag: place for place, tag in enumerate(self.distinct_tags)}
         tags = np.array([place[tag] for tag in self._tags])
         packing = _Packing(centres, radii[sources], tags[sources], view)
-        return Tiled(packing.tiles(), packing.tags_at, deviation=packing.deviation)
+        return Tiled(
+            packing.tiles(),
+            packing.grains_at,
+            (),
+            packing.deviation,
+            tags[sources],
+            packing.contacts,
+        )
 
     def _checked(self) -> tuple[NDArray, NDArray]:
         """The centres and the radii as they are now."""
@@ -182,8 +189,7 @@ def _facets(normals: NDArray, offsets: NDArray) -> NDArray:
     facet, vertex = np.divmod(pairs, len(vertices))
     corners = -vertices[vertex, :dim] / vertices[vertex, dim:]
     if dim == 3:
-        one = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
-        along = [(corners * axis[facet]).sum(axis=1) for axis in (one, np.cross(normals, one))]
+        along = np.einsum("cka,ca->kc", _across(normals)[facet], corners)
         corners = corners[np.lexsort((np.arctan2(*along), facet))]
     counts = np.bincount(facet)[:, None]
     return corners[
@@ -192,7 +198,12 @@ def _facets(normals: NDArray, offsets: NDArray) -> NDArray:
 
 
 class _Packing:
-    """The polytopes of the balls around a region."""
+    """The polytopes of the balls around a region.
+
+    Polytopes stick out of their balls, and fall short of them. That must not decide whether two
+    meet, or how widely. So planes hold them back where they come close, and a prism of the true
+    cross-section bridges each narrow neck.
+    """
 
     def __init__(self, centres: NDArray, radii: NDArray, tags: NDArray, view: View) -> None:
         self._centres, self._radii, self._tags, self._region = centres, radii, tags, view.region
@@ -207,56 +218,147 @@ class _Packing:
         self._reach = radii * np.array([p.circumradius for p in self._polytopes])[self._kinds]
         self.deviation = float(np.max(self._reach - radii, initial=0))
         self._tree = BoxTree(centres - self._reach[:, None], centres + self._reach[:, None])
-        self._trim()
+        self._find_contacts()
 
-    def _trim(self) -> None:
-        """Polytopes stick out of their balls. Planes hold them back where they might then meet."""
-        ball, other = self._tree.collisions(self._tree)
-        ball, other = np.column_stack([ball, other])[np.argsort(ball, kind="stable")].T
-        radii, between = self._radii, self._centres[other] - self._centres[ball]
-        distances, smaller = np.linalg.norm(between, axis=1), np.minimum(radii[ball], radii[other])
-        gaps = distances - radii[ball] - radii[other]
-        close = distances < self._reach[ball] + self._reach[other] + _LEAST_GAP * smaller
-        close &= gaps > -TOUCHING * smaller
-        self._trimmed, self._normals = ball[close], between[close] / distances[close, None]
-        self._offsets = (radii[ball] - np.maximum(_LEAST_GAP * smaller - gaps, 0) / 2)[close]
+    def _find_contacts(self) -> None:
+        pairs = np.column_stack(self._tree.collisions(self._tree))
+        pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+        radii, between = self._radii[pairs], np.diff(self._centres[pairs], axis=1)[:, 0]
+        distances, smaller = np.linalg.norm(between, axis=1), radii.min(axis=1)
+        gaps, slack = distances - radii.sum(axis=1), (self._reach[pairs] - radii).sum(axis=1)
+        distances = np.maximum(distances, 1e-9 * smaller)
+        # From the first centre to the plane in which the two spheres meet.
+        to_neck = (distances + (radii[:, 0] ** 2 - radii[:, 1] ** 2) / distances) / 2
+        necks = np.sqrt(np.maximum(radii[:, 0] ** 2 - to_neck**2, 0))
+        is_apart = gaps > -TOUCHING * smaller
+        is_narrow = (necks < _NARROW_NECK * smaller) & (to_neck > 0) & (to_neck < distances)
+        is_alike = self._tags[pairs[:, 0]] == self._tags[pairs[:, 1]]
+        is_neck = ~is_apart & is_narrow & (is_alike | (gaps > -slack))
+
+        # Two flat faces conduct as much as the true gap if they are about this far apart.
+        widths = np.maximum(gaps, slack / 4)
+        middles = np.where(is_neck, to_neck, radii[:, 0] + gaps / 2)
+        normals = between / distances[:, None]
+        close = np.flatnonzero(is_neck | (is_apart & (gaps < 1.25 * slack)))
+        offsets = (
+            np.append(middles[close], (distances - middles)[close]) - np.tile(widths[close], 2) / 2
+        )
+        planes = _Planes(
+            pairs[close].T.ravel(), np.vstack([normals[close], -normals[close]]), offsets
+        )
+        self._planes = rows(planes, np.argsort(planes.balls, kind="stable"))
+
+        centres = self._centres[pairs[:, 0]] + middles[:, None] * normals
+        self._bridges = _Bridges(
+            pairs[is_neck], centres[is_neck], normals[is_neck], necks[is_neck], 2 * slack[is_neck]
+        )
+        tight = (is_neck | (is_apart & (gaps < widths))) & _meets(
+            self._region, centres, 2 * necks[:, None]
+        )
+        self.contacts = Contacts(pairs[tight], (necks * is_neck)[tight])
 
     def tiles(self) -> NDArray:
-        centres, reach, dim = self._centres, self._reach, self._dim
+        centres, reach, planes = self._centres, self._reach, self._planes
         seen, groups = _meets(self._region, centres, reach[:, None]), []
         for kind, polytope in enumerate(self._polytopes):
             chosen = seen & (self._kinds == kind), None, None
             facets = centres[chosen] + self._radii[chosen][..., None] * polytope.facets
             groups.append(facets.reshape(-1, *polytope.facets.shape[1:]))
+        middles = centres[planes.balls] + planes.offsets[:, None] * planes.normals
+        spreads = np.sqrt(np.maximum(reach[planes.balls] ** 2 - planes.offsets**2, 0))
+        groups.append(_squares(middles, planes.normals, spreads))
+        return padded_together([*groups, self._bridges.tiles()])
 
-        ball, normals, offsets = self._trimmed, self._normals, self._offsets
-        if dim == 2:
-            spans = [normals[:, ::-1] * [1, -1]]
-        else:
-            one = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
-            one /= np.linalg.norm(one, axis=1, keepdims=True)
-            spans = [one + np.cross(normals, one), one - np.cross(normals, one)]
-        spread = np.sqrt(reach[ball] ** 2 - offsets**2)[:, None, None]
-        middles = centres[ball] + offsets[:, None] * normals
-        groups.append(middles[:, None] + spread * np.stack(spans + [-s for s in spans], axis=1))
-        return padded_together(groups)
-
-    def tags_at(self, probes: Probes) -> NDArray:
-        cell, ball = BoxTree(*probes.boxes).collisions(self._tree)
-        starts = np.searchsorted(probes.cells, np.arange(len(probes.boxes.lower) + 1))
-        pair, probe = ranges(starts[cell], starts[cell + 1])
-        ball = ball[pair]
+    def grains_at(self, probes: Probes) -> NDArray:
+        cells = BoxTree(*probes.boxes)
+        ball, probe = _near(probes, cells, self._tree)
         offsets = probes.points[probe] - self._centres[ball]
         inside = np.zeros(len(ball), bool)
         for kind, polytope in enumerate(self._polytopes):
             chosen = np.flatnonzero(self._kinds[ball] == kind)
             inside[chosen] = polytope.holds(offsets[chosen] / self._radii[ball[chosen], None])
-        probe, ball, offsets = probe[inside], ball[inside], offsets[inside]
+        probe, ball, offsets, planes = probe[inside], ball[inside], offsets[inside], self._planes
 
-        starts = np.searchsorted(self._trimmed, np.arange(len(self._radii) + 1))
+        starts = np.searchsorted(planes.balls, np.arange(len(self._radii) + 1))
         pair, plane = ranges(starts[ball], starts[ball + 1])
-        beyond = np.einsum("pa,pa->p", offsets[pair], self._normals[plane]) > self._offsets[plane]
-        ball[pair[beyond]] = -1
-        last = np.full(len(probes.points), -1)
+        beyond = np.einsum("pa,pa->p", offsets[pair], planes.normals[plane]) > planes.offsets[plane]
+        ball[pair[beyond]] = OUTSIDE
+        last = np.full(len(probes.points), OUTSIDE)
         np.maximum.at(last, probe, ball)
-        return np.append(self._tags, OUTSIDE)[last]
+        bridge, probe = _near(probes, cells, self._bridges.tree)
+        np.maximum.at(last, probe, self._bridges.balls_at(bridge, probes.points[probe]))
+        return last
+
+
+@dataclass
+class _Planes:
+    """Each holds a ball to normal·(x - centre) < offset."""
+
+    balls: NDArray
+    normals: NDArray
+    offsets: NDArray
+
+
+class _Bridges:
+    """Prisms on octagons, or rectangles in 2D, of which each half belongs to one ball of a pair."""
+
+    def __init__(
+        self, pairs: NDArray, centres: NDArray, axes: NDArray, radii: NDArray, reaches: NDArray
+    ) -> None:
+        """They have the cross-sections of circles of these radii, and reach so far both ways."""
+        self._pairs, self._centres, self._axes, self._reaches = pairs, centres, axes, reaches
+        self._across, dim = _across(axes), axes.shape[1]
+        angles = np.pi / 4 * np.arange(8)
+        self._sides = (
+            np.array([[1], [-1]]) if dim == 2 else np.column_stack([np.cos(angles), np.sin(angles)])
+        )
+        self._widths = radii * (1 if dim == 2 else np.sqrt(np.pi / 8 / np.tan(np.pi / 8)))
+        extents = (1.1 * radii + reaches)[:, None]
+        self.tree = BoxTree(centres - extents, centres + extents)
+
+    def tiles(self) -> NDArray:
+        """The sides, both ends, and the middle."""
+        along, widths = self._reaches[:, None] * self._axes, self._widths[:, None, None]
+        tiles = [_squares(self._centres + k * along, self._axes, self._widths) for k in (-1, 0, 1)]
+        middles = self._centres[:, None] + widths * (self._sides @ self._across)
+        corners = [-along[:, None], along[:, None]]
+        if along.shape[1] == 3:
+            sideways = np.tan(np.pi / 8) * widths * (np.roll(self._sides, 2, axis=0) @ self._across)
+            corners = [end + sideways for end in corners] + [
+                end - sideways for end in corners[::-1]
+            ]
+        sides = np.stack([middles + corner for corner in corners], axis=2)
+        return np.vstack([*tiles, sides.reshape(-1, *sides.shape[2:])])
+
+    def balls_at(self, bridges: NDArray, points: NDArray) -> NDArray:
+        """The ball that each of some bridges gives a point to, or `OUTSIDE`."""
+        offsets = points - self._centres[bridges]
+        along = np.einsum("pa,pa->p", offsets, self._axes[bridges])
+        across = np.einsum("pka,pa->pk", self._across[bridges], offsets) @ self._sides.T
+        inside = (np.abs(along) < self._reaches[bridges]) & (
+            across.max(axis=1) < self._widths[bridges]
+        )
+        return np.where(inside, self._pairs[bridges, 1 * (along > 0)], OUTSIDE)
+
+
+def _near(probes: Probes, cells: BoxTree, boxes: BoxTree) -> tuple[NDArray, NDArray]:
+    """The pairs of one of some boxes and a probe whose cell meets it."""
+    cell, box = cells.collisions(boxes)
+    starts = np.searchsorted(probes.cells, np.arange(len(probes.boxes.lower) + 1))
+    pair, probe = ranges(starts[cell], starts[cell + 1])
+    return box[pair], probe
+
+
+def _across(normals: NDArray) -> NDArray:
+    """Unit vectors at right angles to each normal, as (normal, vector, axis)."""
+    if normals.shape[1] == 2:
+        return (normals[:, ::-1] * [1, -1])[:, None]
+    one = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
+    one /= np.linalg.norm(one, axis=1, keepdims=True)
+    return np.stack([one, np.cross(normals, one)], axis=1)
+
+
+def _squares(middles: NDArray, normals: NDArray, halves: NDArray) -> NDArray:
+    """Tiles that reach so far each way from their middles; segments in 2D."""
+    corners = [[1], [-1]] if normals.shape[1] == 2 else [[1, 1], [1, -1], [-1, -1], [-1, 1]]
+    return middles[:, None] + halves[:, None, None] * (np.array(corners) @ _across(normals))

@@ -55,16 +55,30 @@ class Probes(NamedTuple):
     """Around each of those cells."""
 
 
+class Contacts(NamedTuple):
+    """Pairs of grains that touch, or that overlap in a narrow neck."""
+
+    grains: NDArray = np.empty((0, 2), np.int64)
+    radii: NDArray = np.empty(0)
+    """Those of the necks; zero where there is none."""
+
+
 class Tiled(NamedTuple):
-    """A shape near one rank's cells."""
+    """A shape near one rank's cells. It is made of *grains*, such as its balls.
+
+    Each grain has unknowns of its own, so the crevice between two of them is open up to its tip.
+    """
 
     tiles: NDArray
-    """Flat, convex polygons that cover its surface, as (tile, corner, axis). More do no harm."""
-    tags_at: Callable[[Probes], NDArray]
-    """The place in the shape's `distinct_tags` of the tag at each point, or `OUTSIDE`."""
+    """Flat, convex polygons that cover the grains, as (tile, corner, axis). More do no harm."""
+    grains_at: Callable[[Probes], NDArray]
+    """The grain at each point, or `OUTSIDE`."""
     warnings: Sequence[str] = ()
     deviation: float = 0.0
     """About how far the tiles may lie from the true surface."""
+    tags: NDArray = np.zeros(1, np.int64)
+    """For each grain, the place of its tag among the shape's `distinct_tags`."""
+    contacts: Contacts = Contacts()
 
 
 class Shape(ABC):
@@ -142,23 +156,33 @@ def padded_together(groups: Sequence[NDArray]) -> NDArray:
     return np.concatenate([group.take(corners, axis=1, mode="clip") for group in groups])
 
 
-def united(parts: Sequence[Tiled], places: Sequence[NDArray], dim: int) -> Tiled:
-    """Several shapes, of which the later ones win. `places` renumber the tags of each."""
+def united(parts: Sequence[Tiled], dim: int, as_one_grain: bool = False) -> Tiled:
+    """Several shapes, of which the later ones win. Their tags must be counted alike."""
+    firsts = np.cumsum([0, *(len(part.tags) for part in parts)])[:-1] * (not as_one_grain)
 
-    def tags_at(probes: Probes) -> NDArray:
+    def grains_at(probes: Probes) -> NDArray:
         found = np.full(len(probes.points), OUTSIDE)
-        for part, place in zip(parts, places, strict=True):
-            own = part.tags_at(probes)
-            found = np.where(own == OUTSIDE, found, place[own])
+        for part, first in zip(parts, firsts, strict=True):
+            own = part.grains_at(probes)
+            found = np.where(own == OUTSIDE, found, first + own)
         return found
 
-    tiles = padded_together([np.empty((0, dim, dim)), *(part.tiles for part in parts)])
-    warnings = [text for part in parts for text in part.warnings]
-    return Tiled(tiles, tags_at, warnings, max((part.deviation for part in parts), default=0.0))
+    whole = Tiled(
+        padded_together([np.empty((0, dim, dim)), *(part.tiles for part in parts)]),
+        grains_at,
+        [text for part in parts for text in part.warnings],
+        max((part.deviation for part in parts), default=0.0),
+    )
+    if as_one_grain:
+        return whole
+    pairs = [part.contacts.grains + first for part, first in zip(parts, firsts, strict=True)]
+    radii = np.concatenate([part.contacts.radii for part in parts])
+    tags = np.concatenate([part.tags for part in parts])
+    return whole._replace(tags=tags, contacts=Contacts(np.vstack(pairs), radii))
 
 
 def with_images(near: Callable[[Box], Tiled], bounds: Box, view: View) -> Tiled:
-    """A shape of one tag within some bounds, and its images; `near` tiles it in a region."""
+    """A shape of one grain within some bounds, and its images; `near` tiles it in a region."""
     if view.cell is None:
         return near(view.region)
     require_like_size(bounds.upper - bounds.lower, view.cell)
@@ -167,9 +191,9 @@ def with_images(near: Callable[[Box], Tiled], bounds: Box, view: View) -> Tiled:
         own = near(Box(view.region.lower - shift, view.region.upper - shift))
         return own._replace(
             tiles=own.tiles + shift,
-            tags_at=lambda probes: own.tags_at(probes._replace(points=probes.points - shift)),
+            grains_at=lambda probes: own.grains_at(probes._replace(points=probes.points - shift)),
         )
 
     steps = view.cell.images(bounds.lower[None], bounds.upper[None], view.region)[1]
     images = [image(shift) for shift in steps * view.cell.period]
-    return united(images, [np.zeros(1, int)] * len(images), len(bounds.lower))
+    return united(images, len(bounds.lower), as_one_grain=True)

@@ -59,12 +59,12 @@ class ShapePieces:
     cells: NDArray
     labels: NDArray
     """The place of the piece's tag among `ShapeCut.tags`, or `OUTSIDE`."""
+    grains: NDArray
+    """In this rank's own count."""
     weights: NDArray
     """A rule on `inner_nodes`, in the units of the reference cell."""
     inner_points: NDArray
     """A reference point that lies in the piece."""
-    side_shares: NDArray
-    """How much it has of each side of its cell."""
 
 
 @dataclass
@@ -136,6 +136,17 @@ class ShapeCut:
         """The piece at a point in each of some cells; -1 in a whole cell."""
         return self._leaf_pieces[self._forest.leaves_at(cells, reference)]
 
+    def neck_radii(self, patches: FlatPatches) -> NDArray:
+        """For some patches, the radius of the narrow neck that each lies in, or else infinity."""
+        grains, (pairs, radii) = self.pieces.grains, self.contacts
+        keys = np.append(
+            hashed(*pairs.T), hashed(grains[patches.backs], grains[patches.facet_numbers])
+        )
+        distinct, places = np.unique(keys, return_inverse=True)
+        known = np.full(len(distinct), np.inf)
+        known[places[: len(radii)]] = np.where(radii > 0, radii, np.inf)
+        return known[places[len(radii) :]]
+
     def walls_of(self, cells: NDArray) -> tuple[Walls, NDArray]:
         """Those of the leaves of some cells, and the piece of each leaf."""
         return self._forest.walls(cells), self._leaf_pieces[self._forest.leaves_of(cells)[1]]
@@ -152,8 +163,11 @@ class ShapeCut:
             else:
                 shapes.append(shape)
         place_of = {tag: place for place, tag in enumerate(self.tags)}
-        places = [np.array([place_of[tag] for tag in shape.distinct_tags]) for shape in shapes]
-        return united([shape.near(view) for shape in shapes], places, len(view.domain.lower))
+        parts = []
+        for shape in shapes:
+            places, own = np.array([place_of[tag] for tag in shape.distinct_tags]), shape.near(view)
+            parts.append(own._replace(tags=places[own.tags]))
+        return united(parts, len(view.domain.lower))
 
     def _divide(self, domain: Box) -> _Witnesses:
         lengths, shape = domain.upper - domain.lower, self.mesh.basix_cell()
@@ -173,13 +187,14 @@ class ShapeCut:
         )
         tiled = self._tiled(View(region, domain, self.width, self.degree, self.cell))
         self.warnings, self.deviation = list(tiled.warnings), tiled.deviation
+        self.contacts = tiled.contacts
         self._forest = forest = Forest(shape, seen, boxes, tiled.tiles)
         self._leaf_pieces = np.full(forest.first_leaves[-1], -1, np.int32)
 
         whole = np.flatnonzero(np.diff(forest.starts) == 0)
         middles = corners[whole].mean(axis=2)
         probes = Probes(middles, seen.widths[whole] / 8, np.arange(len(whole)), boxes.chosen(whole))
-        self.labels[whole] = tiled.tags_at(probes)
+        self.labels[whole] = np.append(tiled.tags, OUTSIDE)[tiled.grains_at(probes)]
 
         crossed, found, first = np.flatnonzero(np.diff(forest.starts)), [], 0
         turns = np.flatnonzero(np.diff(forest.starts[crossed] // _LEAVES_AT_ONCE)) + 1
@@ -196,7 +211,7 @@ class ShapeCut:
         pieces, patches, exposed, witnesses = zip(*found, strict=True)
         self.pieces: ShapePieces = joined(pieces)
         self.patches = FlatPatches.joined(patches)
-        """Between two pieces of a cell. The front is the one with the greater label."""
+        """Between two pieces of a cell. The front is the one of the later grain."""
         self.exposed = Exposed(*map(np.concatenate, zip(*exposed, strict=True)))
         """What the pieces have of the outer boundary."""
         return joined(witnesses)
@@ -256,8 +271,9 @@ class _Batch:
         walls, places, shape = self._walls, forest.leaves_of(cells)[0], cut.mesh.basix_cell()
         areas, centres, clearances = walls.centres(len(places))
         points = seen.origin[places] + np.einsum("lar,lr->la", seen.jacobian[places], centres)
-        labels = tiled.tags_at(Probes(points, clearances * seen.widths[places], places, boxes))
-        groups, main = self._connected(places, labels, areas * clearances)
+        grains = tiled.grains_at(Probes(points, clearances * seen.widths[places], places, boxes))
+        groups, main = self._connected(places, grains, areas * clearances)
+        labels = np.append(tiled.tags, OUTSIDE)[grains]
 
         counts = np.bincount(places[main], minlength=len(cells))
         self.cell_labels = np.full(len(cells), DIVIDED)
@@ -267,15 +283,13 @@ class _Batch:
         main = main[~alone]
 
         self._behind = self.of_leaves[walls.behind]
-        self._on_sides = on_sides = np.flatnonzero((walls.ahead < 0) & (self._behind >= 0))
+        self._on_sides = np.flatnonzero((walls.ahead < 0) & (self._behind >= 0))
         self._side_areas = np.linalg.norm(cut.sides.normals, axis=1) * basix.cell.volume(
             cut.sides.cell
         )
-        shares = np.zeros((len(main), len(self._side_areas)))
-        np.add.at(shares, (self._behind[on_sides], ~walls.ahead[on_sides]), walls.areas[on_sides])
         weights = walls.rules(shape, 2 * cut.degree, self.of_leaves, centres[main])
         self.pieces = ShapePieces(
-            cells[places[main]], labels[main], weights, centres[main], shares / self._side_areas
+            cells[places[main]], labels[main], grains[main], weights, centres[main]
         )
         filled = np.bincount(places[main], weights.sum(axis=1), len(cells))[counts > 1]
         if not np.allclose(filled, inner_weights(shape, 0).sum(), rtol=1e-7):
@@ -285,27 +299,26 @@ class _Batch:
             )
 
     def _connected(
-        self, places: NDArray, labels: NDArray, sizes: NDArray
+        self, places: NDArray, grains: NDArray, sizes: NDArray
     ) -> tuple[NDArray, NDArray]:
         """Each leaf's group, and each group's largest leaf. Dust joins its cell's largest."""
         walls = self._walls
-        same = (walls.ahead >= 0) & (labels[walls.behind] == labels[walls.ahead.clip(0)])
-        count, groups = components(len(labels), walls.behind[same], walls.ahead[same])
+        same = (walls.ahead >= 0) & (grains[walls.behind] == grains[walls.ahead.clip(0)])
+        count, groups = components(len(grains), walls.behind[same], walls.ahead[same])
         inner = ~same & (walls.ahead >= 0)
         surfaces = np.bincount(groups[walls.behind[~same]], walls.areas[~same], count)
         surfaces = surfaces + np.bincount(groups[walls.ahead[inner]], walls.areas[inner], count)
         largest = _greatest(places, sizes)
         is_dust = surfaces[groups] < _DUST
-        groups = np.unique(np.where(is_dust, groups[largest][places], groups), return_inverse=True)[
-            1
-        ]
+        groups = np.where(is_dust, groups[largest][places], groups)
+        groups = np.unique(groups, return_inverse=True)[1]
         return groups, _greatest(groups, np.where(is_dust, -1, sizes))
 
     def patches(self) -> FlatPatches:
         walls, pieces = self._walls, self.pieces
         inner = np.flatnonzero((walls.ahead >= 0) & (self._behind >= 0))
         behind, ahead = self._behind[inner], self.of_leaves[walls.ahead[inner]]
-        signs = np.sign(pieces.labels[behind] - pieces.labels[ahead])
+        signs = np.sign(pieces.grains[behind] - pieces.grains[ahead])
         front, back = np.where(signs > 0, [behind, ahead], [ahead, behind])
         keys = front * len(pieces.cells) + back
         order = np.flatnonzero(signs)[np.argsort(keys[signs != 0], kind="stable")]

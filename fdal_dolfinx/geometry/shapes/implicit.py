@@ -94,7 +94,7 @@ class Implicit(Shape):
         lattice = _Lattice(self.values, view.domain, counts, region)
         contour, deviation = lattice.contour()
         tiles = [contour, *([_sides(view.domain)] if view.cell else [])]
-        return Tiled(padded_together(tiles), lattice.tags_at, lattice.warnings, deviation)
+        return Tiled(padded_together(tiles), lattice.grains_at, lattice.warnings, deviation)
 
 
 def _sides(box: Box) -> NDArray:
@@ -197,7 +197,7 @@ class _Lattice:
         misses = np.abs(self._f(tiles.mean(axis=1))) / np.ptp(values[crossed[:, 0]], axis=1)
         return tiles, 2 * min(np.nanmax(misses), 0.1) * self._steps.max()
 
-    def tags_at(self, probes: Probes) -> NDArray:
+    def grains_at(self, probes: Probes) -> NDArray:
         """Zero where the interpolant is negative."""
         index = (probes.points - self._domain.lower) / self._steps - self._first
         within = np.flatnonzero(((index >= 0) & (index <= self._cubes)).all(axis=1))

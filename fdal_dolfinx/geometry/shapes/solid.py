@@ -70,13 +70,13 @@ class Solid(Shape):
             tiles = padded_together([tiles, _fences(tiles[shells.seams], shells.rounding)])
         lower, upper, back = tiles.min(axis=1), tiles.max(axis=1), np.linalg.inv(rotation)
 
-        def tags_at(probes: Probes) -> NDArray:
+        def grains_at(probes: Probes) -> NDArray:
             numbers, _ = winding.at((probes.points - position) @ back.T)
             return np.where(numbers != 0, 0, OUTSIDE)
 
         def within(region: Box) -> Tiled:
             meets = ((upper >= region.lower) & (lower <= region.upper)).all(axis=1)
-            return Tiled(tiles[meets], tags_at)
+            return Tiled(tiles[meets], grains_at)
 
         return with_images(within, self.bounds(), view)
 

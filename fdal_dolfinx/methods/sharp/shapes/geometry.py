@@ -120,7 +120,8 @@ class ShapeGeometry:
         self.outward = patches.chosen(is_outward).renumbered(shape.rows)
         """The patches between the body's cells and the rows of the outer material's cut."""
         self.joins = joins = patches.chosen(~is_outward).renumbered(shape.rows)
-        """Those between two of the body's cells, which then have different tags."""
+        """Those between two of the body's cells, which then belong to different grains."""
+        self.neck_radii = shape.cut.neck_radii(patches.chosen(~is_outward))
         tags = self.contacts.tags
         self.join_entries = self.contacts.entries(tags[joins.facet_numbers], tags[joins.backs])
         """For each of those, the entry of `contacts` that acts there, or -1."""

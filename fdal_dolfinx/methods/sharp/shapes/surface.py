@@ -1,4 +1,4 @@
-"""The interfaces that shapes make: against the outer material, and between two of their tags."""
+"""The interfaces that shapes make: against the outer material, and between two of their grains."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from fdal_dolfinx.geometry.shapes.patches import FlatPatches
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
+from fdal_dolfinx.methods.sharp.shapes.necks import neck_penalties, tight_contacts
 from fdal_dolfinx.methods.sharp.shapes.region import ShapeRegion
 from fdal_dolfinx.methods.sharp.terms.assembled import Couplings
 from fdal_dolfinx.methods.sharp.terms.cut_cells import WEAK_GHOST_PENALTY, CutCells
@@ -60,6 +61,7 @@ class ShapeSurface:
         inner, solid = self._inner_side(CutCells(body, within, WEAK_GHOST_PENALTY)), body.filled
         # Towards all else, a particle's unknowns are brought back from where it is whole.
         placed = dataclasses.replace(inner, nodes=numbering.images(inner.nodes, -self._homes))
+        stiffness = moduli(inner.laws).mean(axis=1)
         found, patches = Couplings(has_within=True), geometry.outward
         least: NDArray | float
         if outer.is_void:
@@ -68,8 +70,8 @@ class ShapeSurface:
             cells = CutCells(outer, between, WEAK_GHOST_PENALTY)
             wires = Wires(cells.side, patches, patches.backs, self.bodies_at_cut, None, numbering)
             # A soft piece has the cell's own functions, and that penalty would lock it.
-            back, stiffness = cells.side, moduli(inner.laws).mean(axis=1)[patches.facet_numbers]
-            ratios = np.where(stiffness > 0, stiffness / cells.moduli[patches.backs], 1)
+            back, own = cells.side, stiffness[patches.facet_numbers]
+            ratios = np.where(own > 0, own / cells.moduli[patches.backs], 1)
             least = wires.penalties * np.minimum(ratios, 1)
             found.on_cells.append(cells)
             found.warnings += wires.warnings
@@ -84,9 +86,12 @@ class ShapeSurface:
         found.between.append(outward)
 
         joins, entries = geometry.joins, geometry.join_entries
+        in_necks = neck_penalties(geometry, stiffness)
+        found.warnings += tight_contacts(geometry, stiffness, None if outer.is_void else back.laws)
         for entry, resistance in join_resistances(numbering.comm, entries, geometry.contacts):
             given = np.full_like(resistances, resistance)
             join = self._interface(joins.chosen(entries == entry), placed, placed, given)
+            join = dataclasses.replace(join, least_penalty=in_necks[entries == entry])
             (found.within if entry < 0 else found.between).append(join)
 
         walls = [outward]
