@@ -2,6 +2,7 @@
 
 python benchmarks/differential.py                    # 500 problems in 2D and 50 in 3D
 python benchmarks/differential.py --resume           # goes on with an interrupted run
+python benchmarks/differential.py --shapes           # the same bodies as shapes, with no mesh
 python benchmarks/differential.py --dim 2 --seed 17  # one problem, with its data and its report
 
 docs/accuracy.md defines the outcomes. The exit status is 1 if any problem is off or crashes.
@@ -17,6 +18,7 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -26,6 +28,7 @@ import numpy as np
 from differential_cases import draw
 from differential_meshes import body_cells, cells_apart, unstructured_box
 from differential_reference import LEVELS, Answer, errors_of, reference
+from differential_shapes import shapes_of
 
 import fdal_dolfinx as fdal
 
@@ -125,7 +128,8 @@ def condition_of(problem, condition):
 
 def posed(problem, choice, background, body, tags):
     """The library's problem, with its default solver and, if it has one, its default estimate."""
-    layout, present = problem.layout, np.unique(tags.values).tolist()
+    layout = problem.layout
+    present = sorted({s.tag for s in problem.shapes} if tags is None else set(tags.values.tolist()))
 
     def both(name, read):
         inner = {tag: read(problem.materials[tag]) for tag in present}
@@ -167,21 +171,25 @@ def cached_reference(problem, seed, level):
 def in_same_material(problem, true, body, tags):
     """Which points do not lie between a true curved surface and the body's facets."""
     curved = [shape for shape in problem.shapes if shape.kind in ("round", "cylinder")]
-    same = np.ones(len(true.points), bool)
-    if not curved:
-        return same
+    if not curved or tags is None:
+        return _clear_of(curved, problem, true.points)
     x = np.pad(true.points, [(0, 0), (0, 3 - problem.dim)])
     tree = dolfinx.geometry.bb_tree(body, problem.dim)
     candidates = dolfinx.geometry.compute_collisions_points(tree, x)
     cells = dolfinx.geometry.compute_colliding_cells(body, candidates, x)
     inside, found = np.diff(cells.offsets) > 0, np.zeros_like(true.tags)
     found[inside] = tags.values[cells.array[cells.offsets[:-1][inside]]]
+    # DOLFINx's search takes a curved cell for the hull of its nodes.
+    return _clear_of(curved, problem, true.points) & (found == true.tags)
+
+
+def _clear_of(curved, problem, points):
+    same = np.ones(len(points), bool)
     for shape in curved:
-        # DOLFINx's search takes a curved cell for the hull of its nodes.
-        local = (true.points - problem.placed(shape.centre)) @ shape.axes / shape.half
+        local = (points - problem.placed(shape.centre)) @ shape.axes / shape.half
         radius = np.linalg.norm(local[:, : 2 if shape.kind == "cylinder" else 3], axis=1)
         same &= np.abs(radius / problem.length - 1) > (0.002 if problem.dim == 2 else 0.01)
-    return same & (found == true.tags)
+    return same
 
 
 def compared(problem, solution, true, tags):
@@ -201,13 +209,15 @@ def compared(problem, solution, true, tags):
     return errors_of(ours, true), float(np.sqrt(squares[0] / squares[1]))
 
 
-def run(dim, seed, verbose=False):
+def run(dim, seed, verbose=False, as_shapes=False):
     """What is measured on one problem."""
     problem, choice = draw(dim, seed)
+    choice = replace(choice, method="sharp") if as_shapes else choice
     record = {"dim": dim, "seed": seed, "physics": problem.physics, "method": choice.method}
     if verbose:
         pprint.pp((problem, choice), width=100)
-    background, (body, tags) = background_of(problem, choice), body_of(problem, choice)
+    background = background_of(problem, choice)
+    body, tags = (shapes_of(problem), None) if as_shapes else body_of(problem, choice)
     try:
         with (
             warnings.catch_warnings(action="ignore"),
@@ -297,6 +307,7 @@ def main():
     parser.add_argument("--dim", type=int, choices=COUNTS, help="only 2D, or only 3D")
     parser.add_argument("--count", type=int, help="the number of problems in each dimension")
     parser.add_argument("--seed", type=int, nargs="+", help="these alone; they are not recorded")
+    parser.add_argument("--shapes", action="store_true", help="give the bodies as shapes")
     parser.add_argument("--resume", action="store_true", help="keep the results so far")
     parser.add_argument("--results", type=Path, default=CACHE / "results.jsonl")
     args = parser.parse_args()
@@ -314,18 +325,18 @@ def main():
         for dim in [args.dim] if args.dim else COUNTS:
             for seed in args.seed or range(args.count or COUNTS[dim]):
                 if (dim, seed) not in done:
-                    records.append(timed_run(dim, seed, verbose=args.seed == [seed]))
+                    records.append(timed_run(dim, seed, args.seed == [seed], args.shapes))
                     print(json.dumps(records[-1]), file=results, flush=True)
                     print(line_of(records[-1]), flush=True)
     summarise(records)
     return int(any(outcome(record) in ("off", "fluxes off", "crashed") for record in records))
 
 
-def timed_run(dim, seed, verbose):
+def timed_run(dim, seed, verbose, as_shapes):
     """A crash, of either solver, is recorded and does not end the run."""
     start = time.process_time()
     try:
-        record = run(dim, seed, verbose)
+        record = run(dim, seed, verbose, as_shapes)
     except Exception as error:
         traceback.print_exc()
         record = {"dim": dim, "seed": seed, "physics": "", "method": "", "crash": repr(error)}

@@ -1,8 +1,8 @@
 """Balls that touch, or overlap in a neck narrower than a cell.
 
 The field crowds into such a neck more steeply than any polynomial. Its resistance is Holm's, 1/4βa
-on each side of a circle of radius a. The cells give that of a neck of radius ρ, and as around a wire
-the rest is the inverse of Nitsche's penalty.
+on each side of a circle of radius a. The cells give that of a neck of radius ρ, and as around a
+wire the rest is the inverse of Nitsche's penalty.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ def neck_penalties(geometry: ShapeGeometry, stiffness: NDArray) -> NDArray:
 def tight_contacts(
     geometry: ShapeGeometry, stiffness: NDArray, outer_laws: NDArray | None
 ) -> list[str]:
-    """A warning if the flux must pass through contacts that the cells do not resolve. Collective."""
+    """A warning if flux must pass through contacts that the cells do not resolve. Collective."""
     cut, comm = geometry.shape.cut, geometry.space.mesh.comm
     radii = cut.contacts.radii
     tight = radii < _SMALLEST_NECK * cut.width / cut.degree
