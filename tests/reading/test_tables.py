@@ -115,6 +115,16 @@ def test_one_radius_for_all(tmp_path, names):
     check(read(tmp_path, rows(names), 3, radius=0.3), box=None, radii=np.full(27, 0.3))
 
 
+def test_a_radius_before_a_flat_packing_is_named(tmp_path):
+    with pytest.raises(fdal.InputError, match="--columns radius,x,y,z"):
+        read(tmp_path, rows("r x y").replace("\n", " 0\n"))
+
+
+def test_lammps_columns_are_not_taken_for_image_flags(tmp_path):
+    with pytest.raises(fdal.InputError, match="style is not stated"):
+        read(tmp_path, f"{DATA}Atoms\n\n{rows('id id type d rho x y z')}", radius=0.3)
+
+
 def test_rows_that_count_a_block_are_no_balls(tmp_path):
     lines = rows("x y z r").splitlines(keepends=True)
     blocks = ["1 1 1 20\n", *lines[:20], "2 1 1 0\n", "3 1 1 7\n", *lines[20:]]
@@ -139,6 +149,7 @@ def test_an_id_is_not_taken_for_x(tmp_path):
         f"{DUMP}ITEM: ATOMS id type xs ys zs diameter \n{rows('id type xs ys zs d')}",
         f"{DATA}Atoms # sphere\n\n{rows('id type d rho x y z')}\nVelocities\n\n{rows('id v v v')}",
         f"{DATA}Atoms\n\n{rows('id type d rho x y z type type type')}",
+        f"{DATA}Atoms\n\n{rows('id type x y z d rho type')}",
         '27\nLattice="3 0 0 0 3 0 0 0 3" Properties=species:S:1:pos:R:3:radius:R:1\n'
         + rows("name x y z r"),
     ],
@@ -150,6 +161,7 @@ def test_an_id_is_not_taken_for_x(tmp_path):
         "dump",
         "data",
         "data without a style",
+        "hybrid",
         "extended XYZ",
     ],
 )

@@ -128,7 +128,10 @@ def guess_names(listing: Listing, dim: int | None, sized: bool) -> list[str]:
         if not is_label and _could_be_radii(centres, values[:, other]):
             moved = [*names[:after], *["_"] * (other - after), "radius"]
             raise refuse(f"columns {after + 1} and {other + 1} could both be the radius", moved)
-    if count >= _ENOUGH_ROWS and (sizes > 0).any():
+    if count >= _ENOUGH_ROWS and not (sizes > 0).any():
+        ahead = [*names[:first], "radius", *"xyz"[:axes]]
+        raise refuse(f"column {after + 1} is no radius, since it is not positive", ahead)
+    if count >= _ENOUGH_ROWS:
         if not _could_be_radii(centres, np.abs(sizes)):
             cause = f"column {after + 1} is too large for a radius among these centres"
             if axes == 2:

@@ -17,6 +17,7 @@ _ATOM_STYLES = {
     "sphere": "id type diameter density x y z",
     "granular": "id type diameter density x y z",
     "bpm/sphere": "id molecule type diameter density x y z",
+    "hybrid sphere": "id type x y z diameter density",
     "atomic": "id type x y z",
     "charge": "id type q x y z",
     "full": "id molecule type q x y z",
@@ -83,8 +84,12 @@ def _lammps_data(lines: Lines) -> Listing:
 
     style = "".join(lines[start][1].partition("#")[2].split()[:1])
     widths = {len(row) for row in listing.rows}
-    if not style and widths <= {5, 8}:
+    values, whole = listing.survey(min(widths, default=0))
+    if not style and widths <= {5, 8} and whole[5:].all():
         style = "atomic"
+    elif style in ("", "hybrid") and len(whole) >= 7 and _is_hybrid_sphere(values, whole):
+        style = "hybrid sphere"
+        listing.notes.append(f"its atom style is taken as {style}")
     elif not style and widths <= {7, 10} and (listing.numbers([2, 3]) > 0).all():
         # The style "full" is as wide, but its charges are not all positive.
         style = "sphere"
@@ -92,6 +97,13 @@ def _lammps_data(lines: Lines) -> Listing:
         listing.names = _ATOM_STYLES[style].split()
     listing.doubt = f"its atom style is {style or 'not stated'}"
     return listing
+
+
+def _is_hybrid_sphere(values: NDArray, whole: NDArray) -> bool:
+    """Whether a diameter and one density follow x, y and z, and do not stand before them."""
+    has_density = [np.ptp(values[:, k]) == 0 and values[0, k] > 0 for k in (3, 6)]
+    sized = not whole[2] and not whole[5] and (values[:, 5] > 0).all()
+    return bool(sized and len(whole) not in (7, 10) and has_density == [False, True])
 
 
 def _extended_xyz(lines: Lines) -> Listing:
