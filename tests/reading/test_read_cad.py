@@ -136,10 +136,11 @@ def test_a_step_name_keeps_its_slash(gmsh, tmp_path):
 def test_an_attempt_that_crashes_or_never_ends_only_fails():
     program = """if True:
         import os
-        from attempts import Failure, attempt
-        for work in (os.abort, lambda: sum(iter(int, 1)), lambda: 1 / 0, lambda: "done"):
+        from attempts import Failure, allow, attempt
+        endless = lambda: allow(0.5) or sum(iter(int, 1))
+        for work in (os.abort, endless, lambda: 1 / 0, lambda: "done"):
             try:
-                print(attempt(work, 1), flush=True)
+                print(attempt(work), flush=True)
             except Failure as failure:
                 print(failure, flush=True)
     """
@@ -204,6 +205,17 @@ def test_own_triangles_are_refined_without_changing_the_shape():
     assert np.linalg.det(points[triangles]).sum() / 6 == pytest.approx(10 * np.sin(np.pi / 30))
     # Halving alone leaves 396 in the disk.
     assert (points[triangles, 2] == 0).all(axis=1).sum() < 360
+
+
+def test_a_folded_triangle_is_swapped_away(gmsh, tmp_path):
+    """In one face, a corner lies just beyond the diagonal that it is joined across."""
+    cube = brick([0, 0, 0], [1, 1, 1])
+    (a, b, c), inner = cube[0], [0, 0.6, 0.4]
+    path = write_binary(
+        tmp_path / "a.stl", cube[1:], np.array([[a, b, inner], [b, c, inner], [c, a, inner]])
+    )
+    mesh, tags = fdal.read_mesh(path, mesh_size=0.5)
+    assert volumes(mesh, tags) == pytest.approx([1]) and surface(mesh) == pytest.approx(6)
 
 
 def test_a_round_stl_surface_keeps_its_volume(gmsh, tmp_path):

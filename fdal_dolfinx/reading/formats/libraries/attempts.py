@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 import multiprocessing
+import os
 import resource
 import signal
+import threading
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -16,13 +19,31 @@ class Failure(Exception):
     """An attempt that raised an error, crashed or took too long."""
 
 
+class TooSlow(Failure):
+    """An attempt that took too long."""
+
+
 def announce(stage: str) -> None:
     """Tell the parent what the work has come to."""
     print(f"\nStage: {stage}", flush=True)
 
 
-def attempt(work: Callable[[], _T], seconds: float | None = None) -> _T:
-    """The result of the work, done in a copy of this process within so much processor time.
+def allow(seconds: float) -> None:
+    """Give the running attempt so much more processor time, in place of what it has left."""
+    hard = resource.getrlimit(resource.RLIMIT_CPU)[1]
+    limit = math.ceil(time.process_time() + seconds)
+    unlimited = hard == resource.RLIM_INFINITY
+    resource.setrlimit(resource.RLIMIT_CPU, (limit if unlimited else min(limit, hard), hard))
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def attempt(work: Callable[[], _T]) -> _T:
+    """The result of the work, done in a copy of this process. It may call `allow`.
 
     After an error Gmsh makes no more cells, and on some shapes it crashes or never ends. The copy
     takes all that with it, so that the next attempt starts from the same model.
@@ -32,10 +53,8 @@ def attempt(work: Callable[[], _T], seconds: float | None = None) -> _T:
 
     def run() -> None:
         receiver.close()
+        threading.Thread(target=_end_with_parent, daemon=True).start()
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        allowed, hard = resource.getrlimit(resource.RLIMIT_CPU)
-        if seconds and (allowed == resource.RLIM_INFINITY or seconds < allowed):
-            resource.setrlimit(resource.RLIMIT_CPU, (math.ceil(seconds), hard))
         try:
             sender.send(work())
         except MemoryError as error:
@@ -54,7 +73,7 @@ def attempt(work: Callable[[], _T], seconds: float | None = None) -> _T:
             if process.exitcode == -signal.SIGKILL:
                 raise MemoryError("it was killed") from None
             slow = process.exitcode == -signal.SIGXCPU
-            outcome = Failure("it does not finish" if slow else "it crashes")
+            outcome = TooSlow("it does not finish") if slow else Failure("it crashes")
     process.join()
     if isinstance(outcome, Exception):
         raise outcome

@@ -17,7 +17,7 @@ from typing import Any
 
 import gmsh
 import numpy as np
-from attempts import Failure, announce, attempt
+from attempts import Failure, TooSlow, allow, announce, attempt
 from numpy.typing import NDArray
 from read_with_gmsh import current_mesh, session
 from refine_triangles import refined
@@ -40,7 +40,7 @@ _ATTEMPTS = [(1, 0.0, _FRONTAL), (2, 0.0, _ADAPTIVE), (1, 1e-3, _FRONTAL), (2, 1
 _JOINING_ERROR = 0.01
 # A cell is flat if it has less than this share of the square or cube on its longest edge.
 _FLAT = 1e-15
-# With less than this share of the cube on its shortest edge, a slower optimiser is tried on it.
+# Below this share of the cube on its shortest edge, it is optimised further before it is curved.
 _SLIVER = 1e-6
 _TRIANGLE, _TETRAHEDRON = 2, 4
 # A new surface mesh keeps the edges at which the triangles bend by more than this.
@@ -48,7 +48,9 @@ _CREASE = np.radians(40)
 # It may cut off this share of the volume.
 _VOLUME_ERROR = 0.005
 # An attempt's seconds, and those added for each triangle and each square or cube of the size.
-_SECONDS, _SECONDS_EACH = 15.0, 2e-3
+_SECONDS, _SECONDS_EACH = 10.0, 1e-3
+# The share of them for splitting the surface into patches.
+_PATCHING_SHARE = 0.25
 # Refined triangles have edges of up to so many sizes.
 _LONGEST = 2
 
@@ -166,7 +168,7 @@ def _mesh_together(
             if found and overlaps is None:
                 return {"overlaps": found}
         occ.synchronize()
-        _generate(dim, f"Meshing{again}")
+        _generate(dim, f"Meshing{again}", curved)
         if curved:
             gmsh.model.mesh.setOrder(2)
         mesh = current_mesh()
@@ -196,11 +198,11 @@ def _mesh_together(
     )
 
 
-def _generate(dim: int, stage: str) -> None:
+def _generate(dim: int, stage: str, curved: bool = False) -> None:
     """Make straight cells, and raise if one is flat or folded over its neighbour."""
     announce(stage)
     gmsh.model.mesh.generate(dim)
-    if dim == 3 and _flatness(dim, "minEdge") < _SLIVER:
+    if curved and dim == 3 and _flatness(dim, "minEdge") < _SLIVER:
         gmsh.model.mesh.optimize("Netgen")
     if not _flatness(dim, "maxEdge") > _FLAT:
         raise ValueError("it makes a flat cell")
@@ -236,22 +238,27 @@ def _mesh_alone(solid: Solid, size: float) -> dict[str, Any]:
         for shell in shells:
             more, triangles = refined(more, shell, _LONGEST * size)
             finer.append(triangles)
-        return _fill(replace(solid, facets=(more, finer)), size, anew=False)
+        return _fill(replace(solid, facets=(more, finer)), size, 3 * seconds, anew=False)
 
     corners = points[np.vstack(shells)]
     sides = corners - np.roll(corners, 1, axis=1)
     area = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1).sum() / 2
     seconds = _SECONDS + _SECONDS_EACH * (len(corners) + solid.measure / size**3 + area / size**2)
-    anew = [partial(_fill, solid, size / finer, anew=True) for finer in (1, 1.5)]
-    for work in (*anew, on_refined):
-        with suppress(Failure):
-            return attempt(work, seconds)
+    for finer in (1, 1.5):
+        try:
+            return attempt(partial(_fill, solid, size / finer, finer * seconds, anew=True))
+        except TooSlow:
+            break
+        except Failure:
+            continue
+    with suppress(Failure):
+        return attempt(on_refined)
     try:
-        mesh = attempt(partial(_fill, solid, size, anew=False), 10 * seconds)
+        mesh = attempt(partial(_fill, solid, size, 10 * seconds, anew=False))
     except Failure as failure:
         raise Fault(
-            f"{solid.file}: Gmsh cannot fill this surface ({failure}); check that it does not "
-            "cross itself, and that it encloses a volume"
+            f"{solid.file}: Gmsh cannot fill solid {solid.owner[1] + 1} ({failure}); its surface "
+            "may cross itself, so repair it, or take it without cells by fdal.read_shape"
         ) from None
     if (ratio := np.linalg.norm(sides, axis=2).max() / size) > 2 * _LONGEST:
         mesh["warning"] = (
@@ -402,7 +409,7 @@ def enclosed_volume(points: NDArray, shells: list[NDArray]) -> float:
     return float(volumes[0] - sum(volumes[1:]))
 
 
-def _fill(solid: Solid, size: float, anew: bool) -> dict[str, Any]:
+def _fill(solid: Solid, size: float, seconds: float, anew: bool) -> dict[str, Any]:
     model, (points, shells) = gmsh.model, solid.facets
     gmsh.clear()
     gmsh.option.setNumber("Mesh.Algorithm", _FRONTAL)
@@ -416,8 +423,11 @@ def _fill(solid: Solid, size: float, anew: bool) -> dict[str, Any]:
         model.mesh.addElementsByType(surface, _TRIANGLE, [], shell.ravel() + 1)
         shell_of[used] = index
     if anew:
+        # This is where Gmsh most often goes on for ever, and otherwise it is quick.
+        allow(_PATCHING_SHARE * seconds)
         model.mesh.classifySurfaces(_CREASE, True, True, _CREASE)
         model.mesh.createGeometry()
+    allow(seconds)
     loops: list[list[int]] = [[] for _ in shells]
     for _, surface in model.getEntities(2):
         node = model.mesh.getElementsByType(_TRIANGLE, surface)[1][0]

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 # Only an edge that bends by less than this is swapped, so that the shape stays.
 _FLAT = np.cos(np.radians(2))
+_FOLDED = np.cos(np.radians(179.99))
 _MOST_SWAPPING_ROUNDS = 50
 
 
@@ -56,7 +57,10 @@ def _split(points: NDArray, triangles: NDArray, longest: float) -> tuple[NDArray
 
 
 def _swapped(points: NDArray, triangles: NDArray) -> NDArray:
-    """With the other diagonal in flat pairs of triangles, where Delaunay's rule prefers it."""
+    """With the other diagonal in flat pairs of triangles, where Delaunay's rule prefers it.
+
+    A pair that an exporter has folded onto itself gets it too, if that unfolds the pair.
+    """
 
     def normals(a: NDArray, b: NDArray, c: NDArray) -> NDArray:
         return _unit(np.cross(points[b] - points[a], points[c] - points[a]))
@@ -71,13 +75,16 @@ def _swapped(points: NDArray, triangles: NDArray) -> NDArray:
         one, other = order[np.bincount(edge_of)[edge_of[order]] == 2].reshape(-1, 2).T
         a, b, c = (_corner(triangles, one, step) for step in range(3))
         d = _corner(triangles, other, 2)
+        faces = normals(*triangles.T)
+        bends = _dot(faces[one // 3], faces[other // 3])
         # The two angles across the edge add up to over 180 degrees.
-        wide = np.flatnonzero(cosines(a, b, c) + cosines(a, b, d) < -1e-6)
-        wide = wide[np.unique(_names(c, d)[wide], return_index=True)[1]]
-        a, b, c, d, pairs = a[wide], b[wide], c[wide], d[wide], np.array([one, other])[:, wide] // 3
-        old, new = normals(a, b, c), normals(a, d, c)
-        is_flat = (_dot(old, normals(b, a, d)) > _FLAT) & (_dot(new, normals(d, b, c)) > _FLAT)
-        chosen = np.flatnonzero(is_flat & (_dot(old, new) > 0) & ~np.isin(_names(c, d), names))
+        is_wide = cosines(a, b, c) + cosines(a, b, d) < -1e-6
+        found = np.flatnonzero((is_wide & (bends > _FLAT)) | (bends < _FOLDED))
+        found = found[np.unique(_names(c, d)[found], return_index=True)[1]]
+        a, b, c, d = a[found], b[found], c[found], d[found]
+        pairs, new = np.array([one, other])[:, found] // 3, normals(a, d, c)
+        is_flat = _dot(new, normals(d, b, c)) > _FLAT
+        chosen = np.flatnonzero(is_flat & ~np.isin(_names(c, d), names))
         if not len(chosen):
             break
         # A triangle takes part in one swap a round. A scrambled order lets many go at once.
