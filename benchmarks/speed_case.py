@@ -15,7 +15,7 @@ from robustness_cases import box, turned
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.assembly.grid_transfers import prolongations
-from fdal_dolfinx.assembly.stiffness import assemble_symmetric, constrain
+from fdal_dolfinx.assembly.stiffness import assemble_checked, constrain
 from fdal_dolfinx.assembly.vectors import assemble_vector, owned_size
 from fdal_dolfinx.geometry.boundary import Boundary
 from fdal_dolfinx.meshes.cells import dof_points
@@ -62,7 +62,7 @@ def poisson(level, multigrid):
     boundary = Boundary(space.mesh)
     held = boundary.nodes_on(space, boundary.zones["all"])
     free[held[held < len(free)]] = False
-    A = assemble_symmetric(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), "a")
+    A = assemble_checked(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), "a")
     constrain(A, free)
     x, b = A.createVecs()
     b.array[:] = free * assemble_vector(space, fem.form(v * ufl.dx))

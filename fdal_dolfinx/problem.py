@@ -22,12 +22,12 @@ from fdal_dolfinx.data.copies import Copies
 from fdal_dolfinx.data.history import remember
 from fdal_dolfinx.data.misread import misreadings
 from fdal_dolfinx.errors import InputError, SolverError
-from fdal_dolfinx.forms.given import Forms
+from fdal_dolfinx.forms.given import Forms, Snapshot
 from fdal_dolfinx.geometry.boundary import Boundary
 from fdal_dolfinx.meshes.origin import origin_of
 from fdal_dolfinx.methods.base import Assembler, Result
 from fdal_dolfinx.methods.dlm.assembler import SaddleAssembler
-from fdal_dolfinx.methods.registry import METHODS, check_method, is_published
+from fdal_dolfinx.methods.registry import METHODS, check_method, check_symmetry, is_published
 from fdal_dolfinx.methods.seams import background_warnings
 from fdal_dolfinx.methods.sharp.assembler import SharpAssembler
 from fdal_dolfinx.methods.sharp.own_forms import make_whole
@@ -109,8 +109,8 @@ class InterfaceProblem:
         """Compile the forms; assembly waits for the first solve.
 
         Args:
-            a: A symmetric, positive bilinear form on the background.
-            a2: A symmetric bilinear form on the body.
+            a: A positive bilinear form on the background.
+            a2: A bilinear form on the body.
             L: The load on the background, or None.
             L2: The additional load on the body, or None.
             bcs: Dirichlet conditions on the background.
@@ -255,7 +255,7 @@ class InterfaceProblem:
                 u2,
                 result.solid,
                 lambda: forms.materials,
-                forms.snapshot(),
+                self._snapshot(),
                 self._description,
                 result.pieces,
                 result.void_outside,
@@ -314,6 +314,10 @@ class InterfaceProblem:
     def _sources(self) -> NDArray | None:
         """The integral of f over all material; users' own forms do not set it apart."""
         return None
+
+    def _snapshot(self) -> Snapshot:
+        """The data with which a solution's fluxes are found."""
+        return self._forms.snapshot()
 
     def _refresh(self) -> None:
         """Bring the forms' data up to date."""
@@ -383,6 +387,7 @@ class InterfaceProblem:
         context = self._prepared_context(reuse)
         if self._solver is None:
             method = METHODS[self._method]
+            check_symmetry(context.scaled.system, self._preconditioner)
             with self._stopwatch.phase("setup"), self._dropping_solver():
                 solver = self._own(method.solvers[self._preconditioner](context))
                 method.check(context)

@@ -397,7 +397,6 @@ def test_bad_forms_are_refused(meshes):
         ((a, L, a2), [], "a2 must be a bilinear"),
         ((a, a2, L, L), [], "L2 must use the test space"),
         ((-a, a2, L), [], "not positive definite"),
-        ((a + u.dx(0) * v * ufl.dx, a2, L), [], "not symmetric"),
         ((a, a2, L), [on_body], "on the background mesh"),
     ):
         with pytest.raises(fdal.InputError, match=message):

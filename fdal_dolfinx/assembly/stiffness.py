@@ -26,7 +26,7 @@ from fdal_dolfinx.forms.subdomains import NarrowedForm
 from fdal_dolfinx.geometry.locate import global_nodes
 from fdal_dolfinx.meshes.cells import CellMaps, is_simplex, owned_cell_nodes, points_of
 from fdal_dolfinx.meshes.grid import Grid
-from fdal_dolfinx.support.linalg import Owner, diagonal, selection, submatrix, times
+from fdal_dolfinx.support.linalg import Owner, diagonal, selection, submatrix, times, transposed
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
 from fdal_dolfinx.support.records import batches
 
@@ -34,37 +34,39 @@ from fdal_dolfinx.support.records import batches
 LEAST_ENTRIES = 2e6
 
 
-def assemble_symmetric(form: fem.Form, name: str) -> PETSc.Mat:
-    """The matrix of a form, which must be finite and symmetric."""
+def assemble_checked(form: fem.Form, name: str) -> PETSc.Mat:
+    """The matrix of a form, which must be finite."""
     matrix = dolfinx.fem.petsc.assemble_matrix(form)
     matrix.assemble()
-    return checked_symmetric(matrix, name)
+    return checked_matrix(matrix, name)
 
 
-def checked_symmetric(matrix: PETSc.Mat, name: str) -> PETSc.Mat:
+def checked_matrix(matrix: PETSc.Mat, name: str) -> PETSc.Mat:
     """The same check of a matrix, which is destroyed if it fails."""
-    comm = matrix.getComm().tompi4py()
-    probe = np.random.default_rng(comm.rank).standard_normal(matrix.getLocalSize()[0])
-    product = times(matrix, probe)
-    if not comm.allreduce(bool(np.isfinite(product).all()), MPI.LAND):
+    product = times(matrix, np.ones(matrix.getLocalSize()[0]))
+    if not matrix.getComm().tompi4py().allreduce(bool(np.isfinite(product).all()), MPI.LAND):
         matrix.destroy()
         raise InputError(
             f"The form {name} has values that are not finite. Check its coefficients, and the "
             "mesh for flat cells."
         )
-    asymmetry = global_max(comm, np.abs(product - times(matrix, probe, transpose=True)))
-    if asymmetry > 1e-9 * global_max(comm, np.abs(product)):
-        matrix.destroy()
-        raise InputError(
-            f"The form {name} is not symmetric, which the solvers need. Move terms such as "
-            "advection into the load."
-        )
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric(matrix))
     return matrix
 
 
-def constrain(A: PETSc.Mat, free: NDArray) -> PETSc.Mat:
-    """Clear the Dirichlet rows and columns of A, and return those rows as they were."""
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Row by row, so that a stiff part does not hide the advection in the rest. Collective."""
+    comm = matrix.getComm().tompi4py()
+    probe = np.random.default_rng(comm.rank).standard_normal(matrix.getLocalSize()[0])
+    product = times(matrix, probe)
+    asymmetry = np.abs(product - times(matrix, probe, transpose=True))
+    rounding = 1e-13 * global_max(comm, np.abs(product))
+    allowed = 1e-9 * (np.abs(product) + np.abs(diagonal(matrix))) + rounding
+    return bool(comm.allreduce(bool((asymmetry <= allowed).all()), MPI.LAND))
+
+
+def constrain(A: PETSc.Mat, free: NDArray, symmetric: bool) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Clear the Dirichlet rows and columns of A, and return both as they were, as rows."""
     comm = A.getComm().tompi4py()
     values = diagonal(A)[free]
     total, count = global_sum(comm, np.array([values.sum(), len(values)]))
@@ -78,9 +80,10 @@ def constrain(A: PETSc.Mat, free: NDArray) -> PETSc.Mat:
     with Owner() as own:
         fixed = own(selection(A, ~free))
         rows = submatrix(A, fixed, None)
+        columns = rows if symmetric else submatrix(own(transposed(A)), fixed, None)
         # The diagonal takes the units of the other rows.
         A.zeroRowsColumns(fixed, total / count)
-    return rows
+    return rows, columns
 
 
 def has_uniform_cells(a: ufl.Form, grid: Grid | None) -> bool:

@@ -51,6 +51,13 @@ class System:
     """On a box, gives the geometric multigrid transfers from fine to coarse; they are borrowed."""
     warnings: list[str] = field(default_factory=list, kw_only=True)
     """Why the field may be far from the true one, and what to change; the same on every rank."""
+    outer_symmetric: bool = field(default=True, kw_only=True)
+    body_symmetric: bool = field(default=True, kw_only=True)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether both A and A₂ are."""
+        return self.outer_symmetric and self.body_symmetric
 
     @property
     def diagonal_blocks(self) -> list[PETSc.Mat]:
@@ -102,6 +109,11 @@ def check_balance(system: System, load: Load) -> None:
     """Raise `InputError` if the problem is singular and the load is not in balance."""
     if not system.singular:
         return
+    if not system.symmetric:
+        raise InputError(
+            "No boundary condition or reaction term holds the field, which a form that is not "
+            "symmetric needs. Give u on a side, such as that where a flow enters."
+        )
     forces = np.concatenate([load.forces.background, load.forces.body]) + load.offset_forces
     null = np.vstack([system.modes.background, system.modes.body]) @ system.null_modes
     net, gross = global_sum(system.comm, np.array([forces @ null, np.abs(forces) @ np.abs(null)]))

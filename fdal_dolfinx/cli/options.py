@@ -65,9 +65,10 @@ _MATERIALS = {
         "f": "the source, or the force per volume (default: 1, or a unit force down the last "
         "axis; 0 if a boundary condition or a thermal strain drives the field)",
         "thermal-strain": "in elasticity, the expansion coefficient times the rise in temperature",
+        "velocity": "in diffusion, that of a flow, with a number for each axis",
     },
     "time": {
-        "capacity": "density times specific heat (default: 1)",
+        "capacity": "density times specific heat, also for --velocity (default: 1)",
         "initial": "u at time 0 (default: 0)",
     },
 }

@@ -93,23 +93,27 @@ class ProblemReader:
         size, typed = self.components, self._options["bc"]
         conditions = [Condition("bc", "all", [0.0])] if typed is None else typed
         driven = "thermal_strain" in self.arguments or any(any(c.values) for c in conditions)
-        self._read_time()
+        self._read_time_and_flow()
         driven = driven or bool(self._options["initial"] or self._options["initial2"])
         unit_load = [1.0] if size == 1 else [0.0] * (size - 1) + [-1.0]
         self._read("f", [0.0] if driven else unit_load, count=size)
         self.arguments["bcs"] = _by_side(conditions, size, self._echo)
 
-    def _read_time(self) -> None:
-        options = self._options
-        if options["until"] is None:
+    def _read_time_and_flow(self) -> None:
+        options, dim = self._options, self._body.dim
+        in_time, flows = options["until"] is not None, options["velocity"] or options["velocity2"]
+        if not (in_time or flows):
             if options["capacity"] or options["capacity2"]:
-                raise InputError("A capacity does nothing in a steady problem. Add --until.")
+                raise InputError("A capacity does nothing without --until or --velocity. Add one.")
             return
         if self.components > 1:
-            raise InputError("--until is for diffusion, with --beta2.")
+            raise InputError("--until and --velocity are for diffusion, with --beta2.")
         self._read("capacity", [1.0])
-        self._read("initial", [0.0])
-        self.initial = {name: self.arguments.pop(name) for name in ("initial", "initial2")}
+        if flows:
+            self._read("velocity", [0.0] * dim, count=dim)
+        if in_time:
+            self._read("initial", [0.0])
+            self.initial = {name: self.arguments.pop(name) for name in ("initial", "initial2")}
 
     def _read(
         self, name: str, default: list | None, *, count: int = 1, tensors: bool = False

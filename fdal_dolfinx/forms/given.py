@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -100,6 +100,8 @@ class Forms:
         self.resistance: Any = None
         """The contact resistance, as an expression on the body."""
         self.contacts: Contacts | None = None
+        self.note_cut: Callable[[NDArray], None] = lambda cells: None
+        """Is told the background's cut cells, before anything is assembled on them."""
         self._seen: Sequence[Snapshot | None] = [None] * len(Changes._fields)
 
     @cached_property

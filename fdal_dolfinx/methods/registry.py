@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from fdal_dolfinx.assembly.system import System
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.methods.dlm.default.auto import Auto
 from fdal_dolfinx.methods.dlm.default.local import factor_whole
@@ -62,6 +63,15 @@ def is_published(preconditioner: str) -> bool:
     solver = SOLVERS.get(preconditioner)
     solver = solver.func if isinstance(solver, partial) else solver
     return isinstance(solver, type) and issubclass(solver, PaperSolver)
+
+
+def check_symmetry(system: System, preconditioner: str) -> None:
+    """Raise if the preconditioner needs a symmetry that the system lacks."""
+    if not system.symmetric and preconditioner not in ("auto", "band", "direct"):
+        raise InputError(
+            f"The forms are not symmetric, which the preconditioner {preconditioner!r} needs. "
+            "Use 'auto' or 'direct'."
+        )
 
 
 def check_method(

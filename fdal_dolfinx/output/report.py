@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdal_dolfinx.output.files import StrPath, write_json
-from fdal_dolfinx.results.solution import Solution, known_peak_stress
+from fdal_dolfinx.results.solution import Solution, known_peak_stress, with_materials
 from fdal_dolfinx.results.totals import Values
 from fdal_dolfinx.studies.effective.homogenize import EffectiveProperties
 
@@ -158,17 +158,21 @@ def _side_rows(solution: Solution) -> Rows:
         entered = sum(heat["sides"].values())
         text = f"by time {solution.time:.7g}, sides {entered:.6g} + sources {heat['sources']:.6g}"
         text += f" - stored {heat['stored']:.6g} = {entered + heat['sources'] - heat['stored']:.2g}"
-        absorbs = solution.physical is not None and solution.physical.description.absorbs
-        rows.append(("balance", text + ", which the reaction term absorbs" * absorbs))
+        rows.append(("balance", text + _where_the_rest_goes(solution)))
     elif sources is not None and solution.physical is not None:
         entering = sum(sides.values())
         text = f"sides {numbers_text(entering, 6)} + sources {numbers_text(sources, 6)} = "
-        if solution.physical.description.absorbs:
-            text += f"{numbers_text(entering + sources, 6)}, which the reaction term absorbs"
-        else:
-            text += numbers_text(entering + sources, 2)
-        rows.append(("balance", text))
+        rest = _where_the_rest_goes(solution)
+        rows.append(("balance", text + numbers_text(entering + sources, 6 if rest else 2) + rest))
     return rows
+
+
+def _where_the_rest_goes(solution: Solution) -> str:
+    problem = with_materials(solution).description
+    ways = ["the reaction term absorbs"] * problem.absorbs + [
+        "the flow carries off"
+    ] * problem.flows
+    return f", which {' or '.join(ways)}" if ways else ""
 
 
 def _peak_rows(solution: Solution) -> Rows:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Unpack
 
+import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
+from fdal_dolfinx.physics.heat.flow import Flow
 from fdal_dolfinx.physics.heat.nonlinear import tangent_terms
 from fdal_dolfinx.physics.heat.problem import HeatProblem
 from fdal_dolfinx.physics.heat.storage import Storage
@@ -28,6 +30,8 @@ def diffusion(
     reaction2: Value | None = None,
     capacity: Value | None = None,
     capacity2: Value | None = None,
+    velocity: Value | None = None,
+    velocity2: Value | None = None,
     bcs: Conditions = None,
     tags: MeshTags | None = None,
     background_tags: MeshTags | None = None,
@@ -58,6 +62,9 @@ def diffusion(
         reaction2: The coefficient c in the body.
         capacity: The heat per volume and degree outside the body, for `march`; 1 by default.
         capacity2: The same in the body.
+        velocity: That of a flow outside the body. It adds capacity × velocity·∇u on the left.
+        velocity2: The same in the body. Like all else it defaults to the outer one, so give zeros
+            for a solid in a flow.
         bcs: Dirichlet conditions, or {side: condition}. A side is "xmin", "xmax", ..., "all", a
             facet group of the background, or the surface of "body" or of a named part of it. A
             condition is a value of u, a `Flux`, `Convection` or `Radiation`, or a list of those.
@@ -95,8 +102,17 @@ def diffusion(
     if rate:
         on_background += rate.outside * model.u * model.v
         on_body += model.in_body(rate) * model.u2 * model.v2
+    flow = None
+    if velocity is not None or velocity2 is not None:
+        outer = np.zeros(dim) if velocity is None else velocity
+        carried = model.coefficient("velocity", outer, velocity2, shapes=[(dim,)], degree=1)
+        flow = Flow(model, heat_capacity.times(carried) if heat_capacity else carried, conductivity)
+        advection = flow.bilinear(rate)
+        on_background, on_body = on_background + advection.background, on_body + advection.body
     integrands = Integrands(on_background, on_body)
-    return HeatProblem(diffusion, model, integrands, storage, tangents, load=load, reaction=rate)
+    return HeatProblem(
+        diffusion, model, integrands, storage, tangents, flow, load=load, reaction=rate
+    )
 
 
 def _optional(

@@ -114,7 +114,9 @@ def elasticity(
         )
     load = model.load(np.zeros(dim) if f is None else f, f2)
     locking = _locking_check(model, shear, lame)
-    return ModelProblem(elasticity, model, integrands, load=load, swelling=swelling, doubts=locking)
+    return ModelProblem(
+        elasticity, model, integrands, load=load, on_gradients=swelling, doubts=locking
+    )
 
 
 def _thermal_strain(model: Model, degree: int) -> ByMaterial | None:

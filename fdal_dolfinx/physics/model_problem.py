@@ -65,10 +65,14 @@ class ModelProblem(InterfaceProblem):
         *,
         load: ByMaterial,
         reaction: ByMaterial | None = None,
-        swelling: Integrands | None = None,
+        on_gradients: Integrands | None = None,
+        carried: ByMaterial | None = None,
         doubts: Callable[[], list[str]] = list,
     ) -> None:
         """`make` takes the model's arguments, and `doubts` gives further warnings for a solve.
+
+        `on_gradients` are loads on the test function's gradient, and `carried` is the vector of
+        an advection among the integrands.
 
         The internal option `assembler` makes the sharp method's, as a periodic cell needs.
         """
@@ -88,9 +92,9 @@ class ModelProblem(InterfaceProblem):
         self._given_conditions = bcs = model.arguments["bcs"]
         outer_load = ufl.inner(load.outside, model.v)
         inner_load = ufl.inner(model.in_body(load), model.v2)
-        if swelling:
-            outer_load += swelling.background
-            inner_load += swelling.body
+        if on_gradients:
+            outer_load += on_gradients.background
+            inner_load += on_gradients.body
         a = _integral(integrands.background, space, model.sharp)
         a2 = _integral(integrands.body, body_space, model.sharp)
         L = _integral(outer_load, space, model.sharp)
@@ -98,6 +102,8 @@ class ModelProblem(InterfaceProblem):
         if not model.sharp:
             self._on_body = fem.Function(body_space)
             share = reaction.under * self._on_body - load.under if reaction else -load.under
+            if carried:
+                share += ufl.inner(carried.under, ufl.grad(self._on_body))
             self._share = fem.form(ufl.inner(share, model.v2) * ufl.dx)
 
         given = {"all": 0.0} if bcs is None else bcs
@@ -111,6 +117,7 @@ class ModelProblem(InterfaceProblem):
             background_tags=model.arguments["background_tags"],
             elastic=model.elastic,
             plane_stress=bool(model.arguments.get("plane_stress")),
+            flows=carried is not None,
             absorbs=any(model.arguments.get(c) is not None for c in ("reaction", "reaction2")),
         )
         seconds = time.perf_counter() - model.start

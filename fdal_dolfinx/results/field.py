@@ -47,6 +47,8 @@ class Description(NamedTuple):
     plane_stress: bool = False
     absorbs: bool = False
     """Whether a reaction term takes up part of the sources."""
+    flows: bool = False
+    """Whether a flow carries part of them off."""
 
 
 class PieceValues(NamedTuple):

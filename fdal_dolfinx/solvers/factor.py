@@ -1,4 +1,4 @@
-"""Sparse LDLᵀ factorisations by MUMPS that fail loudly."""
+"""Sparse LDLᵀ and LU factorisations by MUMPS that fail loudly."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _BYTES_PER_ENTRY, _LEAST_BYTES = 1000, 32 * 2**20
 
 
 class Factor:
-    """Solves with a symmetric block matrix."""
+    """Solves with a block matrix that is symmetric, but perhaps for its diagonal blocks."""
 
     def __init__(
         self,
@@ -33,6 +33,7 @@ class Factor:
         prefix: str,
         remedy: str,
         tuning: Mapping[str, object] | None = None,
+        symmetric: bool = True,
     ) -> None:
         """Factor a matrix.
 
@@ -43,6 +44,7 @@ class Factor:
             prefix: The solver's prefix.
             remedy: What the user can change if the factorisation does not fit.
             tuning: Further defaults for PETSc's options.
+            symmetric: Whether the diagonal blocks are.
         """
         self._own, self._scale = Owner(), scale
         with Owner() as own:
@@ -50,7 +52,8 @@ class Factor:
             mirrored = [[None if b is None else own(transposed(b)) for b in row] for row in upper]
             matrix = self._own(stacked([[*a, *b] for a, b in zip(lower, mirrored, strict=True)]))
         rescale(matrix, scale, scale)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        tuning = tuning if symmetric else {**(tuning or {}), "pc_type": "lu"}
         self._x, self._b = map(self._own, matrix.createVecs())
         try:
             self.ksp = self._own(_factored(matrix, options, prefix, remedy, tuning or {}))

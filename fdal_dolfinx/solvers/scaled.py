@@ -156,8 +156,13 @@ class ScaledSystem(Generic[SystemT]):
 
         # A₂ never meets the rigid part, which would drown the deformation in rounding errors.
         reaction = scale * y.body
-        force = scale * system.body_force(scale * deformation) + self._response @ motion + reaction
-        net = global_sum(system.comm, self._response_T @ deformation + self._modes_T @ reaction)
+        resistance = scale * system.body_force(scale * deformation)
+        force = resistance + self._response @ motion + reaction
+        # By symmetry the net of that resistance is known without those errors too.
+        own = (
+            self._response_T @ deformation if system.body_symmetric else self._modes_T @ resistance
+        )
+        net = global_sum(system.comm, own + self._modes_T @ reaction)
         count = self._mode_stiffness.shape[1]
         net += (self._mode_stiffness @ motion.reshape(-1, count, 1)).ravel()
         self._body_part(result)[:] = force + self._modes @ (

@@ -123,6 +123,15 @@ def radiating_resin(page, printed):
     assert 0.9 * 5.670374e-8 * np.mean(top**4 - 293**4) * 0.02 == pytest.approx(16, rel=1e-4)
 
 
+@after("heat.md", "velocity2")
+def water_carries_its_heat_off(page, printed):
+    outlet = page.flowing.at(
+        np.column_stack([np.full(40, 0.02), np.linspace(4.025e-3, 5.975e-3, 40)])
+    )
+    assert float(printed) == pytest.approx(4.2e6 * 0.01 * 0.002 * (outlet.mean() - 20), rel=1e-3)
+    assert 10 < float(printed) < 20
+
+
 @after("heat.md", "temperature=solution")
 def nothing_holds_the_warm_resin(page, printed):
     """So the chip's tension balances the resin's compression, across any section."""

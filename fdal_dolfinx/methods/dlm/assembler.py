@@ -16,11 +16,12 @@ from fdal_dolfinx.assembly.body_forces import BodyForces, Force, unresisted_by_b
 from fdal_dolfinx.assembly.grid_transfers import prolongations
 from fdal_dolfinx.assembly.offset import beyond_rounding, body_resistance, find_offset, with_offset
 from fdal_dolfinx.assembly.stiffness import (
-    assemble_symmetric,
+    assemble_checked,
     assemble_uniform,
-    checked_symmetric,
+    checked_matrix,
     constrain,
     has_uniform_cells,
+    is_symmetric,
 )
 from fdal_dolfinx.assembly.system import Load, Parts
 from fdal_dolfinx.assembly.vectors import (
@@ -58,6 +59,9 @@ class _Background:
     A: PETSc.Mat
     dirichlet_rows: PETSc.Mat
     """The rows that were cleared in A."""
+    dirichlet_columns: PETSc.Mat
+    """The columns, transposed."""
+    symmetric: bool
     diagonal: NDArray
     whole_diagonal: NDArray
     """The diagonal before those rows were cleared."""
@@ -133,7 +137,7 @@ class SaddleAssembler:
             self._background = self._assemble_background()
         if changes.body_mesh or changes.a2:
             self._own_body.destroy()
-            self._A2 = self._own_body(assemble_symmetric(self._a2, "a2"))
+            self._A2 = self._own_body(assemble_checked(self._a2, "a2"))
 
         background, coupling = self._background, self._coupling
         self._forces = forces = self._body_forces.choose(self._A2, background.diagonal)
@@ -165,6 +169,8 @@ class SaddleAssembler:
             material_jump=float(jumps.max()),
             warnings=accuracy_warnings(self._layout(), jumps, coupling.mesh_ratios),
             prolongations=self._prolongations if self._grid else None,
+            outer_symmetric=background.symmetric,
+            body_symmetric=is_symmetric(self._A2),
         )
         return self._system
 
@@ -187,7 +193,7 @@ class SaddleAssembler:
             h -= self._gap(self._offset)
             resisted[: len(f)] *= free
         self._load_on_held = f[~free]
-        f -= times(self._background.dirichlet_rows, given[~free], transpose=True)
+        f -= times(self._background.dirichlet_columns, given[~free], transpose=True)
         h -= times(self._coupling.whole_C, given)
         after_u = (0, len(g) + len(h))
         return Load(
@@ -229,7 +235,7 @@ class SaddleAssembler:
         outer, inner = np.split(motion, [len(self._free)])
         background, held = self._background, ~self._free
         forces = times(background.A, outer)
-        forces += times(background.dirichlet_rows, outer[held], transpose=True)
+        forces += times(background.dirichlet_columns, outer[held], transpose=True)
         forces[held] = times(background.dirichlet_rows, outer)
         forces = beyond_rounding(self._comm, forces, background.whole_diagonal, motion)
         return np.append(forces, body_resistance(self._system, self._forces, inner))
@@ -264,17 +270,19 @@ class SaddleAssembler:
         own.destroy()
         self._transfers = []
         if has_uniform_cells(self._forms.a, self._grid):
-            A = own(checked_symmetric(assemble_uniform(self._forms.a), "a"))
+            A = own(checked_matrix(assemble_uniform(self._forms.a), "a"))
         else:
-            A = own(assemble_symmetric(self._a, "a"))
-        whole_diagonal = diagonal(A)
-        dirichlet_rows = own(constrain(A, self._free))
+            A = own(assemble_checked(self._a, "a"))
+        whole_diagonal, symmetric = diagonal(A), is_symmetric(A)
+        rows, columns = map(own, constrain(A, self._free, symmetric))
         points = owned_points(self._forms.space)
         frame = modes.Frame.around(self._comm, points)
         rigid, entries = frame.modes(points, self._size), diagonal(A)
         responses = modes.multiply(A, rigid) / entries[:, None]
         unresisted = modes.null_combinations(self._comm, rigid, responses)
-        return _Background(A, dirichlet_rows, entries, whole_diagonal, frame, rigid, unresisted)
+        return _Background(
+            A, rows, columns, symmetric, entries, whole_diagonal, frame, rigid, unresisted
+        )
 
     def _layout(self) -> Layout:
         first_nodes = self._forms.body_space.dofmap.list[: len(self._coupling.mesh_ratios), 0]

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly import modes
 from fdal_dolfinx.assembly.body_forces import BodyForces, Forces, stiff_cores, unresisted_by_body
+from fdal_dolfinx.assembly.stiffness import is_symmetric
 from fdal_dolfinx.assembly.vectors import nodes_of, owned_points, summed_at_nodes
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.given import Changes, Forms
@@ -131,6 +132,7 @@ class SharpMatrices:
         if moved:
             with self._stopwatch.phase("coupling"):
                 self._place(changes.background_mesh)
+            self._forms.note_cut(self._geometry.cut.cells)
         self._outer.look_up_solutions()
         if moved or changes.a:
             self._assemble_outer()
@@ -232,6 +234,8 @@ class SharpMatrices:
             unit = _typical_entry(A, interface, self._A2)
         A2, forces = self._body_stiffness(terms, unit)
         matrix, free, band = whole_matrix(A, A2, interface, given, unit)
+        outer_symmetric, body_symmetric = is_symmetric(A), is_symmetric(self._A2)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, outer_symmetric and body_symmetric)
         self._own(matrix)
         points = self._numbering.with_copies(owned_points(forms.space))
         frame, notes = modes.Frame.around(comm, points), []
@@ -292,6 +296,8 @@ class SharpMatrices:
             to_linear=transfers.from_linear if self._outer.material.basis.degree > 1 else None,
             around_bodies=partial(_around_bodies, geometry, self._numbering, self._outer, surface),
             has_copies=self._numbering.has_copies,
+            outer_symmetric=outer_symmetric,
+            body_symmetric=body_symmetric,
             periodic=geometry.cell is not None,
             cut_cells=partial(_cut_cells, regions, self._numbering) if self._shape else None,
             warnings=notes,

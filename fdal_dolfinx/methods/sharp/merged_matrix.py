@@ -34,7 +34,6 @@ def whole_matrix(
     matrix.scale(1 / unit)
     with Owner() as own:
         matrix.zeroRowsColumns(own(selection(matrix, ~free)), 1.0)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     # Every row of the interface's matrix has its block on the diagonal.
     coupled = np.diff(interface.getValuesCSR()[0]) > size
     return Whole(matrix, free, band=free & coupled)

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.stiffness import (
     assemble_by_products,
-    assemble_symmetric,
+    assemble_checked,
     assemble_uniform,
-    checked_symmetric,
+    checked_matrix,
     has_uniform_cells,
     is_slow_in_dolfinx,
 )
@@ -90,10 +90,10 @@ class Region:
     def matrix(self, name: str, grid: Grid | None = None) -> PETSc.Mat:
         """The form on the filled cells, and on the active cells' sides in the boundary."""
         if has_uniform_cells(self.a.form, grid):
-            return checked_symmetric(assemble_uniform(self.a.form, self.filled), name)
+            return checked_matrix(assemble_uniform(self.a.form, self.filled), name)
         if is_slow_in_dolfinx(self.a.form, self.material):
-            return checked_symmetric(assemble_by_products(self.material, self.filled), name)
-        return assemble_symmetric(self.a.on(self.filled, self.active), name)
+            return checked_matrix(assemble_by_products(self.material, self.filled), name)
+        return assemble_checked(self.a.on(self.filled, self.active), name)
 
     def load(self) -> NDArray:
         """The current load on the same cells and sides."""

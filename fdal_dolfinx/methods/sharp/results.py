@@ -133,6 +133,8 @@ class SharpResults:
 
     def _intake(self, u2: NDArray) -> NDArray:
         """Nodal terms that add up, on each body, to what it absorbs less its sources."""
+        if not self.system.body_symmetric:
+            return self.body_force(u2) - self.loads.body
         size = self.system.block_size
         # A₂ meets the translations, not u₂, whose errors a huge stiffness would magnify.
         absorbed = [

@@ -20,6 +20,7 @@ from fdal_dolfinx.assembly.vectors import dirichlet_values, free_unknowns
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.given import Snapshot, data_of
 from fdal_dolfinx.methods.registry import METHODS
+from fdal_dolfinx.physics.heat.flow import Flow
 from fdal_dolfinx.physics.heat.marching import check_steps, march
 from fdal_dolfinx.physics.heat.nonlinear import NonlinearSolve
 from fdal_dolfinx.physics.heat.storage import Storage
@@ -46,10 +47,17 @@ class HeatProblem(ModelProblem):
         integrands: Integrands,
         storage: Storage | None,
         tangents: Dial,
+        flow: Flow | None,
         **terms: Any,
     ) -> None:
         """`tangents` scales the linearisation of the source; `terms` go to `ModelProblem`."""
+        if flow:
+            terms["on_gradients"], terms["doubts"] = flow.linear(terms["load"]), flow.doubts()
+            terms["carried"] = flow.carried
+        self._flow = flow
         super().__init__(make, model, integrands, **terms)
+        if flow and model.sharp:
+            self._forms.note_cut = flow.note_cut
         if model.iterate.enters(self._forms.resistance):
             raise InputError("contact_resistance cannot be Nonlinear, since u jumps across it.")
         self._make, self._storage, self._tangents = make, storage, tangents
@@ -185,6 +193,10 @@ class HeatProblem(ModelProblem):
             return super()._side_flux(reactions, values)
         self._for_side_flux = reactions, values
         return SideFlux()
+
+    def _snapshot(self) -> Snapshot:
+        with self._flow.stabilisation.at(0.0) if self._flow else nullcontext():
+            return super()._snapshot()
 
     def _start_iterate(self, outside: float, inside: float) -> None:
         self._model.iterate.start(outside, inside)

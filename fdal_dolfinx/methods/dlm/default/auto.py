@@ -6,7 +6,7 @@ import math
 
 from fdal_dolfinx.methods.dlm.default.al_smooth import LocalSmoother
 from fdal_dolfinx.methods.dlm.default.cycle import AlgebraicCycle, GeometricCycle, TiedCycle
-from fdal_dolfinx.methods.dlm.default.local import LocalFactor
+from fdal_dolfinx.methods.dlm.default.local import LocalFactor, factor_whole
 from fdal_dolfinx.solvers.base import Context
 from fdal_dolfinx.solvers.krylov import Attempt, Method, ScaledSolver
 from fdal_dolfinx.solvers.multigrid import (
@@ -38,6 +38,8 @@ class Auto(ScaledSolver):
         self._method_name = method
 
     def attempts(self) -> list[Attempt]:
+        if not self.system.symmetric:
+            return [Attempt("direct", None, "the forms are not symmetric")]
         multigrid, why_multigrid, amg = choose_multigrid(
             self.system, self.options, self._objection()
         )
@@ -51,6 +53,8 @@ class Auto(ScaledSolver):
         return attempts
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
+        if attempt.name == "direct":
+            return factor_whole(self.context, own)
         cycle: TiedCycle
         if attempt.multigrid == "geometric":
             cycle = GeometricCycle(self.context, own)

@@ -55,13 +55,15 @@ def factor_saddle_point(
         balance = gamma**-0.5
         scales = balance * scaling.background[region], scaling.body, scaling.multiplier
         tuning = {"mat_mumps_icntl_8": 0, "mat_mumps_cntl_1": balance / 10}
-        return Factor(lower, np.concatenate(scales), context.options, prefix, remedy, tuning)
+        scale = np.concatenate(scales)
+        return Factor(lower, scale, context.options, prefix, remedy, tuning, system.symmetric)
 
 
 def factor_whole(context: Context, own: linalg.Owner) -> Exact:
     """The factors of the whole saddle point system."""
     everything = np.ones_like(context.scaled.scaling.under_body)
-    remedy = "Use the preconditioner 'auto'."
+    symmetric = context.scaled.system.symmetric
+    remedy = "Use the preconditioner 'auto'." if symmetric else "Use method='sharp'."
     return Exact(own(factor_saddle_point(context, everything, "direct_", remedy)))
 
 

@@ -15,6 +15,11 @@ from fdal_dolfinx.support.parallel import global_min
 _MARGIN = 1.01
 _PREFIX = "stability_"
 _REMEDY = "A softer body is checked for stability by this factorisation; coarsen its mesh."
+_SAFE_SOFTNESS = 0.5
+_UNCHECKED = (
+    "The body takes over half of the background's stiffness away. FD-DLM can then be unstable, "
+    "which cannot be checked for forms that are not symmetric. Use method='sharp'."
+)
 
 
 def check_operator(context: Context) -> None:
@@ -31,6 +36,11 @@ def check_operator(context: Context) -> None:
             "a2 vanishes on part of the body, where a smaller multiplier space leaves u2 "
             "undetermined. Use the body's space for the multiplier, or add 1e-8 of a to a2."
         )
+    if not system.symmetric:
+        # Only a symmetric matrix shows its negative modes in its factors.
+        if global_min(system.comm, scaling.body_diagonal / scaling.body_share) < -_SAFE_SOFTNESS:
+            system.warnings += [_UNCHECKED] * (_UNCHECKED not in system.warnings)
+        return
     if not _softens(context):
         return
 

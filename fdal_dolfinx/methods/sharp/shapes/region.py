@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.assembly.local_matrices import in_reference_cell, local_matrices, local_vectors
-from fdal_dolfinx.assembly.stiffness import checked_symmetric
+from fdal_dolfinx.assembly.stiffness import checked_matrix
 from fdal_dolfinx.assembly.vectors import summed_at_nodes
 from fdal_dolfinx.forms.material import Sampled
 from fdal_dolfinx.geometry.locate import global_nodes
@@ -71,7 +71,7 @@ class ShapeRegion(Region):
         for chosen, laws in self._laws(np.flatnonzero(self.filled)):
             if (rest := laws - _of_gradients(laws)).any():
                 total.add(numbers[space.dofmap.list[chosen]], self._matrices(chosen, rest))
-        return checked_symmetric(total.assembled(), name)
+        return checked_matrix(total.assembled(), name)
 
     def load(self) -> NDArray:
         space, basis, cells = self.material.space, self.material.basis, np.flatnonzero(self.filled)

@@ -18,6 +18,7 @@ from fdal_dolfinx.methods.sharp.shapes.necks import neck_penalties, tight_contac
 from fdal_dolfinx.methods.sharp.shapes.region import ShapeRegion
 from fdal_dolfinx.methods.sharp.terms.assembled import Couplings
 from fdal_dolfinx.methods.sharp.terms.cut_cells import WEAK_GHOST_PENALTY, CutCells
+from fdal_dolfinx.methods.sharp.terms.inflow import InflowTerms
 from fdal_dolfinx.methods.sharp.terms.interfaces import SAFETY, Interface, InterfaceSide
 from fdal_dolfinx.methods.sharp.terms.outer_boundary import ExposedTerms
 from fdal_dolfinx.methods.sharp.terms.resistances import (
@@ -100,7 +101,7 @@ class ShapeSurface:
             holes = joins.chosen(~front & behind), joins.chosen(front & ~behind).turned()
             walls += [self._interface(own, placed, placed, 0 * resistances) for own in holes]
         found.on_surfaces += [RobinTerms(wall, self) for wall in walls]
-        found.on_surfaces += self._on_boundary(outer)
+        found.on_surfaces += [InflowTerms(outward), *self._on_boundary(outer)]
         return found
 
     def idle_resistances(self) -> list[str]:

@@ -1,1 +1,1 @@
-"""The solvers of the sharp method's symmetric, positive system."""
+"""The solvers of the sharp method's positive system."""

@@ -44,6 +44,8 @@ class Auto(ScaledSolver[ScaledSharp]):
             attempts.insert(0, Attempt("direct", None, "the system is small"))
         if fallback != multigrid:
             attempts.append(Attempt("band", fallback, f"went on with {fallback}"))
+        if not self.scaled.system.symmetric:
+            attempts.append(Attempt("direct", None, "went on with the factors"))
         return attempts
 
     def build(self, attempt: Attempt, own: Owner) -> Method:
@@ -80,6 +82,8 @@ class Auto(ScaledSolver[ScaledSharp]):
         """What speaks against geometric multigrid."""
         system = self.scaled.system
         softest, stiffest = system.jumps
+        if not system.symmetric:
+            return "the forms are not symmetric"
         if system.outer_contrast > SMALL_JUMP:
             return "the background's material varies strongly"
         if system.modes.bodies > 1 and stiffest > SMALL_JUMP:
@@ -101,5 +105,5 @@ def factor_whole(context: Context[ScaledSharp], own: Owner) -> Exact:
     with Owner() as scratch:
         chosen = scratch(selection(system.matrix, system.free))
         matrix = scratch(submatrix(system.matrix, chosen, chosen))
-        factor = own(factor_definite(matrix, context.options, "direct_", remedy))
+        factor = own(factor_definite(matrix, context, "direct_", remedy))
     return Exact(factor, np.flatnonzero(system.free), system.unit)

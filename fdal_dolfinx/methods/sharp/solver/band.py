@@ -21,7 +21,6 @@ from fdal_dolfinx.solvers.multigrid import (
 )
 from fdal_dolfinx.support import linalg
 from fdal_dolfinx.support.linalg import Owner
-from fdal_dolfinx.support.options import Options
 from fdal_dolfinx.support.parallel import global_sum
 
 _ANISOTROPIC = 30.0
@@ -100,14 +99,16 @@ def fills_volume(system: SharpSystem, band: NDArray) -> bool:
 
 
 def factor_definite(
-    matrix: PETSc.Mat, options: Options, prefix: str, remedy: str, thin: bool = False
+    matrix: PETSc.Mat, context: Context, prefix: str, remedy: str, thin: bool = False
 ) -> Factor:
-    """Factor a positive definite matrix, which needs no pivoting and no further scaling."""
-    tuning = {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_8": 0}
+    """Factor a positive definite matrix, which needs no scaling, nor pivoting if symmetric."""
+    symmetric = context.scaled.system.symmetric
+    tuning = {"mat_mumps_cntl_1": 0.0 if symmetric else 0.01, "mat_mumps_icntl_8": 0}
     if thin:
         # On a surface, nested dissection would take longer than it saves.
         tuning["mat_mumps_icntl_7"] = _MINIMUM_FILL
-    return Factor([[matrix]], linalg.diagonal(matrix) ** -0.5, options, prefix, remedy, tuning)
+    scale = np.abs(linalg.diagonal(matrix)) ** -0.5
+    return Factor([[matrix]], scale, context.options, prefix, remedy, tuning, symmetric)
 
 
 class Band:
@@ -174,11 +175,15 @@ class _Part:
     def __init__(
         self, context: Context[ScaledSharp], fields: PETSc.Mat, thin: bool, own: linalg.Owner
     ) -> None:
-        self._fields, self._forces = fields, own(context.scaled.system.matrix.matMult(fields))
+        system = context.scaled.system
+        self._fields, self._forces = fields, own(system.matrix.matMult(fields))
+        self._adjoint_forces = (
+            self._forces if system.symmetric else own(system.matrix.transposeMatMult(fields))
+        )
         with linalg.Owner() as scratch:
             matrix = scratch(scratch(linalg.transposed(self._fields)).matMult(self._forces))
             remedy = "Coarsen the meshes at the interface, or run with more memory."
-            self.factor = own(factor_definite(matrix, context.options, "band_", remedy, thin))
+            self.factor = own(factor_definite(matrix, context, "band_", remedy, thin))
         self._amounts, self._values = map(own, self._fields.createVecs())
 
     def load(self, residual: NDArray) -> NDArray:
@@ -197,7 +202,7 @@ class _Part:
 
     def complete(self, load: NDArray, correction: NDArray) -> None:
         """Add to a correction what it leaves of a load."""
-        self.add(self.factor.solve(load - self._work(self._forces, correction)), correction)
+        self.add(self.factor.solve(load - self._work(self._adjoint_forces, correction)), correction)
 
     def _work(self, columns: PETSc.Mat, values: NDArray) -> NDArray:
         self._values.array[:] = values

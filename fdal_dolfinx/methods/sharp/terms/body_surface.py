@@ -20,6 +20,7 @@ from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.regions import Region
 from fdal_dolfinx.methods.sharp.terms.assembled import Couplings
 from fdal_dolfinx.methods.sharp.terms.cut_cells import CutCells
+from fdal_dolfinx.methods.sharp.terms.inflow import InflowTerms
 from fdal_dolfinx.methods.sharp.terms.interfaces import Interface, InterfaceSide
 from fdal_dolfinx.methods.sharp.terms.outer_boundary import BoundaryTerms
 from fdal_dolfinx.methods.sharp.terms.resistances import (
@@ -103,7 +104,11 @@ class BodySurface:
             join = self._join(entries == entry, resistance)
             (found.within if entry < 0 else found.between).append(join)
         found.has_within = bool(found.within)
-        found.on_surfaces += [RobinTerms(outward, self), BoundaryTerms(outer, self)]
+        found.on_surfaces += [
+            InflowTerms(outward),
+            RobinTerms(outward, self),
+            BoundaryTerms(outer, self),
+        ]
         return found
 
     def _against(self, cells: CutCells, wires: Wires) -> Interface:

@@ -80,18 +80,16 @@ class CutCells:
         cut, pairs = self._cut, self._ghost_pairs
         fluxes, constants = self._flux_matrices(), np.empty(len(cut.cells))
         for batch in batches(len(cut.cells), max(fluxes[:1].size, self.laws[:1].size, 1)):
-            jacobians, laws = cut.maps.jacobian[batch, None], self.laws[batch]
-            law = in_reference_cell(self._material.law.at(laws, self._points), jacobians)
-            own = local_matrices(law, self._jets, cut.weights[batch])
-            mean = in_reference_cell(laws.mean(axis=1)[..., None], jacobians)
+            # Gradients alone must outweigh Nitsche's terms. If the capacity of a short time step
+            # helped, they would be left with modes that grow from step to step.
+            laws, stiffness = self.laws[batch], _of_gradients(self.laws[batch])
+            own = held = self._on_pieces(stiffness, batch)
+            mean = self._mean(stiffness, batch)
             tied = whole = local_matrices(mean, self._jets, self._whole[None])
-            held = own
-            if laws[..., 0, :].any():
-                # Gradients alone must outweigh Nitsche's terms. If the capacity of a short time
-                # step helped, they would be left with modes that grow from step to step.
-                law, mean = _of_gradients(law), _of_gradients(mean)
-                held = local_matrices(law, self._jets, cut.weights[batch])
-                whole = local_matrices(mean, self._jets, self._whole[None])
+            if not np.array_equal(laws, stiffness):
+                own = self._on_pieces(laws, batch)
+                stiffness[..., 0, 0] = laws[..., 0, 0]
+                tied = local_matrices(self._mean(stiffness, batch), self._jets, self._whole[None])
             energies = _Energies(whole, held)
             leaning = rows(pairs, slice(*np.searchsorted(pairs.leaning, [batch.start, batch.stop])))
             if len(leaning.leaning):
@@ -102,6 +100,14 @@ class CutCells:
             added, constants[batch] = energies.bound(fluxes[batch])
             matrix.add(self.nodes[batch], own + added[:, None, None, None, None] * whole)
         return constants
+
+    def _on_pieces(self, laws: NDArray, batch: slice) -> NDArray:
+        jacobians = self._cut.maps.jacobian[batch, None]
+        law = in_reference_cell(self._material.law.at(laws, self._points), jacobians)
+        return local_matrices(law, self._jets, self._cut.weights[batch])
+
+    def _mean(self, laws: NDArray, batch: slice) -> NDArray:
+        return in_reference_cell(laws.mean(axis=1)[..., None], self._cut.maps.jacobian[batch, None])
 
     def add_loads(self, numbering: Numbering, vector: PETSc.Vec) -> None:
         """Add the current loads."""
@@ -118,7 +124,9 @@ class CutCells:
         degree = 2 * material.basis.degree + material.basis.dim - 1
         quadrature = cut.interface.quadrature(degree, cut.rows, cut.maps)
         products = material.empty_matrices(len(cut.cells), *[material.basis.monomials.count] * 2)
-        library.call("flux_products", quadrature, material.for_kernel(self.laws), products)
+        laws = self.laws.copy()
+        laws[..., 0] = 0  # No energy of the gradients bounds a flux that the values cause.
+        library.call("flux_products", quadrature, material.for_kernel(laws), products)
         return material.basis.for_both(products)
 
     def _tie(
@@ -194,11 +202,11 @@ class _Energies:
         return np.zeros(len(self._held))
 
 
-def _of_gradients(law: NDArray) -> NDArray:
-    """A law (..., test slot, trial slot, point) without its terms in the values."""
-    law = law.copy()
-    law[..., 0, :, :] = law[..., :, 0, :] = 0
-    return law
+def _of_gradients(laws: NDArray) -> NDArray:
+    """The symmetric part of some samples of a law, without its terms in the values."""
+    part = (laws + laws.mT.swapaxes(-3, -4)) / 2
+    part[..., 0, :] = part[..., :, 0] = 0
+    return part
 
 
 def _square(local: NDArray) -> NDArray:
