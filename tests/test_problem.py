@@ -389,7 +389,6 @@ def test_the_papers_rule_does_not_pass_a_wrong_field_quietly(meshes):
 
 def test_bad_forms_are_refused(meshes):
     (a, a2, L), *_ = own_forms(meshes, reaction=1.0)
-    v, u = a.arguments()
     on_body = fem.dirichletbc(
         0.0, np.arange(0, dtype=np.int32), a2.arguments()[0].ufl_function_space()
     )

@@ -40,16 +40,26 @@ from fdal_dolfinx.support.parallel import global_sum
 Conditions = Sequence[fem.DirichletBC] | Mapping[Any, Any] | None
 
 
+def _is_plain(integrand: Expression) -> bool:
+    """Whether its data are constant in each cell."""
+    return not extract_type(integrand, ufl.SpatialCoordinate) and all(
+        c.ufl_element().embedded_superdegree == 0 for c in extract_coefficients(integrand)
+    )
+
+
+def _by_one_rule(law: Expression, load: Expression, space: fem.FunctionSpace) -> list[ufl.Form]:
+    """For a load that holds the field itself, and must cancel the law's term where that rests."""
+    degree = 2 * space.ufl_element().embedded_superdegree + (0 if _is_plain(law) else 2)
+    return [integrand * ufl.dx(space.mesh, degree=degree) for integrand in (law, load)]
+
+
 def _integral(integrand: Expression, space: fem.FunctionSpace, sharp: bool) -> ufl.Form:
     """UFL overestimates degrees on all but straight simplices, which triples the assembly."""
     mesh, degree = space.mesh, space.ufl_element().embedded_superdegree
-    plain = not extract_type(integrand, ufl.SpatialCoordinate) and all(
-        c.ufl_element().embedded_superdegree == 0 for c in extract_coefficients(integrand)
-    )
     straight = mesh.geometry.cmaps[0].degree == 1
     if straight and is_simplex(mesh):
         return integrand * ufl.dx(mesh)
-    if plain and (straight or sharp):
+    if _is_plain(integrand) and (straight or sharp):
         return integrand * ufl.dx(mesh, degree=2 * degree)
     return integrand * (ufl.dx(mesh, degree=2 * degree + 2) if sharp else ufl.dx(mesh))
 
@@ -67,6 +77,7 @@ class ModelProblem(InterfaceProblem):
         reaction: ByMaterial | None = None,
         on_gradients: Integrands | None = None,
         carried: ByMaterial | None = None,
+        load_holds_field: bool = False,
         doubts: Callable[[], list[str]] = list,
     ) -> None:
         """`make` takes the model's arguments, and `doubts` gives further warnings for a solve.
@@ -95,10 +106,14 @@ class ModelProblem(InterfaceProblem):
         if on_gradients:
             outer_load += on_gradients.background
             inner_load += on_gradients.body
-        a = _integral(integrands.background, space, model.sharp)
-        a2 = _integral(integrands.body, body_space, model.sharp)
-        L = _integral(outer_load, space, model.sharp)
-        L2 = _integral(inner_load, body_space, True) if model.sharp else inner_load * ufl.dx
+        if load_holds_field:
+            a, L = _by_one_rule(integrands.background, outer_load, space)
+            a2, L2 = _by_one_rule(integrands.body, inner_load, body_space)
+        else:
+            a = _integral(integrands.background, space, model.sharp)
+            a2 = _integral(integrands.body, body_space, model.sharp)
+            L = _integral(outer_load, space, model.sharp)
+            L2 = _integral(inner_load, body_space, True) if model.sharp else inner_load * ufl.dx
         if not model.sharp:
             self._on_body = fem.Function(body_space)
             share = reaction.under * self._on_body - load.under if reaction else -load.under

@@ -54,7 +54,7 @@ class HeatProblem(ModelProblem):
         if flow:
             terms["on_gradients"], terms["doubts"] = flow.linear(terms["load"]), flow.doubts()
             terms["carried"] = flow.carried
-        self._flow = flow
+        self._flow, terms["load_holds_field"] = flow, bool(storage or model.iterate)
         super().__init__(make, model, integrands, **terms)
         if flow and model.sharp:
             self._forms.note_cut = flow.note_cut

@@ -115,6 +115,16 @@ def test_short_steps_stay_stable_in_cut_cells(comm):
     assert np.abs(solution.at(np.random.default_rng(0).uniform(-1, 1, (2000, 2)))).max() < 1.001
 
 
+def test_a_field_at_rest_stays_so_in_curved_cells(comm):
+    """If the capacity and the past had different rules, each step would add their difference."""
+    body = fdal.disk_mesh(comm, [0.03, 0.01], 0.4, 0, order=2)
+    data = {"bcs": {"all": lambda x: x[0]}, "capacity": 1.0, "method": "sharp"}
+    with fdal.diffusion(box(comm, 6), body, **data) as problem:
+        solution = last(problem.march(1e-5, 3, problem.solve()))
+    points = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    assert solution.at(points) == pytest.approx(points[:, 0], abs=1e-6)
+
+
 def test_the_two_sides_of_a_slit_keep_their_own_past(comm):
     """Also from one march to the next. The left side warms evenly, and the right one not at all."""
     data = {"bcs": [], "method": "sharp", **MATERIALS, "beta2": 0.0}
