@@ -84,6 +84,21 @@ def random_centres(radius, count):
     return (signs[:, None] * centres).reshape(-1, 3)
 
 
+def close_packing(count, share=0.3):
+    """Centres in a periodic unit cube, and the radius; no gap is under a tenth of that."""
+    radius = (share / count * 3 / (4 * np.pi)) ** (1 / 3)
+    centres, least = np.random.default_rng(0).random((count, 3)), 2.1 * radius
+    pairs = np.transpose(np.triu_indices(count, 1))
+    while True:
+        offsets = (centres[pairs[:, 1]] - centres[pairs[:, 0]] + 0.5) % 1 - 0.5
+        distances = np.linalg.norm(offsets, axis=1, keepdims=True)
+        if not (near := distances[:, 0] < least).any():
+            return centres, radius
+        pushes = offsets[near] * (1.01 * least / distances[near] - 1) / 2
+        np.add.at(centres, pairs[near], np.stack([-pushes, pushes], axis=1))
+        centres %= 1
+
+
 # The simple cubic array's value is McPhedran and McKenzie's (1978). The other is good to 2e-4.
 ARRAY = Composite(np.indices((4, 4, 4)).reshape(3, -1).T / 2 - 0.75, radius_for(0.3, 64), 2.333)
 RANDOM = Composite(random_centres(radius_for(0.15, 1000), 1000), radius_for(0.15, 1000), 1.5397)

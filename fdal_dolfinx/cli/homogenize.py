@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -32,7 +33,13 @@ from fdal_dolfinx.reading.particles import check_radii
 from fdal_dolfinx.studies.effective import effective_conductivity, effective_stiffness
 from fdal_dolfinx.studies.effective.cases import LoadCases
 from fdal_dolfinx.studies.effective.homogenize import EffectiveProperties
-from fdal_dolfinx.studies.sizing import Discretisation, check_memory, choose_periodic_box, mesh_box
+from fdal_dolfinx.studies.sizing import (
+    Discretisation,
+    check_memory,
+    choose_periodic_box,
+    mesh_box,
+    resolving_box,
+)
 
 
 def run(args: Namespace) -> None:
@@ -42,7 +49,7 @@ def run(args: Namespace) -> None:
     found = read_shapes(args)
     corners = _corners(args, found)
     dim, elastic = corners.shape[1], not (args.beta or args.beta2)
-    space = Discretisation(dim, args.degree, components=dim if elastic else 1, sharp=True)
+    space = Discretisation(dim, args.degree or 2, components=dim if elastic else 1, sharp=True)
     cases = {name: _options_of_case(args, name) for name in LoadCases(dim, elastic).names}
     for case in cases.values():
         check_paths(case, inputs=args.bodies)
@@ -50,6 +57,9 @@ def run(args: Namespace) -> None:
     body, tagged = _body(args, found, corners)
     sized = found.outline if found else body
     box = choose_periodic_box(sized, corners, args.cells, space)
+    if found and box.capped and not args.degree:
+        space = replace(space, degree=1)
+        box = resolving_box(found.outline, corners)
     if not args.ignore_memory:
         check_memory(MPI.COMM_WORLD, box, sized, space, args.preconditioner)
     background, cells = mesh_box(MPI.COMM_WORLD, box, space), box.cells
@@ -58,13 +68,15 @@ def run(args: Namespace) -> None:
     reader.read_materials(tensors=True)
     phases: Any = tagged.tags and CellTags(tagged.tags, {"body": NO_TAG, **tagged.tags.names})
     effective = effective_stiffness if elastic else effective_conductivity
-    say(f"Solving {len(cases)} load cases on {' x '.join(map(str, cells))} cells")
+    say(
+        f"Solving {len(cases)} load cases on {' x '.join(map(str, cells))} cells of degree {space.degree}"
+    )
     with options_in_force(args.petsc):
         result = effective(
             background,
             body,
             **(reader.arguments | {"tags": phases}),
-            degree=args.degree,
+            degree=space.degree,
             estimate_error=not args.no_estimate,
             preconditioner=args.preconditioner,
             rtol=args.rtol,
@@ -73,7 +85,7 @@ def run(args: Namespace) -> None:
         if found:
             _note_overlap(found, result, corners)
         say(properties_summary(result))
-        keys = {"box": corners, "cells": cells, "degree": args.degree}
+        keys = {"box": corners, "cells": cells, "degree": space.degree}
         keys |= {"seconds": time.perf_counter() - start, "unused_options": warn_of_unused_options()}
     for name, case in cases.items():
         write_views(result.solutions[name], case, f"{args.bodies[0].name}, load case {name}")

@@ -160,7 +160,10 @@ def homogenize_parser() -> Parser:
         help=f"{_CELLS} (default: by the particles' size)",
     )
     group.add_argument(
-        "--degree", type=int, choices=(1, 2), default=2, help="of the elements (default: 2)"
+        "--degree",
+        type=int,
+        choices=(1, 2),
+        help="of the elements (default: 2, or 1 for very many balls)",
     )
     group.add_argument(
         "--no-estimate",

@@ -33,6 +33,8 @@ _FEWEST_CELLS, _MARGIN_CELLS = 16, 2
 _SHARP_ALONG, _SHARP_ACROSS = {2: 128, 3: 32}, 8
 # In a periodic cell: the nodes to a particle's radius, and the fewest along the longest edge.
 _NODES_TO_RADIUS, _FEWEST_NODES = {2: 16, 3: 5}, {2: 64, 3: 20}
+# Beyond the cap on unknowns, the fewest nodes to that radius.
+_LEAST_TO_RADIUS = {2: 4, 3: 1.6}
 # Peak bytes for each entry of the local matrices that join the two meshes, measured in 3D.
 _BYTES_PER_ENTRY = 35
 # The same for each tile of a shape, with its fragments; and the tiles of a small ball.
@@ -182,6 +184,14 @@ def choose_periodic_box(
         return lower, upper, 2 * np.maximum(np.round((upper - lower) / size / 2), 1)
 
     return _within_cap(grid, space.degree * spacing, space)
+
+
+def resolving_box(body: Outline, corners: NDArray) -> Box:
+    """The periodic cell for elements of degree 1 that still see each particle, whatever the cost."""
+    lower, upper = corners
+    counts = 4 * np.ceil((upper - lower) / body.radius * _LEAST_TO_RADIUS[len(lower)] / 4)
+    # More would be refused for its memory, if it could be counted.
+    return Box(lower, upper, np.minimum(counts, 1e6).astype(int).tolist())
 
 
 def check_memory(

@@ -55,6 +55,20 @@ def test_beta2_is_enough(solve, tmp_path, capsys):
     assert "Setting up" in printed.out and "iterations" in printed.out and not printed.err
 
 
+def test_a_flawed_surface_is_a_part_alone(solve, capsys):
+    """A brick with one triangle flipped, between two held ends."""
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T * [3.0, 1.0, 0.5]
+    quads = np.array(
+        [[0, 1, 3, 2], [4, 6, 7, 5], [0, 4, 5, 1], [2, 3, 7, 6], [0, 2, 6, 4], [1, 5, 7, 3]]
+    )
+    triangles = np.vstack([quads[:, :3], quads[:, [0, 2, 3]]])
+    triangles[0] = triangles[0, ::-1]
+    meshio.write("bar.stl", meshio.Mesh(corners, [("triangle", triangles)]))
+    report = solve("--beta 0 --beta2 bar=6 --bc xmin=0 xmax=1 --cells 4", "bar.stl")
+    assert report["side_flux"]["xmax"] == pytest.approx(1)
+    assert "taken as a shape" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("background", ["--box -1 -1 1 1 --cells 128", "--background box.vtu"])
 def test_the_authors_values(solve, background):
     """From the deal.II program of the paper's authors, whose coupling rule is coarser."""

@@ -58,6 +58,20 @@ def test_a_table_gives_a_report_fields_and_pictures(homogenize, shared_path, cap
     assert distances.min() == pytest.approx(np.sqrt(0.5 / np.pi), 1e-3)
 
 
+@pytest.mark.parallel
+def test_disks_that_overlap_their_images_stand_alone(homogenize, comm, capsys):
+    """From benchmarks/fitted_necks.py."""
+    report = homogenize("foam.txt --box 0 0 1 1 --cells 16 --beta 0 --beta2 1", "0.51 0.48 0.52")
+    assert report["constants"]["conductivity"] == pytest.approx(0.610778, rel=5e-3)
+    words = (
+        "taken as a shape",
+        "Solving load case y",
+        "overlap each other or their images, by 1.8",
+    )
+    printed = capsys.readouterr().out
+    assert comm.rank or all(word in printed for word in words)
+
+
 def test_stiffness_with_one_shear_modulus_has_hills_bulk_modulus(homogenize):
     """Hill (1963): whatever the geometry, 1/(λ + 2μ) is then the mean of the phases'."""
     options = "--box -1 -1 1 2 --cells 12x18 --mu 1 --lmbda 1 --mu2 1 --lmbda2 8"

@@ -131,6 +131,22 @@ def test_bond_line(demo):
     assert demo("bond_line")["u_top"] - 25 == pytest.approx(3.857, rel=0.002)
 
 
+def test_sintered_packing(demo):
+    """The necks hold part of the grown balls, and the powder conducts below its upper bound."""
+    report = demo("sintered_packing --particles 10")
+    solid = 1 - report["porosity"]
+    assert 0.68 < solid < 0.64 * 1.04**3
+    assert 0.15 < report["effective_conductivity"] < 2 * solid / (3 - solid)
+    assert report["error_estimate"] < 0.1
+
+
+def test_gyroid_lattice(demo):
+    """A gyroid's volume is nearly linear in its level, and its struts mostly bend."""
+    report = demo("gyroid_lattice --level 0")
+    assert report["density"] == pytest.approx(0.3, abs=0.005)
+    assert 0.3**3 < report["apparent_modulus"] / 114e9 < 0.3**2
+
+
 def test_random_balls(comm, shared_path, monkeypatch):
     """Against multipoles, and with the solver that many particles get."""
     monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.band._LARGE_BAND", 0)

@@ -76,6 +76,12 @@ def conducting_disk(page, printed):
     assert Path("u.png").read_bytes().startswith(PNG)
 
 
+@after("shapes.md", "pipe = [")
+def pipe_in_a_void(page, printed):
+    heat = 80 / (np.log(2) / (4 * np.pi) + 1 / (2 * np.pi * 0.8 * 5))
+    assert float(printed) == pytest.approx(heat, rel=1e-4) and round(heat, 1) == 842.6
+
+
 @after("accuracy.md", "tolerance=2e-3")
 def refined_disk(page, printed):
     assert page.first > 2e-3 >= page.solution.report["error_estimate"] and "Refining" in printed

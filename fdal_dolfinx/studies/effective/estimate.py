@@ -16,14 +16,30 @@ from fdal_dolfinx.meshes.cells import geometry_element, owned_cell_nodes, points
 from fdal_dolfinx.meshes.periodic import PeriodicCell
 from fdal_dolfinx.support.records import batches
 
+# The order at the sharpest necks and corners, and a margin for where the interface happens to lie
+# in the cells. Both were chosen on the cases of benchmarks/shape_accuracy.py.
+_LEAST_ORDER, _MARGIN = 1.2, 1.2
 
-def coarser_grid(background: Mesh, cell: PeriodicCell) -> Mesh:
-    """The same box with half as many cells along each axis, graded alike. Collective."""
+
+def coarser_grid(background: Mesh, cell: PeriodicCell, share: float = 0.5) -> Mesh:
+    """The same box with this share of the cells along each axis, graded alike. Collective."""
     counts = np.array(cell.lines.counts)
-    mesh = box_mesh(background.comm, 0 * counts, counts, np.maximum(counts // 2, 1).tolist())
+    fewer = np.maximum(share * counts, 1).astype(int)
+    mesh = box_mesh(background.comm, 0 * counts, counts, fewer.tolist())
     for along, planes in zip(points_of(mesh).T, cell.lines.planes, strict=True):
         along[:] = np.interp(along, np.arange(len(planes)), planes)
     return mesh
+
+
+def error_by_rate(changes: NDArray, coarsenings: NDArray, degree: int) -> float:
+    """The error on a grid, from the changes on two that are coarser by these ascending factors.
+
+    They show the order of convergence, which is at most twice the degree.
+    """
+    orders = np.linspace(_LEAST_ORDER, 2 * degree, 50)
+    growths = coarsenings[:, None] ** orders - 1
+    order = np.interp(changes[1] / (changes[0] or np.inf), growths[1] / growths[0], orders)
+    return _MARGIN * float(np.max(changes / (coarsenings**order - 1)))
 
 
 def body_error(material: Material, u2: fem.Function) -> float:

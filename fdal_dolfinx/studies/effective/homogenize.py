@@ -21,7 +21,7 @@ from fdal_dolfinx.physics.values.coefficients import Value
 from fdal_dolfinx.problem import InterfaceProblem, Progress
 from fdal_dolfinx.results.solution import Solution, has_pieces, with_materials
 from fdal_dolfinx.studies.effective.cases import LoadCases
-from fdal_dolfinx.studies.effective.estimate import body_error, coarser_grid
+from fdal_dolfinx.studies.effective.estimate import body_error, coarser_grid, error_by_rate
 from fdal_dolfinx.studies.effective.phases import Phases
 
 Build = Callable[..., InterfaceProblem]
@@ -39,6 +39,10 @@ _REFINE = "Refine the background, and the body's mesh if that does not help."
 _LEAST_GAIN = 2.5
 # The error at a thin body's tip depends on its place in the cell, and may hardly fall.
 _GAIN_AT_TIPS = 1.25
+# Around shapes, necks converge far more slowly than smooth surfaces, so two grids measure the rate.
+_COARSER = np.array([3 / 4, 1 / 2])
+# A tensor's error is the square of its fields', so this is enough for a comparison.
+_LOOSE_RTOL = 1e-6
 
 
 class CellOptions(TypedDict, total=False):
@@ -193,21 +197,28 @@ def _solve(
 def _estimate(
     build: Build, background: Mesh, degree: int, solved: _Solved, cases: LoadCases, phases: Phases
 ) -> float:
-    """The change from a coarser grid, plus the estimate for the body's mesh."""
+    """The change from coarser grids, plus the estimate for the body's mesh."""
     cell, inner = solved.assembler.cell, solved.assembler.materials.inner
-    is_thin = any(map(has_pieces, solved.solutions.values()))
+    entries, counts = _entries(solved.tensor, phases), max(cell.lines.counts)
+
+    def change(mesh: Mesh, degree: int) -> float:
+        other = _solve(partial(build, rtol=_LOOSE_RTOL), mesh, degree, cases).tensor
+        return float(np.max(np.abs(other - solved.tensor) / np.sqrt(np.outer(entries, entries))))
+
+    has_shapes, is_thin = shape_of(inner.mesh), any(map(has_pieces, solved.solutions.values()))
     share = 1 / ((_GAIN_AT_TIPS if is_thin else _LEAST_GAIN) - 1)
     try:
-        if max(cell.lines.counts) < 4:
+        if counts < 4:
             raise InputError("There is no coarser grid.")
-        other = _solve(build, coarser_grid(background, cell), degree, cases).tensor
+        if has_shapes:
+            changes = [change(coarser_grid(background, cell, s), degree) for s in _COARSER]
+            on_grid = error_by_rate(np.array(changes), counts / np.floor(_COARSER * counts), degree)
+        else:
+            on_grid = share * change(coarser_grid(background, cell), degree)
     except FdalError:
-        # If the coarser grid fails, the other degree serves as well, at more cost.
-        other = _solve(build, background, 3 - degree, cases).tensor
-        share += degree == 1
-    entries = _entries(solved.tensor, phases)
-    on_grid = share * np.abs(other - solved.tensor) / np.sqrt(np.outer(entries, entries))
-    if shape_of(inner.mesh):
-        return float(on_grid.max()) + _LEAST_ERROR
+        # If a coarser grid fails, the other degree serves as well, at more cost.
+        on_grid = (share + (degree == 1)) * change(background, 3 - degree)
+    if has_shapes:
+        return on_grid + _LEAST_ERROR
     in_body = [body_error(inner, solution.u2) for solution in solved.solutions.values()]
-    return float(on_grid.max() + (in_body / entries).max() / cell.volume) + _LEAST_ERROR
+    return on_grid + float((in_body / entries).max() / cell.volume) + _LEAST_ERROR

@@ -42,7 +42,9 @@ def gyroid(x):
 )
 def test_an_inclusion_has_the_full_order(comm, case, shape, degree, cells):
     coarse, fine = (
-        errors_of(case, solve(case.problem(box(comm, n, case.dim), shape(case), degree=degree)), 4000)
+        errors_of(
+            case, solve(case.problem(box(comm, n, case.dim), shape(case), degree=degree)), 4000
+        )
         for n in (cells, 2 * cells)
     )
     assert np.log2(coarse.field / fine.field) > degree + 0.7
@@ -59,7 +61,9 @@ def test_an_inclusion_has_the_full_order(comm, case, shape, degree, cells):
 )
 def test_cubic_cells(comm, shape, beta, beta2, true):
     """From FANS, and for the balls from TauFactor too."""
-    result = fdal.effective_conductivity(unit_cell(comm, 8, 3), shape, beta, beta2, estimate_error=False)
+    result = fdal.effective_conductivity(
+        unit_cell(comm, 8, 3), shape, beta, beta2, estimate_error=False
+    )
     assert result.constants["conductivity"] == pytest.approx(true, rel=3e-3)
 
 
@@ -68,7 +72,7 @@ def test_cubic_cells(comm, shape, beta, beta2, true):
     [
         pytest.param(2, 0.52, 0, 1, 16, 0.610778, 3e-3, marks=pytest.mark.many_ranks),
         (2, 0.55, 1, 100, 16, 75.7798, 2e-3),
-        (3, 0.52, 0, 1, 6, 0.2621, 2e-2),
+        (3, 0.52, 0, 1, 8, 0.2621, 2e-2),
     ],
 )
 def test_necks_and_their_estimate(comm, dim, radius, beta, beta2, cells, true, error):
@@ -76,14 +80,16 @@ def test_necks_and_their_estimate(comm, dim, radius, beta, beta2, cells, true, e
     balls = fdal.Balls(OFF_GRID[:dim], radius)
     result = fdal.effective_conductivity(unit_cell(comm, cells, dim), balls, beta, beta2)
     found = np.abs(result.tensor / true - np.eye(dim)).max()
-    assert found < error and found < 2 * result.error_estimate < 0.1
+    assert found < error and 1 / 2 < result.error_estimate / found < 2
 
 
 def test_a_neck_far_narrower_than_a_cell(comm):
     """It is a tenth of a cell wide. The true value is from benchmarks/fitted_necks.py."""
     balls = fdal.Balls(OFF_GRID, 0.5002)
     with pytest.warns(UserWarning, match="necks far narrower"):
-        result = fdal.effective_conductivity(unit_cell(comm, 4, 3), balls, 0, 1, 1, estimate_error=False)
+        result = fdal.effective_conductivity(
+            unit_cell(comm, 4, 3), balls, 0, 1, 1, estimate_error=False
+        )
     assert result.constants["conductivity"] == pytest.approx(0.0274, rel=0.25)
 
 
@@ -101,7 +107,9 @@ def test_a_tube_alone_with_a_bore_in_it(comm, shared_path):
     """Convection outside and a fixed value on the bore: resistances in series."""
     tube = [fdal.Balls([0.01, 0], 0.8, "wall"), fdal.Balls([0.01, 0], 0.3, "bore")]
     bcs = {"wall": fdal.Convection(5.0, 20.0), "bore": 100.0}
-    solution = solve(fdal.diffusion(box(comm, 16), tube, 0, {"wall": 2, "bore": 0}, bcs=bcs, degree=2))
+    solution = solve(
+        fdal.diffusion(box(comm, 16), tube, 0, {"wall": 2, "bore": 0}, bcs=bcs, degree=2)
+    )
     heat = 80 / (np.log(0.8 / 0.3) / (4 * np.pi) + 1 / (2 * np.pi * 0.8 * 5))
     totals = [solution.side_flux[name] for name in ("bore", "wall")]
     assert totals == pytest.approx([heat, -heat], rel=2e-4)
@@ -113,9 +121,12 @@ def test_a_tube_alone_with_a_bore_in_it(comm, shared_path):
     fdal.plot(solution, shared_path / "u.png")
     fdal.write_fields(solution, shared_path)
     for name, field in (("background", "u"), ("body", "u2")):
-        parts = read(shared_path / f"{name}.pvd")
+        parts = read(shared_path / f"{name}.pvd")[None]
         x = np.vstack([part.points for part in parts])
-        u, r = np.concatenate([part.point_data[field] for part in parts]), np.hypot(x[:, 0] - 0.01, x[:, 1])
+        u, r = (
+            np.concatenate([part.point_data[field] for part in parts]),
+            np.hypot(x[:, 0] - 0.01, x[:, 1]),
+        )
         assert [r.min(), r.max()] == pytest.approx([0.3, 0.8], rel=1e-3)
         assert u == pytest.approx(100 - heat / (4 * np.pi) * np.log(r / 0.3), rel=2e-3)
 
@@ -134,7 +145,9 @@ def test_a_bar_alone_is_held_and_loaded_where_it_meets_the_box(comm):
 def test_a_loose_grain_is_left_out_with_a_warning(comm):
     shapes = [fdal.Implicit(lambda x: x[1] - 0.3), fdal.Balls([0.5, 0.7], 0.1)]
     with pytest.warns(UserWarning, match=r"Nothing holds 1 of the 2 .* near \(0\.[3-6]"):
-        solution = solve(fdal.diffusion(unit_cell(comm, 8), shapes, 0, 2, bcs={"xmin": 0, "xmax": 1}))
+        solution = solve(
+            fdal.diffusion(unit_cell(comm, 8), shapes, 0, 2, bcs={"xmin": 0, "xmax": 1})
+        )
     assert solution.side_flux["xmax"] == pytest.approx(0.6)
 
 
