@@ -68,9 +68,8 @@ def run(args: Namespace) -> None:
     reader.read_materials(tensors=True)
     phases: Any = tagged.tags and CellTags(tagged.tags, {"body": NO_TAG, **tagged.tags.names})
     effective = effective_stiffness if elastic else effective_conductivity
-    say(
-        f"Solving {len(cases)} load cases on {' x '.join(map(str, cells))} cells of degree {space.degree}"
-    )
+    grid = " x ".join(map(str, cells))
+    say(f"Solving {len(cases)} load cases on {grid} cells of degree {space.degree}")
     with options_in_force(args.petsc):
         result = effective(
             background,

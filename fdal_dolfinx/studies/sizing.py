@@ -187,7 +187,7 @@ def choose_periodic_box(
 
 
 def resolving_box(body: Outline, corners: NDArray) -> Box:
-    """The periodic cell for elements of degree 1 that still see each particle, whatever the cost."""
+    """The periodic cell with enough cells of degree 1 for each particle, whatever the cost."""
     lower, upper = corners
     counts = 4 * np.ceil((upper - lower) / body.radius * _LEAST_TO_RADIUS[len(lower)] / 4)
     # More would be refused for its memory, if it could be counted.

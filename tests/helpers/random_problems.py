@@ -537,7 +537,12 @@ def _at_points(case, view, solution):
     """Values and fluxes in the case's axes, but still in the view's units."""
     x, turn = view.place(case.points), view.components(case.kind)
     fluxes = solution.stress_at(x) if case.kind.elastic else -solution.flux_at(x)[:, None]
-    return solution.at(x).reshape(len(x), -1) @ turn, turn.T @ fluxes @ view.axes
+    values = solution.at(x).reshape(len(x), -1)
+    if case.seed >= FIRST_SHAPE:
+        # Between a round hole's tiles and its true wall, the field is only extrapolated.
+        beyond = np.isnan(solution.physical.values(x, rims=False).values[:, 0])
+        values[beyond] = fluxes[beyond] = np.nan
+    return values @ turn, turn.T @ fluxes @ view.axes
 
 
 def _cell_answer(case, view, result):
