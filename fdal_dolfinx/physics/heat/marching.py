@@ -67,11 +67,12 @@ def march(
             if clock is not None:
                 clock.value = past_time + length
             solution = problem.solve_from_past(1 / length)
-            changed = problem.data_changed()
+            changed = problem.data_changed() and (step, stage) != (0, 0)
             if stage == 0:
                 # Data that change at every step are taken to be smooth.
                 shares = list(_AFTER_JUMP if step == 0 or (changed and was_steady) else _USUAL)
-                was_steady = not changed
+                was_steady = True
+            was_steady &= not changed
             share = shares[stage]
             stored = problem.stored_since_past(solution)
             totals = _added(totals, solution, share * length, share * stored)

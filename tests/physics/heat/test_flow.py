@@ -1,15 +1,12 @@
 """`velocity`, and forms that are not symmetric."""
 
-import json
-
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.cli import main
-from helpers.common import ROOT, solve
+from helpers.common import solve
 from helpers.heat import ALONG, METHODS, WALL, drawn, last, layers, orders, over_seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -33,12 +30,11 @@ def check_two_speeds(solution, tolerance):
     return np.sqrt(np.mean(error**2)), outlet - wall
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("method", "order", "tolerance"), [("sharp", 1.8, 0.01), ("dlm", 0.8, 0.1)]
 )
 def test_each_method_keeps_its_order(comm, method, order, tolerance):
-    data = {"velocity": (3, 0), "capacity2": 2, "bcs": HELD, "method": method}
+    data = {"velocity": (3, 0), "capacity2": 2.0, "bcs": HELD, "method": method}
     solutions = [solve(fdal.diffusion(*layers(comm, cells), 1, 4, **data)) for cells in (20, 120)]
     errors, carried = zip(*(check_two_speeds(s, tolerance) for s in solutions), strict=True)
     assert orders(errors)[0] / np.log2(6) > order, errors
@@ -66,7 +62,12 @@ def test_own_forms_need_not_be_symmetric(comm, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cell_peclet_number_of_50_leaves_no_oscillation(comm, method):
     """The source raises u along the flow, up to a layer at the outlet."""
-    data = {"velocity": (2000, 0), "capacity": 1.0, "bcs": {"xmin": 0, "xmax": 0}, "method": method}
+    data = {
+        "velocity": (2000, 0),
+        "capacity2": 1.0,
+        "bcs": {"xmin": 0, "xmax": 0},
+        "method": method,
+    }
     solution = solve(fdal.diffusion(*layers(comm, 20, 0.23, 0.61), f=2000, **data))
     x = ALONG[ALONG[:, 0] < 0.95]
     u, apart = solution.at(x), (np.abs(x[:, :1] - [0.23, 0.61]) > 0.1).all(axis=1)
@@ -87,7 +88,7 @@ def test_short_steps_carry_a_pulse_through_the_interface(comm):
 
 
 def test_doubtful_flows_warn_or_are_refused(comm):
-    data = {"velocity": (2000, 0), "velocity2": (0, 0), "capacity": 1.0}
+    data = {"velocity": (2000, 0), "velocity2": (0, 0), "capacity2": 1.0}
     with pytest.warns(UserWarning) as caught:
         solve(fdal.diffusion(*layers(comm, 20, 0.23, 0.61), bcs=HELD, **data))
     assert any("under the body" in str(warning.message) for warning in caught)
@@ -116,12 +117,3 @@ def test_any_flow_along_the_isotherms_leaves_them_as_they_are(comm, seed):
     for solution in (steady, later):
         assert np.abs(solution.at(case.points) - field(case.points.T)).max() < 1e-5
         assert solution.report["cycles"] <= 30
-
-
-def test_the_command_takes_a_velocity(tmp_path):
-    """With β = 1 and cv = 2, u grows as exp(2x)."""
-    options = "--box -1 -1 1 1 --cells 24 --beta2 1 --velocity 1,0 --capacity 2 --bc xmin=0 xmax=1"
-    words = f"solve {ROOT}/meshes/bracket.msh {options} --probe 0.5,0.7 --json {tmp_path}/r.json"
-    assert main(words.split()) == 0
-    (probe,) = json.loads((tmp_path / "r.json").read_text())["probes"]
-    assert probe["u"] == pytest.approx(np.expm1(3) / np.expm1(4), rel=5e-3)

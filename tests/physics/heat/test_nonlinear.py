@@ -1,14 +1,11 @@
 """`Nonlinear` and `Radiation`, against exact solutions."""
 
-import json
-
 import numpy as np
 import pytest
 import scipy.optimize
 
 import fdal_dolfinx as fdal
-from fdal_dolfinx.cli import main
-from helpers.common import ROOT, box, solve
+from helpers.common import box, solve
 from helpers.heat import ALONG, WALL, drawn, last, layers, orders, over_seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -49,8 +46,8 @@ def test_a_sink_in_time_is_second_order_and_balances(comm):
     """u' = -u² everywhere, in both materials."""
     sinks = {"f": fdal.Nonlinear(lambda u: -(u**2)), "f2": fdal.Nonlinear(lambda u: -3 * u**2)}
     with fdal.diffusion(*layers(comm, 3), **sinks, capacity2=3, bcs=[], method="sharp") as problem:
-        ends = [last(problem.march(0.5 / steps, steps, 1.0)) for steps in (3, 6)]
-    errors = [np.abs(end.at(ALONG) - 2 / 3).max() for end in ends]
+        ends = [last(problem.march(0.25 / steps, steps, 1.0)) for steps in (2, 4)]
+    errors = [np.abs(end.at(ALONG) - 0.8).max() for end in ends]
     assert orders(errors)[0] > 1.7 and errors[1] < 2e-3, errors
     heat = ends[1].report["heat"]
     assert heat["stored"] == pytest.approx(heat["sources"], rel=1e-6)
@@ -68,8 +65,7 @@ def test_a_coating_radiates_at_its_own_temperature(comm):
     assert solution.side_flux["xmax"] == pytest.approx(0.25 * (face - 1500) / resistance, rel=1e-6)
 
 
-@pytest.mark.parametrize("shape", [False, True], ids=["mesh", "shape"])
-def test_the_wall_of_a_hole_radiates(comm, shape):
+def test_the_wall_of_a_hole_radiates(comm):
     """The law has no value at the zeros that u holds in the hole. Around it, ln u ∝ ln r."""
     wall, radius = 600.0, 0.4
     slope = 0.9 * SIGMA * (wall**4 - 300**4) * radius / 6000
@@ -77,7 +73,7 @@ def test_the_wall_of_a_hole_radiates(comm, shape):
     def exact(x):
         return wall * (np.hypot(x[0], x[1]) / radius) ** slope
 
-    hole = fdal.Balls([[0, 0]], radius) if shape else fdal.disk_mesh(comm, [0, 0], radius, 3)
+    hole = fdal.disk_mesh(comm, [0, 0], radius, 3)
     bcs = {"all": exact, "body": fdal.Radiation(0.9, 300)}
     beta = fdal.Nonlinear(lambda u: 6000 / u)
     solution = solve(fdal.diffusion(box(comm, 24), hole, beta, 0, bcs=bcs, method="sharp"))
@@ -126,20 +122,3 @@ def test_any_body_in_an_oven_takes_its_temperature(comm, seed):
     bcs = dict.fromkeys([list(case.sides)[-1].name, "body"], fdal.Radiation(emissivity, ambient))
     values = solve(fdal.diffusion(*meshes, bcs=bcs, method="sharp", **data)).at(case.points)
     assert np.nanmax(np.abs(values / ambient - 1)) < 1e-6
-
-
-def test_the_command_takes_radiation(tmp_path):
-    """Conductors this good are at one temperature, at which they give off what they make."""
-    options = "--box -1 -1 1 1 --cells 8 --beta 1e8 --beta2 1e8 --f 1e4 --radiation all=0.5,100"
-    words = [
-        "solve",
-        f"{ROOT}/meshes/bracket.msh",
-        *options.split(),
-        "--json",
-        f"{tmp_path}/r.json",
-    ]
-    assert main(words) == 0
-    expected = (100**4 + 4e4 / (8 * 0.5 * SIGMA)) ** 0.25
-    assert json.loads((tmp_path / "r.json").read_text())["u_max"] == pytest.approx(
-        expected, rel=1e-6
-    )

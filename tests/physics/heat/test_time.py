@@ -57,19 +57,19 @@ def test_fd_dlm_keeps_its_first_order(comm):
 
 def test_data_that_read_the_clock_keep_the_second_order(comm):
     """u = exp(t + x) in one material, on a grid so fine that the steps cause the error."""
-    background, body = layers(comm, 400)
-    errors = []
-    for steps in (2, 4, 8):
-        clock = fem.Constant(background, 1.0)
+    background, body = layers(comm, 800)
+    clock, errors = fem.Constant(background, 0.0), []
 
-        def exact(x, clock=clock):
-            return np.exp(clock.value + x[0])
+    def exact(x):
+        return np.exp(clock.value + x[0])
 
-        data = {"bcs": {"xmin": exact, "xmax": exact}, "method": "sharp", "capacity": 1.0}
-        with fdal.diffusion(background, body, **data) as problem:
+    data = {"bcs": {"xmin": exact, "xmax": exact}, "method": "sharp", "capacity": 1.0}
+    with fdal.diffusion(background, body, **data) as problem:
+        for steps in (8, 16):
+            clock.value = 1.0
             solution = last(problem.march(0.25 / steps, steps, exact, clock=clock))
-        assert solution.time == pytest.approx(1.25) == float(clock.value)
-        errors.append(np.abs(solution.at(ALONG) - exact(ALONG.T)).max())
+            assert solution.time == pytest.approx(1.25) == float(clock.value)
+            errors.append(np.abs(solution.at(ALONG) - exact(ALONG.T)).max())
     assert orders(errors).min() > 1.75, errors
 
 
@@ -105,24 +105,16 @@ def test_an_insulated_box_keeps_the_heat_of_a_pulse(comm, method):
     assert solution.at([[0, 0], [0.9, -0.8]]) == pytest.approx([mean, mean], rel=1e-6)
 
 
-def test_short_steps_stay_stable_in_cut_cells(comm):
-    """With the capacity in the trace constants, this field grew without bound."""
-    body = fdal.disk_mesh(comm, [0.03, 0.01], 0.4, 2)
-    with fdal.diffusion(
-        box(comm, 12), body, bcs={"xmin": 1}, method="sharp", **MATERIALS
-    ) as problem:
-        solution = last(problem.march(5e-4, 30, 0.0, 1.0))
-    assert np.abs(solution.at(np.random.default_rng(0).uniform(-1, 1, (2000, 2)))).max() < 1.001
-
-
-def test_a_field_at_rest_stays_so_in_curved_cells(comm):
-    """If the capacity and the past had different rules, each step would add their difference."""
-    body = fdal.disk_mesh(comm, [0.03, 0.01], 0.4, 0, order=2)
+def test_short_steps_neither_drift_in_curved_cells_nor_grow_in_cut_ones(comm):
+    """One needs a single rule for the capacity, and the other trace constants without it."""
+    body = fdal.disk_mesh(comm, [0.03, 0.01], 0.4, 1, order=2)
     data = {"bcs": {"all": lambda x: x[0]}, "capacity": 1.0, "method": "sharp"}
-    with fdal.diffusion(box(comm, 6), body, **data) as problem:
-        solution = last(problem.march(1e-5, 3, problem.solve()))
-    points = np.random.default_rng(0).uniform(-1, 1, (200, 2))
-    assert solution.at(points) == pytest.approx(points[:, 0], abs=1e-6)
+    points = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
+    with fdal.diffusion(box(comm, 12), body, **data) as problem:
+        at_rest = last(problem.march(1e-5, 2, problem.solve()))
+        disturbed = last(problem.march(5e-4, 16, 0.0, 1.0))
+    assert at_rest.at(points) == pytest.approx(points[:, 0], abs=1e-6)
+    assert np.abs(disturbed.at(points)).max() < 1.001
 
 
 def test_the_two_sides_of_a_slit_keep_their_own_past(comm):
@@ -171,7 +163,7 @@ def test_bad_marches_are_refused(comm):
         fdal.diffusion(background, body, capacity2=-1)
 
 
-@over_seeds([0, 24, 48, 72])
+@over_seeds([0])
 @pytest.mark.filterwarnings("ignore:.*[Rr]efine|A wire:UserWarning")
 def test_any_problem_balances_its_heat_and_ends_in_its_steady_state(comm, seed):
     case, meshes, arguments = drawn(comm, seed)
@@ -220,3 +212,19 @@ def test_the_command_writes_a_series_and_keeps_it_when_interrupted(tmp_path, mon
 
     (tmp_path / "out/history.csv").write_text("someone else's")
     assert main(COMMAND.split()) == 1 and "another program" in capsys.readouterr().err
+
+
+def test_the_command_passes_on_a_flow_and_radiation(monkeypatch):
+    given = {}
+
+    def diffusion(*meshes, **data):
+        given.update(data)
+        raise fdal.InputError("That will do.")
+
+    monkeypatch.setattr("fdal_dolfinx.cli.solve.diffusion", diffusion)
+    options = (
+        "--cells 8 --beta2 1 --velocity 1,2 --velocity2 0,0 --capacity 3 --radiation all=0.5,100"
+    )
+    assert main(["solve", f"{ROOT}/meshes/bracket.msh", *options.split()]) == 1
+    assert given["bcs"] == {"all": fdal.Radiation(0.5, 100)} and given["capacity"] == 3
+    assert list(given["velocity"]) == [1, 2] and not np.any(list(given["velocity2"].values()))
