@@ -16,7 +16,13 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly import modes
-from fdal_dolfinx.assembly.body_forces import BodyForces, Forces, stiff_cores, unresisted_by_body
+from fdal_dolfinx.assembly.body_forces import (
+    BodyForces,
+    Force,
+    Forces,
+    stiff_cores,
+    unresisted_by_body,
+)
 from fdal_dolfinx.assembly.stiffness import is_symmetric
 from fdal_dolfinx.assembly.vectors import nodes_of, owned_points, summed_at_nodes
 from fdal_dolfinx.errors import InputError
@@ -42,8 +48,8 @@ from fdal_dolfinx.methods.sharp.shapes.region import ShapeRegion
 from fdal_dolfinx.methods.sharp.shapes.surface import ShapeSurface
 from fdal_dolfinx.methods.sharp.system import SharpSystem
 from fdal_dolfinx.methods.sharp.terms.assembled import Surface, Terms
+from fdal_dolfinx.methods.sharp.terms.balanced import BalancedStiffness
 from fdal_dolfinx.methods.sharp.terms.body_surface import BodySurface, cell_moduli
-from fdal_dolfinx.methods.sharp.terms.join_stiffness import JoinStiffness
 from fdal_dolfinx.methods.sharp.transfers import Transfers
 from fdal_dolfinx.support.linalg import Owner, added, diagonal, times
 from fdal_dolfinx.support.parallel import global_max, global_min, global_sum
@@ -144,7 +150,7 @@ class SharpMatrices:
             terms = self._own(Terms(self._outer, surface, self._numbering))
         system, forces = self._combine(terms, surface)
         system.warnings += geometry.warnings + terms.warnings + surface.idle_resistances()
-        blocks = [self._A, terms.between, *([terms.within] if terms.within else [])]
+        blocks = [self._A, terms.between, *filter(None, [terms.within, terms.inside])]
         return Assembly(
             system, geometry, self._numbering, regions, terms, blocks, self._fixed, forces
         )
@@ -224,12 +230,12 @@ class SharpMatrices:
         outer, is_void = self._outer_material, self._outer.is_void
         if is_void:
             # The body is then the material that all else is measured against.
-            assert terms.within is not None
+            assert terms.inside is not None
             solid = np.flatnonzero(self._body.filled)
             outer = _Spread.of(
                 comm, self._body.material.law.sample(solid[:: len(solid) // 2000 + 1])
             )
-            unit = _typical_entry(terms.within.matrix)
+            unit = _typical_entry(terms.inside.matrix)
         else:
             unit = _typical_entry(A, interface, self._A2)
         A2, forces = self._body_stiffness(terms, unit)
@@ -246,7 +252,7 @@ class SharpMatrices:
             notes = floating_pieces(matrix, free, frame, places, leave_out=bool(self._shape))
         # Multigrid is as poor at joins, and in flat or cut cells, as it is at the interface.
         band[self._numbering.outer :] |= self._in_irregular_cells
-        if terms.within and not self._shape:
+        if terms.within:
             band |= diagonal(terms.within.matrix) != 0
         band &= free
 
@@ -305,18 +311,25 @@ class SharpMatrices:
         return system, forces
 
     def _body_stiffness(self, terms: Terms, unit: float) -> tuple[PETSc.Mat, Forces]:
-        """A₂ with the joins between the body's parts, and the ways to apply it."""
+        """A₂ with the cells of shapes and the joins between parts, and the ways to apply it."""
         if self._shape:
             own = Forces(partial(times, self._A2), partial(times, self._A2))
         else:
             own = self._body_forces.choose(self._A2, np.array([unit]))
-        if terms.within is None:
-            return self._A2, own
-        entries = diagonal(self._A2) + diagonal(terms.within.matrix)[self._numbering.outer :]
-        joins = self._own(JoinStiffness(terms.within, self._geometry, entries != 0))
-        return self._own(added(self._A2, joins.matrix)), own._replace(
-            on_modes=lambda values: own.on_modes(values) + joins.force(values),
-            on_deformations=lambda values: own.on_deformations(values) + joins.force(values),
+        A2, parts, geometry = self._A2, [], self._geometry
+        for block in filter(None, [terms.inside, terms.within]):
+            groups = geometry.particles.bodies
+            if isinstance(geometry, ShapeGeometry) and block is terms.inside:
+                groups = geometry.grains
+            entries = diagonal(A2) + diagonal(block.matrix)[self._numbering.outer :]
+            parts.append(self._own(BalancedStiffness(block, geometry, groups, entries != 0)))
+            A2 = self._own(added(A2, parts[-1].matrix))
+
+        def with_parts(force: Force) -> Force:
+            return lambda values: sum((part.force(values) for part in parts), force(values))
+
+        return A2, own._replace(
+            on_modes=with_parts(own.on_modes), on_deformations=with_parts(own.on_deformations)
         )
 
     def _whole_cells_entries(self, per_modulus: float) -> NDArray:
@@ -346,13 +359,9 @@ class SharpMatrices:
         held = self._fixed.given & material
         responses[held] = everywhere[held]
         loose = modes.null_combinations(self._comm, everywhere, responses)
-        return unresisted_by_body(
-            loose,
-            rigid.body * free[len(rigid.background) :, None] if self._shape else rigid.body,
-            A2,
-            forces.on_modes,
-            unit,
-        )
+        # Images and loose pieces of shapes have no part in a motion.
+        moving = free[len(rigid.background) :, None] if self._shape else 1
+        return unresisted_by_body(loose, rigid.body * moving, A2, forces.on_modes, unit)
 
 
 def _typical_entry(*matrices: PETSc.Mat) -> float:

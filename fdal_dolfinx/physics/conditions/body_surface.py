@@ -33,8 +33,10 @@ class BodySurfaces:
     def facets(self, names: Iterable[str]) -> NamedFacets:
         """The facets that have these names. Collective."""
         if shape := shape_of(self._body):
-            # A shape's surface crosses its cut cells, and any side stands for it.
-            pairs = np.outer(np.arange(len(shape.pieces)), [1, 0]).astype(np.int32)
+            # A shape's surface is in its cut cells and at the boundary. Any side stands for it.
+            reached = shape.cut.exterior[shape.hosts].any(axis=1)
+            reached[: len(shape.pieces)] = True
+            pairs = np.outer(np.flatnonzero(reached), [1, 0]).astype(np.int32)
         else:
             pairs = exterior_facets(self._body)
         masks = {name: self._cells(name)[pairs[:, 0]] for name in names}

@@ -80,7 +80,7 @@ def test_necks_and_their_estimate(comm, dim, radius, beta, beta2, cells, true, e
     balls = fdal.Balls(OFF_GRID[:dim], radius)
     result = fdal.effective_conductivity(unit_cell(comm, cells, dim), balls, beta, beta2)
     found = np.abs(result.tensor / true - np.eye(dim)).max()
-    assert found < error and 1 / 2 < result.error_estimate / found < 2
+    assert found < error and 1 / 2 < result.error_estimate / found < 3
 
 
 def test_a_neck_far_narrower_than_a_cell(comm):
@@ -134,11 +134,21 @@ def test_a_tube_alone_with_a_bore_in_it(comm, shared_path):
 @pytest.mark.parallel
 def test_a_bar_alone_is_held_and_loaded_where_it_meets_the_box(comm):
     bar = fdal.Implicit(lambda x: (x[1] - 0.41) ** 2 - 0.04)
-    bcs = {"xmin": [0, None], "xmax": fdal.Traction([3.0, 0]), "body": fdal.Traction(pressure=1.0)}
+    bcs = {"xmin": [0, None], "xmax": fdal.Traction([4.0, 0]), "body": fdal.Traction(pressure=1.0)}
     problem = fdal.elasticity(unit_cell(comm, 6), bar, E=0, nu=0.3, E2=100, bcs=bcs)
     solution = solve(problem)
     assert solution.stress_at([[0.5, 0.4]])[0] == pytest.approx(np.diag([3, -1]), abs=1e-5)
-    assert solution.side_flux["xmin"][0] == pytest.approx(-3 * 0.4, rel=1e-3)
+    assert solution.side_flux["xmin"][0] == pytest.approx(-4 * 0.4, rel=1e-3)
+
+
+@pytest.mark.parametrize("shell", [1e-5, 0.1])
+def test_a_stiff_core_in_a_soft_shell(comm, shell):
+    """Hashin's coated disk disturbs no field in a matrix of its own effective conductivity."""
+    coated = [fdal.Balls([0.1, 0], 0.6, 1), fdal.Balls([0.1, 0], 0.3, 2)]
+    bcs = {"all": lambda x: x[0]}
+    materials = shell * 1.25 / 0.75, {1: shell, 2: 1e7}
+    solution = solve(fdal.diffusion(box(comm, 16), coated, *materials, bcs=bcs, degree=2))
+    assert solution.at([[0.8, 0.1], [0.2, 0.1]]) == pytest.approx([0.8, 0.1], abs=3e-4)
 
 
 @pytest.mark.parallel

@@ -145,6 +145,8 @@ class ShapeGeometry:
             seams = np.column_stack([parts.labels, originals[:, 0], self._steps])
             links = np.vstack([links, seams[self._steps.any(axis=1)]])
         self.particles = particles_of_links(self.body_space, parts, links, self.cell)
+        self.grains = particles_of_links(self.body_space, parts, links[len(ends) :], None).bodies
+        """What hangs together without any join."""
 
     def _of_originals(self, values: NDArray) -> NDArray:
         """Rows by the body's nodes, taken from the first of each one's images. Collective."""

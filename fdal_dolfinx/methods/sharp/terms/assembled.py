@@ -27,13 +27,14 @@ class _Term(Protocol):
 class Couplings:
     """What a body's surface brings into the system."""
 
-    has_within: bool
     on_cells: list[CutCells] = field(default_factory=list)
     """Their matrices have been added."""
     between: list[Interface] = field(default_factory=list)
     within: list[Interface] = field(default_factory=list)
     on_surfaces: list[_Term] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    inside: MatrixSum | None = None
+    """The stiffness of the cells of shapes."""
 
 
 class Surface(Protocol):
@@ -43,7 +44,7 @@ class Surface(Protocol):
     def bodies_at_cut(self) -> NDArray:
         """For each patch of the outer material's cut, the particle in front of it."""
 
-    def couple(self, outer: Region, between: MatrixSum, within: MatrixSum) -> Couplings:
+    def couple(self, outer: Region, between: MatrixSum) -> Couplings:
         """Add the cut cells' matrices, and find the other terms. Collective."""
 
     def idle_resistances(self) -> list[str]:
@@ -57,7 +58,7 @@ class Terms:
         """Collective."""
         self._numbering, self._own = numbering, Owner()
         between, within = numbering.matrix(), numbering.matrix()
-        found = surface.couple(outer, between, within)
+        found = surface.couple(outer, between)
         self.warnings = found.warnings
         for term in [*found.between, *found.on_surfaces]:
             term.add_matrices(between)
@@ -71,10 +72,11 @@ class Terms:
         ]
 
         self.between: Block = self._own(numbering.assembled(between))
-        """All but the next."""
-        self.within = self._own(numbering.assembled(within)) if found.has_within else None
-        """What is as stiff as the body, and so goes to A₂: the joins within particles, and the
-        cells of shapes."""
+        """All but the next two, which are as stiff as the body and so go to A₂."""
+        self.within = self._own(numbering.assembled(within)) if found.within else None
+        """The joins within particles."""
+        self.inside = self._own(numbering.assembled(found.inside)) if found.inside else None
+        """That of `Couplings`."""
 
     def load(self) -> NDArray:
         """The current loads, on the rank's unknowns of all regions. Collective."""

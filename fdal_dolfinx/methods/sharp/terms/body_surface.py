@@ -89,7 +89,7 @@ class BodySurface:
         """For each patch of the cut, the particle in front of it."""
         return self.at_cut.bodies[self._geometry.cut.interface.facet_numbers]
 
-    def couple(self, outer: Region, between: MatrixSum, within: MatrixSum) -> Couplings:
+    def couple(self, outer: Region, between: MatrixSum) -> Couplings:
         """Add the cut cells, and find all terms on surfaces. Collective."""
         geometry, cut, cells = self._geometry, self._geometry.cut, CutCells(outer, between)
         assert outer.partial is not None
@@ -99,11 +99,10 @@ class BodySurface:
             cells.side, cut.interface, cut.rows, self.bodies_at_cut, suspect, self._numbering
         )
         outward = self._against(cells, wires)
-        found = Couplings(False, [cells], [outward], warnings=wires.warnings)
+        found = Couplings([cells], [outward], warnings=wires.warnings)
         for entry, resistance in join_resistances(self._numbering.comm, entries, geometry.contacts):
             join = self._join(entries == entry, resistance)
             (found.within if entry < 0 else found.between).append(join)
-        found.has_within = bool(found.within)
         found.on_surfaces += [
             InflowTerms(outward),
             RobinTerms(outward, self),

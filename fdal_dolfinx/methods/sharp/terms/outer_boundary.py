@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from petsc4py import PETSc
 
@@ -65,6 +65,16 @@ class _OnSides:
             numbering.add_vectors(vector, nodes, load[:, :, 0] @ values.mT)
 
 
+class OnSides(NamedTuple):
+    """Points on some of the simplices of an `Exposed`."""
+
+    rows: NDArray
+    sides: NDArray
+    reference: NDArray
+    normals: NDArray
+    maps: AffineCells
+
+
 @dataclass
 class ExposedTerms(_OnSides):
     """The background's boundary integrals on what some pieces have of their cells' sides."""
@@ -77,19 +87,30 @@ class ExposedTerms(_OnSides):
     excess: Excess
 
     def _terms(self, density: Callable[[Material], Sampled]) -> _Weighted:
-        given, basis = density(self.outer), self.outer.basis
+        basis = self.outer.basis
         shape, rule = reference_facets(basis.cell), simplex_rule(basis.dim, _degree(self.outer))
-        for batch in batches(len(self.exposed.rows) * bool(given), 10 * basis.size * rule.count):
+        count = len(self.exposed.rows) * self._is_needed(density)
+        for batch in batches(count, 10 * basis.size * rule.count):
             row, sides, corners, shares = (values[batch] for values in self.exposed)
-            reference = corners @ rule.barycentric
             maps = AffineCells.of(self.outer.mesh, self.cells[row])
             normals = np.einsum("fr,fra->fa", shape.normals[sides], maps.inverse)
-            areas = np.linalg.norm(normals, axis=1) * maps.scales * basix.cell.volume(shape.cell)
-            pairs = np.column_stack([self.cells[row], sides])
-            samples = given.sample(pairs, excess_rows(self.excess, row))
-            values = given.at(samples, shape.onto_facet(sides, reference))
-            weighted = np.einsum("f...q,f,q->f...q", values, areas * shares, rule.weights)
-            yield self.nodes[row], basis.values(reference), weighted
+            lengths = np.linalg.norm(normals, axis=1)
+            at = OnSides(row, sides, corners @ rule.barycentric, normals / lengths[:, None], maps)
+            areas = shares * lengths * maps.scales * basix.cell.volume(shape.cell)
+            weighted = np.einsum(
+                "f...q,f,q->f...q", self._density(density, at), areas, rule.weights
+            )
+            yield self.nodes[row], basis.values(at.reference), weighted
+
+    def _is_needed(self, density: Callable[[Material], Sampled]) -> bool:
+        return bool(density(self.outer))
+
+    def _density(self, density: Callable[[Material], Sampled], at: OnSides) -> NDArray:
+        given, pairs = density(self.outer), np.column_stack([self.cells[at.rows], at.sides])
+        samples = given.sample(pairs, excess_rows(self.excess, at.rows))
+        return given.at(
+            samples, reference_facets(self.outer.basis.cell).onto_facet(at.sides, at.reference)
+        )
 
 
 def _degree(outer: Material) -> int:

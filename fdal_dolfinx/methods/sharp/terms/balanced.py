@@ -1,4 +1,4 @@
-"""The stiffness of the interfaces between parts of a body, applied without net forces."""
+"""A stiffness that resists no rigid motion of some groups of nodes, applied without net forces."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.modes import centred_motions
+from fdal_dolfinx.meshes.components import Bodies
 from fdal_dolfinx.methods.sharp.geometry import Geometry
 from fdal_dolfinx.methods.sharp.numbering import Block
 from fdal_dolfinx.methods.sharp.shapes.geometry import ShapeGeometry
@@ -16,10 +17,12 @@ from fdal_dolfinx.support.linalg import Owner, submatrix, times
 from fdal_dolfinx.support.parallel import global_sum
 
 
-class JoinStiffness:
-    """In a stiff particle, rounding would give the joins net forces that move it."""
+class BalancedStiffness:
+    """Rounding would give a stiff particle's joins, or a stiff grain's cells, net forces."""
 
-    def __init__(self, block: Block, geometry: Geometry | ShapeGeometry, solid: NDArray) -> None:
+    def __init__(
+        self, block: Block, geometry: Geometry | ShapeGeometry, groups: Bodies, solid: NDArray
+    ) -> None:
         """Take the body's part of a block, whose forces are balanced in place. Collective.
 
         `solid` tells which of the body's unknowns have material.
@@ -32,12 +35,13 @@ class JoinStiffness:
             on_body.setBlockSize(size)
             self.matrix = submatrix(block.matrix, on_body, on_body)
 
-        particles, labels = geometry.particles.bodies
+        particles, labels = groups
         labels = labels[: count // size]
         motions = centred_motions(comm, geometry.body_points, labels, particles, size)
         labels = np.repeat(labels, size)
         motions[~solid] = 0
-        motions[geometry.particles.spanning[labels], size:] = 0
+        spans = geometry.particles.spanning[geometry.particles.bodies.labels[: count // size]]
+        motions[np.repeat(spans, size), size:] = 0
         self._modes = modes = motions.shape[1]
         columns = np.add.outer(labels * modes, np.arange(modes)).ravel()
         entries = motions.ravel(), columns, np.arange(count + 1) * modes
@@ -52,7 +56,7 @@ class JoinStiffness:
         return self._deformation(times(self.matrix, self._deformation(values)))
 
     def _deformation(self, values: NDArray) -> NDArray:
-        """A field less the rigid motions that open no join."""
+        """A field less the rigid motions of the groups."""
         loads = global_sum(self._comm, self._motions.T @ values).reshape(-1, self._modes, 1)
         return values - self._motions @ (self._inverse_grams @ loads).ravel()
 
