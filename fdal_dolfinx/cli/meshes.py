@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fdal_dolfinx.cli.arguments import COMMA_ADVICE, counted
+from fdal_dolfinx.cli.console import say
 from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.meshes.cells import points_of
 from fdal_dolfinx.meshes.round import is_beyond_precision
@@ -29,13 +30,19 @@ def read_body(args: Namespace) -> tuple[Mesh, CellTags | None]:
     if args.background and is_cad(args.background) and not any(map(is_cad, args.bodies)):
         size = None
     source = parts if len(parts) > 1 else parts[0]
-    return read_mesh(source, merge_nodes=not args.keep_nodes, mesh_size=size)
+    return read_mesh(source, merge_nodes=not args.keep_nodes, mesh_size=size, progress=_show)
 
 
 def read_background(args: Namespace) -> tuple[Mesh, CellTags | None]:
     """The file of `--background`. Collective."""
     size = args.mesh_size if is_cad(args.background) else None
-    return read_mesh(parts_of(args)[-1], merge_nodes=not args.keep_nodes, mesh_size=size)
+    return read_mesh(
+        parts_of(args)[-1], merge_nodes=not args.keep_nodes, mesh_size=size, progress=_show
+    )
+
+
+def _show(line: str) -> None:
+    say(f"  {line}")
 
 
 def mesh_text(mesh: Mesh, tags: CellTags | None) -> str:
