@@ -6,6 +6,7 @@ The body conducts ten times better than the box around it, and has a unit source
 leaves the box is thus the volume that the solver saw. For a sound file, it is compared with the sum
 of the tetrahedra on the file's triangles. For a mended one, it is compared with the share of
 quasi-random points where their generalised winding number exceeds 1/2; ± is that count's error.
+Flipped triangles and large gaps spoil that number, so it is then only a rough guide.
 """
 
 import argparse
