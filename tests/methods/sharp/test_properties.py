@@ -82,7 +82,11 @@ def on_one_rank(comm, case):
 
 
 # Each of the next three tests visits all kinds in 2D. They share those in 3D, which cost more.
-@over([*range(12), 13, 14, 17, 18, 20, 22], on_ranks=[1, 2, 4, 6, 9, 11, 13])
+# From seed 2400 on, the bodies are shapes.
+@over(
+    [*range(12), 13, 14, 17, 18, 20, 22, *range(2400, 2413), 2416],
+    on_ranks=[1, 2, 4, 6, 9, 11, 13, 2401, 2402, 2404, 2412],
+)
 def test_axes_units_and_ranks_change_nothing(comm, seed):
     case = draw(seed)
     assert_same(
@@ -93,7 +97,7 @@ def test_axes_units_and_ranks_change_nothing(comm, seed):
     )
 
 
-@over([*range(24, 36), 36, 39, 43], on_ranks=[26, 31, 36])
+@over([*range(24, 36), 36, 39, 43, *range(2424, 2438), 2440], on_ranks=[26, 31, 36, 2427, 2430])
 def test_a_polynomial_is_exact_with_no_jump(comm, seed):
     """So it is around a hole whose wall is held at that polynomial."""
     case = draw(seed)
