@@ -13,6 +13,9 @@ WALL = 0.43
 """Where the two layers of `layers` meet."""
 ALONG = np.column_stack([np.linspace(0.003, 0.997, 200), np.full(200, 0.03)])
 
+# Each of these compiles forms that no other test needs.
+THOROUGH = pytest.mark.skipif(not os.environ.get("FDAL_SEEDS"), reason="runs with FDAL_SEEDS")
+
 
 def layers(comm, cells, start=WALL, end=1.0, height=0.25):
     """A strip from x = 0 to 1, and a body that fills its height between two places."""

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 import fdal_dolfinx as fdal
 from helpers.common import solve
-from helpers.heat import ALONG, METHODS, WALL, drawn, last, layers, orders, over_seeds
+from helpers.heat import ALONG, THOROUGH, WALL, drawn, last, layers, orders, over_seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HELD = {"xmin": 1.0, "xmax": 3.0}
@@ -31,7 +31,8 @@ def check_two_speeds(solution, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("method", "order", "tolerance"), [("sharp", 1.8, 0.01), ("dlm", 0.8, 0.1)]
+    ("method", "order", "tolerance"),
+    [("sharp", 1.8, 0.01), pytest.param("dlm", 0.8, 0.1, marks=THOROUGH)],
 )
 def test_each_method_keeps_its_order(comm, method, order, tolerance):
     data = {"velocity": (3, 0), "capacity2": 2.0, "bcs": HELD, "method": method}
@@ -41,7 +42,7 @@ def test_each_method_keeps_its_order(comm, method, order, tolerance):
     assert solutions[1].body_flux == pytest.approx([carried[1]], rel=tolerance)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [pytest.param("sharp", marks=THOROUGH), "dlm"])
 def test_own_forms_need_not_be_symmetric(comm, method):
     spaces = [fem.functionspace(mesh, ("Lagrange", 1)) for mesh in layers(comm, 120)]
     forms = []
@@ -59,7 +60,7 @@ def test_own_forms_need_not_be_symmetric(comm, method):
         solve(fdal.InterfaceProblem(*forms, None, bcs=bcs, preconditioner="mal"))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["sharp", pytest.param("dlm", marks=THOROUGH)])
 def test_a_cell_peclet_number_of_50_leaves_no_oscillation(comm, method):
     """The source raises u along the flow, up to a layer at the outlet."""
     data = {
@@ -76,6 +77,7 @@ def test_a_cell_peclet_number_of_50_leaves_no_oscillation(comm, method):
     assert solution.report["cycles"] <= 30
 
 
+@THOROUGH
 def test_short_steps_carry_a_pulse_through_the_interface(comm):
     def pulse(x, time=0.0):
         width = 0.01 + 4 * time
@@ -87,6 +89,7 @@ def test_short_steps_carry_a_pulse_through_the_interface(comm):
     assert np.abs(solution.at(ALONG) - pulse(ALONG.T, solution.time)).max() < 0.05
 
 
+@THOROUGH
 def test_doubtful_flows_warn_or_are_refused(comm):
     data = {"velocity": (2000, 0), "velocity2": (0, 0), "capacity2": 1.0}
     with pytest.warns(UserWarning) as caught:

@@ -6,7 +6,7 @@ import scipy.optimize
 
 import fdal_dolfinx as fdal
 from helpers.common import box, solve
-from helpers.heat import ALONG, WALL, drawn, last, layers, orders, over_seeds
+from helpers.heat import ALONG, THOROUGH, WALL, drawn, last, layers, orders, over_seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SIGMA = 5.670374419e-8
@@ -65,6 +65,7 @@ def test_a_coating_radiates_at_its_own_temperature(comm):
     assert solution.side_flux["xmax"] == pytest.approx(0.25 * (face - 1500) / resistance, rel=1e-6)
 
 
+@THOROUGH
 def test_the_wall_of_a_hole_radiates(comm):
     """The law has no value at the zeros that u holds in the hole. Around it, ln u ∝ ln r."""
     wall, radius = 600.0, 0.4

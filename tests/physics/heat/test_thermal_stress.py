@@ -5,7 +5,7 @@ import pytest
 
 import fdal_dolfinx as fdal
 from helpers.common import solve
-from helpers.heat import ALONG, WALL, drawn, layers, orders, over_seeds
+from helpers.heat import ALONG, THOROUGH, WALL, drawn, layers, orders, over_seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 # Without a Poisson's ratio, a strip that is held at both ends has one stress, along its length.
@@ -53,6 +53,7 @@ def test_other_meshes_read_each_side_of_a_jump(comm, end):
     assert (orders(errors)[0] / 2 > [1.8, 0.9]).all() and errors[1][1] < 0.02, errors
 
 
+@THOROUGH
 def test_fd_dlm_takes_a_temperature_too(comm):
     errors = [errors_of(comm, 11 * n, *heated(comm, 37, 0.0), method="dlm")[0] for n in (1, 4)]
     assert orders(errors)[0] / 2 > 0.8 and errors[1] < 0.03, errors

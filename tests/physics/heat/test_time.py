@@ -57,14 +57,14 @@ def test_fd_dlm_keeps_its_first_order(comm):
 
 def test_data_that_read_the_clock_keep_the_second_order(comm):
     """u = exp(t + x) in one material, on a grid so fine that the steps cause the error."""
-    background, body = layers(comm, 800)
+    background, body = layers(comm, 800, 0.99)
     clock, errors = fem.Constant(background, 0.0), []
 
     def exact(x):
         return np.exp(clock.value + x[0])
 
     data = {"bcs": {"xmin": exact, "xmax": exact}, "method": "sharp", "capacity": 1.0}
-    with fdal.diffusion(background, body, **data) as problem:
+    with fdal.diffusion(background, body, preconditioner="direct", **data) as problem:
         for steps in (8, 16):
             clock.value = 1.0
             solution = last(problem.march(0.25 / steps, steps, exact, clock=clock))
