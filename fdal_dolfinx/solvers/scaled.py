@@ -97,8 +97,11 @@ class ScaledSystem(Generic[SystemT]):
         self._modes, self._response = by_body(modes), by_body(response)
         self._modes_T, self._response_T = self._modes.T, self._response.T
         self._mode_stiffness = grams(modes, response)
-        stiffness = np.einsum("bkk->bk", change.mT @ held @ change + np.abs(self._mode_stiffness))
-        self._stretch = np.where(stiffness > _UNHELD, np.minimum(stiffness, 1), 1).ravel() ** -0.5
+        support = np.einsum("bkk->bk", change.mT @ held @ change)
+        stiffness = support + np.abs(np.einsum("bkk->bk", self._mode_stiffness))
+        # A body that fills a periodic cell has no support, only the rounding errors of its joins.
+        least = np.where((support == 0) & self.system.singular, ROUNDING, _UNHELD)
+        self._stretch = np.where(stiffness > least, np.minimum(stiffness, 1), 1).ravel() ** -0.5
 
     def _amounts(self, body: NDArray) -> NDArray:
         return global_sum(self.system.comm, self._modes_T @ body)

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx.mesh import compute_midpoints, meshtags
+from scipy.ndimage import gaussian_filter
 
 import fdal_dolfinx as fdal
 from fdal_dolfinx.methods.sharp.periodic.assembler import PeriodicAssembler
@@ -340,3 +341,20 @@ def test_a_large_estimate_warns(comm):
     disk = fdal.disk_mesh(comm, [0.47, 0.52], 0.49, 1, order=2)
     with pytest.warns(UserWarning, match="error is estimated at"):
         assert fdal.effective_conductivity(cell(comm, 4), disk, 1, 1e4, 1).error_estimate > 0.1
+
+
+@pytest.mark.parametrize("preconditioner", ["auto", "direct"])
+def test_random_voxels_that_fill_the_cell(comm, preconditioner):
+    """Nothing holds such a body but the rounding errors of its joins."""
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(6, 6, 6)), 0.6)
+    image = (1 + (noise > np.quantile(noise, 0.4))).astype(np.int32)
+    body = cell(comm, 6, dim=3)
+    cells = np.arange(len(body.geometry.dofmaps[0]), dtype=np.int32)
+    voxels = (6 * compute_midpoints(body, 3, cells)).astype(int)
+    tags = meshtags(body, 3, cells, image[tuple(voxels.T)])
+    result = conductivity(
+        cell(comm, 6, dim=3), body, 1, {1: 1, 2: 100}, 1, tags=tags, preconditioner=preconditioner
+    )
+    # From a separate trilinear code, with 8³ elements to a voxel and with one.
+    assert (np.diag(result.tensor) > [43.8, 40.7, 36.0]).all()
+    assert (np.diag(result.tensor) < [50.3, 48.6, 42.6]).all()
