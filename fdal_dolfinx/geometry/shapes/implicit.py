@@ -144,10 +144,11 @@ class _Lattice:
         return self._samples[tuple(map(slice, starts, starts + self._cubes + 1))]
 
     def _curvatures(self, axis: int) -> NDArray:
-        """The least of three second differences in a row, so that a kink counts for nothing."""
+        """Second differences, at most twice those beside them, so that a kink counts for little."""
         along = partial(self._shifted, axis)
         with np.errstate(invalid="ignore"):
             three = [along(k - 1) - 2 * along(k) + along(k + 1) for k in (-1, 0, 1)]
+        three = [2 * three[0], three[1], 2 * three[2]]
         least, most = np.fmin.reduce(three), np.fmax.reduce(three)
         return np.nan_to_num(np.maximum(least, 0) + np.minimum(most, 0), posinf=0, neginf=0)
 
