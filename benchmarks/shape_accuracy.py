@@ -64,7 +64,9 @@ def main():
             result = fdal.effective_conductivity(background, shape, beta, beta2, rtol=1e-6)
             scales = np.sqrt(np.outer(np.diag(true), np.diag(true)))
             error = np.abs((result.tensor - true) / scales).max()
-            cells.append(f"{error:.2%} | {result.error_estimate / error:.1f}")
+            # The last digit of FANS's values hides our error.
+            ratio = "" if name in list(CASES)[:4] else f"{result.error_estimate / error:.1f}"
+            cells.append(f"{error:.2%} | {ratio}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
