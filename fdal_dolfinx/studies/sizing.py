@@ -37,7 +37,7 @@ _NODES_TO_RADIUS, _FEWEST_NODES = {2: 16, 3: 5}, {2: 64, 3: 20}
 _LEAST_TO_RADIUS = {2: 4, 3: 1.6}
 # Peak bytes for each entry of the local matrices that join the two meshes, measured in 3D.
 _BYTES_PER_ENTRY = 35
-# The same for each tile of a shape, with its fragments and the estimate's; and a small ball's tiles.
+# The same for each tile of a shape, with its fragments and the estimate's; and a ball's tiles.
 _BYTES_PER_TILE, _TILES_OF_BALL = 1500, 200
 
 
