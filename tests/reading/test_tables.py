@@ -205,3 +205,11 @@ def test_other_files_are_no_tables(tmp_path):
         (tmp_path / name).write_bytes(content)
         assert not is_table(tmp_path / name)
     assert not is_table(tmp_path / "missing.foo")
+
+
+def test_plain_xyz_has_a_type_and_no_radius(tmp_path):
+    text = "27\n3 3 3\n" + "".join(f"0 {row}\n" for row in rows("x y z").splitlines())
+    with pytest.raises(fdal.InputError, match="give one --radius"):
+        read(tmp_path, text)
+    table = read(tmp_path, text, radius=0.4)
+    assert table.centres == pytest.approx(CENTRES) and table.box == pytest.approx(np.array(BOX))

@@ -42,7 +42,19 @@ def listing_of(data: bytes, path: Path) -> Listing:
         raise
     except (ValueError, IndexError, KeyError):
         raise InputError("its count of particles or its box is damaged. Write it again") from None
-    return plain_listing(lines)
+    listing = plain_listing(lines)
+    if _is_plain_xyz(lines, listing):
+        listing.names = ["type", "x", "y", "z"]
+        listing.sides = sides_in([f"Box size: {lines[1][1]}"])
+    return listing
+
+
+def _is_plain_xyz(lines: Lines, listing: Listing) -> bool:
+    """A count, one more line, and so many rows of one type and three coordinates."""
+    rows = listing.rows
+    counted = len(rows) > 2 and lines[0][1].strip() == str(len(rows)) == str(len(lines) - 2)
+    alike = counted and len({(row[0], len(row)) for row in rows}) == 1
+    return alike and not listing.names and len(rows[0]) == 4 and rows[0][0].isdecimal()
 
 
 def _rows(lines: Lines, start: int, count: int) -> Listing:
