@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from fdal_dolfinx.meshes.round import ball_mesh as ball_mesh
     from fdal_dolfinx.meshes.round import disk_mesh as disk_mesh
     from fdal_dolfinx.methods.dlm.coupling import assemble_coupling as assemble_coupling
+    from fdal_dolfinx.nonlinear.problem import (
+        NonlinearInterfaceProblem as NonlinearInterfaceProblem,
+    )
     from fdal_dolfinx.output.paraview import write_fields as write_fields
     from fdal_dolfinx.output.picture import plot as plot
     from fdal_dolfinx.output.report import summary as summary
@@ -53,6 +56,7 @@ _MODULES = {
     "Implicit": "geometry.shapes.implicit",
     "InterfaceProblem": "problem",
     "Nonlinear": "physics.values.nonlinear",
+    "NonlinearInterfaceProblem": "nonlinear.problem",
     "Part": "reading",
     "Radiation": "physics.conditions.loads",
     "Solution": "results.solution",

@@ -51,11 +51,9 @@ _NEEDS_MODEL = (
 )
 
 
-class ProblemOptions(TypedDict, total=False):
-    """The arguments of `InterfaceProblem` that `diffusion` and `elasticity` pass on."""
+class SolverOptions(TypedDict, total=False):
+    """The arguments of `InterfaceProblem` that every kind of problem passes on."""
 
-    u: fem.Function | None
-    u2: fem.Function | None
     preconditioner: str
     rtol: float | None
     quadrature_degree: int | None
@@ -67,6 +65,13 @@ class ProblemOptions(TypedDict, total=False):
     petsc_options_prefix: str
     contact_resistance: Any
     estimate_error: bool | Literal["cheap"] | None
+
+
+class ProblemOptions(SolverOptions, total=False):
+    """Those that `diffusion` and `elasticity` pass on."""
+
+    u: fem.Function | None
+    u2: fem.Function | None
 
 
 class InterfaceProblem:
@@ -260,8 +265,7 @@ class InterfaceProblem:
                 result.pieces,
                 result.void_outside,
             )
-            if self._method == "sharp":
-                remember(physical)
+            self._remember(physical)
             self._averages = self._averages or Averages(
                 forms.body_space, solver.system.modes, result.solid, self._description.body_tags
             )
@@ -310,6 +314,11 @@ class InterfaceProblem:
                 "Forms of your own need a mesh of the body, not that of a solution on shapes. "
                 "Make one with disk_mesh, ball_mesh or read_mesh."
             )
+
+    def _remember(self, field: Field) -> None:
+        """Record a solution, so that later problems can read it as data."""
+        if self._method == "sharp":
+            remember(field)
 
     def _sources(self) -> NDArray | None:
         """The integral of f over all material; users' own forms do not set it apart."""

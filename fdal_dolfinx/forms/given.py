@@ -100,8 +100,8 @@ class Forms:
         self.resistance: Any = None
         """The contact resistance, as an expression on the body."""
         self.contacts: Contacts | None = None
-        self.note_cut: Callable[[NDArray], None] = lambda cells: None
-        """Is told the background's cut cells, before anything is assembled on them."""
+        self.note_cut: Callable[[Any], None] = lambda cut: None
+        """Is told the background's cut, before anything is assembled on it."""
         self._seen: Sequence[Snapshot | None] = [None] * len(Changes._fields)
 
     @cached_property

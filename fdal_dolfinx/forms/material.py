@@ -261,6 +261,9 @@ def _tensor(entries: NDArray) -> Any:
 class Material:
     """The background with the outer material, or the body with its own."""
 
+    is_tangent = False
+    """Whether the law is a nonlinear one's derivative, which need not be positive at each point."""
+
     def __init__(
         self, space: fem.FunctionSpace, a: ufl.Form, L: ufl.Form | None, degree: int
     ) -> None:

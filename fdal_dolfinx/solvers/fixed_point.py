@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -45,9 +45,18 @@ class FixedPoint:
     """SNES sees the residual x - G(x). After `solve`, the last value of G is the solution."""
 
     def __init__(
-        self, comm: MPI.Comm, options: Options, function: Callable[[NDArray], Image], remedy: str
+        self,
+        comm: MPI.Comm,
+        options: Options,
+        function: Callable[[NDArray], Image],
+        remedy: str,
+        defaults: Mapping[str, object] | None = None,
     ) -> None:
-        """`function` is collective, and raises an `FdalError` where it has no value."""
+        """`function` is collective, and raises an `FdalError` where it has no value.
+
+        `defaults` are options of SNES, in the place of those for Broyden's method.
+        """
+        self._defaults = {**_DEFAULTS, **(defaults or {})}
         self._comm, self._options, self._function, self._remedy = comm, options, function, remedy
         self._iterations, self.residual = 0, np.inf
         """The last one, as a share of the field's range."""
@@ -83,7 +92,7 @@ class FixedPoint:
             # For the types that ask for a Jacobian, a step is then one linear solve.
             identity = own(PETSc.Mat().createConstantDiagonal([x.getSizes()] * 2, 1.0, self._comm))
             snes.setJacobian(lambda *_: None, identity)
-            self._options.suggest("snes_", _DEFAULTS | {"rtol": rtol})
+            self._options.suggest("snes_", self._defaults | {"rtol": rtol})
             snes.setOptionsPrefix(self._options.prefix)
             snes.setFromOptions()
             self._rtol, self._atol, _, self._most = snes.getTolerances()

@@ -131,6 +131,13 @@ def test_bond_line(demo):
     assert demo("bond_line")["u_top"] - 25 == pytest.approx(3.857, rel=0.002)
 
 
+def test_neo_hookean(demo):
+    """From benchmarks/fitted_rubber.py."""
+    report = demo("neo_hookean --level 0")
+    assert [report["force"], report["necking"]] == pytest.approx([1.09606, 0.12417], rel=0.01)
+    assert report["nonlinear_solves"] <= 8 and report["cycles"] <= 30
+
+
 def test_sintered_packing(demo):
     """The necks hold part of the grown balls, and the powder conducts below its upper bound."""
     report = demo("sintered_packing --particles 10")

@@ -179,6 +179,13 @@ def stretched_bracket(page, printed):
     assert distance(page.solution.u, reference.u) < 1e-5
 
 
+@after("own-problem.md", "fdal.NonlinearInterfaceProblem")
+def logarithm_is_a_linear_solution(page, printed):
+    sides = {"xmin": 0, "xmax": np.log(3)}
+    linear = solve(fdal.diffusion(page.plate, page.disk, 1, 10, bcs=sides, method="sharp"))
+    assert float(printed) == pytest.approx(linear.side_flux["xmax"], rel=2e-3)
+
+
 @after("own-problem.md", "power.value")
 def insulated_box_keeps_its_heat(page, printed):
     supplied = 0.01 * np.sin(np.arange(5)).sum() * area(page.body)

@@ -138,7 +138,7 @@ class SharpMatrices:
         if moved:
             with self._stopwatch.phase("coupling"):
                 self._place(changes.background_mesh)
-            self._forms.note_cut(self._geometry.cut.cells)
+            self._forms.note_cut(self._geometry.cut)
         self._outer.look_up_solutions()
         if moved or changes.a:
             self._assemble_outer()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,13 @@ from fdal_dolfinx.forms.subdomains import Subdomain
 
 def make_whole(forms: Forms, copies: Copies, resistance: Any) -> None:
     """Give the body's forms the outer material too, and a contact resistance unless it is None."""
-    forms.a2 = _whole_form(forms.a, forms.a2, forms.body_space, copies, "The form a")
-    forms.L2 = _whole_form(forms.L, forms.L2, forms.body_space, copies, "The form L")
+    forms.a2 = whole_form(forms.a, forms.a2, forms.body_space, copies, "The form a")
+    forms.L2 = whole_form(forms.L, forms.L2, forms.body_space, copies, "The form L")
+    set_resistance(forms, copies, resistance)
+
+
+def set_resistance(forms: Forms, copies: Copies, resistance: Any) -> None:
+    """Give the forms the user's contact resistance, unless it is None."""
     if resistance is not None:
         if not isinstance(resistance, ufl.core.expr.Expr):
             resistance = fem.Constant(forms.body_space.mesh, _number(resistance))
@@ -34,14 +40,18 @@ def _number(resistance: Any) -> float:
         ) from None
 
 
-def _whole_form(
+def whole_form(
     outer: ufl.Form | None,
     added: ufl.Form | None,
     space: fem.FunctionSpace,
     copies: Copies,
     name: str,
+    unknowns: Mapping[fem.Function, fem.Function] | None = None,
 ) -> ufl.Form | None:
-    """A form on the body: the cell integrals of the background's, plus what the body adds."""
+    """A form on the body: the cell integrals of the background's, plus what the body adds.
+
+    `unknowns` maps those of a nonlinear form to the body's.
+    """
     if outer is None or not outer.integrals_by_type("cell"):
         return added
     stand_ins = {argument: fem.Function(space) for argument in outer.arguments()}
@@ -51,9 +61,9 @@ def _whole_form(
     # One rule for both parts lets them cancel in a hole.
     own = added.integrals_by_type("cell") if added is not None else ()
     measure = ufl.dx(space.mesh, metadata=own[0].metadata() if own else None)
-    whole = added
+    whole, on_body = added, {**stand_ins, **(unknowns or {})}
     for integral in outer.integrals_by_type("cell"):
-        integrand = ufl.replace(integral.integrand(), stand_ins) * _indicator(integral, outer)
+        integrand = ufl.replace(integral.integrand(), on_body) * _indicator(integral, outer)
         term = ufl.replace(copies.moved_here(integrand, name), arguments) * measure
         whole = term if whole is None else whole + term
     return whole

@@ -57,7 +57,7 @@ class HeatProblem(ModelProblem):
         self._flow, terms["load_holds_field"] = flow, bool(storage or model.iterate)
         super().__init__(make, model, integrands, **terms)
         if flow and model.sharp:
-            self._forms.note_cut = flow.note_cut
+            self._forms.note_cut = lambda cut: flow.note_cut(cut.cells)
         if model.iterate.enters(self._forms.resistance):
             raise InputError("contact_resistance cannot be Nonlinear, since u jumps across it.")
         self._make, self._storage, self._tangents = make, storage, tangents

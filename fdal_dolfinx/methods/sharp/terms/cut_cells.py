@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.assembly.local_matrices import in_reference_cell, local_matrices, local_vectors
+from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.material import moduli
 from fdal_dolfinx.geometry.cut.ghost_neighbours import (
     GhostNeighbours,
@@ -61,6 +63,8 @@ class CutCells:
         laws = np.vstack([region.sample_pieces(material.law), material.law.sample(whole)])
         nodes = np.vstack([region.partial.nodes, region.nodes(whole)])
         stiffness = moduli(laws).mean(axis=1)
+        if material.is_tangent:
+            _check_tangent(material.mesh.comm, laws, stiffness)
         self._ghost_pairs = find_ghost_neighbours(
             region.cut_mesh, cut, around, nodes, stiffness, self._whole
         )
@@ -83,6 +87,8 @@ class CutCells:
             # Gradients alone must outweigh Nitsche's terms. If the capacity of a short time step
             # helped, they would be left with modes that grow from step to step.
             laws, stiffness = self.laws[batch], _of_gradients(self.laws[batch])
+            if self._material.is_tangent:
+                stiffness = _absolute(stiffness)
             own = held = self._on_pieces(stiffness, batch)
             mean = self._mean(stiffness, batch)
             tied = whole = local_matrices(mean, self._jets, self._whole[None])
@@ -207,6 +213,24 @@ def _of_gradients(laws: NDArray) -> NDArray:
     part = (laws + laws.mT.swapaxes(-3, -4)) / 2
     part[..., 0, :] = part[..., :, 0] = 0
     return part
+
+
+def _check_tangent(comm: MPI.Comm, laws: NDArray, stiffness: NDArray) -> None:
+    if not comm.allreduce(bool(np.isfinite(laws).all() and (stiffness > 0).all()), MPI.LAND):
+        raise InputError("Next to the body, the outer law's stiffness is not positive and finite.")
+
+
+def _absolute(laws: NDArray) -> NDArray:
+    """Symmetric samples of a law, with the signs taken off their eigenvalues.
+
+    A compressed solid gains energy by turning, though as a whole it is stable.
+    """
+    gradients = laws[..., 1:, 1:].swapaxes(-3, -2)
+    size = gradients.shape[-1] * gradients.shape[-2]
+    values, vectors = np.linalg.eigh(gradients.reshape(-1, size, size))
+    positive, result = (vectors * np.abs(values)[:, None]) @ vectors.mT, laws.copy()
+    result[..., 1:, 1:] = positive.reshape(gradients.shape).swapaxes(-3, -2)
+    return result
 
 
 def _square(local: NDArray) -> NDArray:
