@@ -15,7 +15,12 @@ from fdal_dolfinx.results.solution import Solution, known_peak_stress, with_mate
 from fdal_dolfinx.results.totals import Values
 from fdal_dolfinx.studies.effective.homogenize import EffectiveProperties
 
-_MULTIGRIDS = {"geometric": "geometric multigrid", "gamg": "GAMG", "boomeramg": "hypre BoomerAMG"}
+_MULTIGRIDS = {
+    "geometric": "geometric multigrid",
+    "gamg": "GAMG",
+    "boomeramg": "hypre BoomerAMG",
+    "two-level": "factored linear elements",
+}
 _LISTED_BODIES = 6
 _NOISE = 1e-9
 """Beside the largest of some numbers, this share of it is the solver's or rounding's error."""

@@ -135,8 +135,9 @@ class Transfers:
     def from_linear(self) -> tuple[PETSc.Mat, NDArray]:
         """The prolongation from linear elements, and the rigid motions in those."""
         space, body_space, size = self.forms.space, self.forms.body_space, self.numbering.size
-        # On a curved body linear elements cannot turn rigidly.
-        keep = size > 1 and body_space.mesh.geometry.cmaps[0].degree > 1
+        # Linear elements cannot turn rigidly on a curved body, nor bend in a thin one.
+        is_curved = body_space.mesh.geometry.cmaps[0].degree > 1
+        keep = size > 1 and (is_curved or self.numbering.has_copies)
         inner = body_space if keep else self.forms.multiplier_space
         outer, body = self.regions
         points = self.numbering.with_copies(owned_points(space))

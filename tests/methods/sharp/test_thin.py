@@ -191,3 +191,18 @@ def test_a_film_too_thin_to_have_two_sides_warns(comm, start, thickness):
     with problem, pytest.warns(UserWarning) as caught:
         report = problem.solve(tolerance=0.5).report
     assert "may be welded" in str(caught[0].message) and report["tolerance_met"] is False
+
+
+@pytest.mark.parallel
+def test_a_stiff_plate_bends_in_few_cycles(comm, monkeypatch):
+    monkeypatch.setattr("fdal_dolfinx.methods.sharp.solver.auto._FEW_UNKNOWNS", 0)
+    background = fdal.box_mesh(comm, [0, 0, 0], [1, 1, 1], 3)
+    plate = fdal.box_mesh(comm, [0, 0, 0.47], [1, 1, 0.52], [3, 3, 1])
+    common = {"E": 1, "E2": 1e3, "nu": 0.3, "bcs": {"xmin": 0, "xmax": [0, 0, 0.1]}, "degree": 2}
+    common |= {"method": "sharp", "estimate_error": False}
+    found, direct = (
+        fdal.elasticity(background, plate, **common, preconditioner=name).solve()
+        for name in ("auto", "direct")
+    )
+    assert found.report["multigrid"] == "two-level" and found.iterations <= 15
+    assert found.side_flux["xmax"] == pytest.approx(direct.side_flux["xmax"], abs=1e-6)

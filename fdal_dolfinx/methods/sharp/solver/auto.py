@@ -24,6 +24,8 @@ _FEW_HOLES = 64
 _GROUPS = 8
 # Up to these sizes, factoring takes about half the time of the iteration.
 _FEW_UNKNOWNS, _FEW_AROUND_SHEETS = 12_000, 600_000
+# In 3D, the same for factoring only the linear elements beneath those of degree 2.
+_FEW_ABOVE_LINEAR = 150_000
 
 
 class Auto(ScaledSolver[ScaledSharp]):
@@ -40,6 +42,8 @@ class Auto(ScaledSolver[ScaledSharp]):
         attempts = [Attempt("band", multigrid, why)]
         if self._can_sweep():
             attempts.insert(0, Attempt("sweeps", multigrid, why, least_gain=2.0))
+        elif self._is_cheap_to_factor_linear():
+            attempts.insert(0, Attempt("band", "two-level", "AMG is slow to bend a stiff sheet"))
         if self._is_cheap_to_factor():
             attempts.insert(0, Attempt("direct", None, "the system is small"))
         if fallback != multigrid:
@@ -60,19 +64,30 @@ class Auto(ScaledSolver[ScaledSharp]):
         return bool(system.cut_cells) and system.dimension == 3 and not self.options.has(("band_",))
 
     def _is_cheap_to_factor(self) -> bool:
-        """With degree 2 in 3D, the band is so much of a small system that the rest comes free.
+        """With degree 2 in 3D, the band is so much of a small system that the rest comes free."""
+        system = self.scaled.system
+        if system.dimension == 3:
+            return bool(system.to_linear) and self._is_untuned_within(_FEW_UNKNOWNS)
+        return self._has_slow_sheet() and self._is_untuned_within(_FEW_AROUND_SHEETS)
 
-        A stiff elastic sheet bends at almost no cost, which multigrid is slow to find. GAMG is
-        slow around a conducting sheet too.
+    def _is_cheap_to_factor_linear(self) -> bool:
+        system = self.scaled.system
+        suits = system.dimension == system.block_size == 3 and system.to_linear and system.symmetric
+        return bool(suits) and self._has_slow_sheet() and self._is_untuned_within(_FEW_ABOVE_LINEAR)
+
+    def _has_slow_sheet(self) -> bool:
+        """A stiff elastic sheet bends at almost no cost, which multigrid is slow to find.
+
+        GAMG is slow around a conducting sheet too.
         """
         system = self.scaled.system
         is_slow = system.block_size > 1 or amg_kind(self.options) == "gamg"
-        has_sheet = system.has_copies and system.jumps[1] > SMALL_JUMP and is_slow
-        if not (system.to_linear if system.dimension == 3 else has_sheet):
-            return False
-        most = _FEW_UNKNOWNS if system.dimension == 3 else _FEW_AROUND_SHEETS
+        return system.has_copies and system.jumps[1] > SMALL_JUMP and is_slow
+
+    def _is_untuned_within(self, unknowns: int) -> bool:
+        system = self.scaled.system
         tuned = requested_multigrid(self.options) != "auto" or self.options.has(("cycle_", "band_"))
-        return system.comm.allreduce(int(system.free.sum())) <= most and not tuned
+        return system.comm.allreduce(int(system.free.sum())) <= unknowns and not tuned
 
     def _groups(self) -> int:
         system = self.scaled.system

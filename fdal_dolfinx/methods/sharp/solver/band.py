@@ -40,9 +40,11 @@ class _Cycle(Cycle):
     def __init__(self, context: Context[ScaledSharp], kind: str, own: Owner, packed: bool) -> None:
         """`packed` says that the band, which is solved exactly, fills most of the background."""
         super().__init__(context, own)
-        self._packed, system = packed, context.scaled.system
+        self._kind, self._packed, system = kind, packed, context.scaled.system
         if kind == "geometric":
             self.ksp = self._named = self._above(self._grid_transfers(), {})
+        elif kind == "two-level" and system.to_linear:
+            self.ksp = self._named = self._above([system.to_linear()[0]], {})
         elif system.to_linear:
             transfer, modes = system.to_linear()
             coarse = {f"mg_coarse_{k}": v for k, v in self._amg_defaults(kind).items()}
@@ -55,7 +57,7 @@ class _Cycle(Cycle):
 
     @property
     def name(self) -> str:
-        return multigrid_name(self._named.getPC())
+        return self._kind if self._kind == "two-level" else multigrid_name(self._named.getPC())
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Write the correction."""
