@@ -3,6 +3,7 @@
 python benchmarks/differential.py                    # 500 problems in 2D and 50 in 3D
 python benchmarks/differential.py --resume           # goes on with an interrupted run
 python benchmarks/differential.py --shapes           # the same bodies as shapes, with no mesh
+python benchmarks/differential.py --heat             # time, nonlinear laws, flow, thermal stress
 python benchmarks/differential.py --dim 2 --seed 17  # one problem, with its data and its report
 
 docs/accuracy.md defines the outcomes. The exit status is 1 if any problem is off or crashes.
@@ -19,6 +20,7 @@ import traceback
 import warnings
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -26,14 +28,16 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 from differential_cases import draw
-from differential_meshes import body_cells, cells_apart, unstructured_box
+from differential_heat_cases import draw_heat
+from differential_heat_posed import solved_heat
+from differential_heat_reference import fitted_heat
+from differential_posed import meshes_of, posed
 from differential_reference import LEVELS, Answer, errors_of, reference
-from differential_shapes import shapes_of
 
 import fdal_dolfinx as fdal
 
-COMM = MPI.COMM_SELF
 COUNTS = {2: 500, 3: 50}
+HEAT_COUNTS = {2: 120, 3: 6}
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "fdal_differential"
 # Raise this when a change to the reference alters its answers.
 REFERENCE_REVISION = 1
@@ -43,128 +47,21 @@ NOISE = 1e-6
 WELL_BELOW = 0.25
 # Warnings that begin so do not excuse an error in u.
 ON_FLUXES = ("side_flux[", "The flux or stress")
+# Two levels that differ by this share of u's variation are too coarse to confirm anything.
+UNRESOLVED = 0.1
 
 
-def background_of(problem, choice):
-    if choice.background == "unstructured":
-        mesh = unstructured_box(problem.extent, 1.2 / choice.cells.max()).mesh()
-    else:
-        simplex, cells = choice.background == "simplices", choice.cells.tolist()
-        mesh = fdal.box_mesh(COMM, 0 * problem.extent, problem.extent, cells, simplex=simplex)
-    x = mesh.geometry.x[:, : problem.dim]
-    if choice.background == "graded":
-        x += 0.08 * problem.extent * np.sin(2 * np.pi * x / problem.extent)
-    x[:] = problem.placed(x)
-    return mesh
-
-
-def body_of(problem, choice):
-    """The mesh and its tags: from the library's own generators where they apply, else from Gmsh."""
-    size, (shape, *others) = choice.body_size / choice.cells.max(), problem.shapes
-    alone, simplex = not others and not problem.reaches_wall, choice.body_simplex
-    if alone and shape.kind == "round" and np.ptp(shape.half) == 0:
-        make = fdal.disk_mesh if problem.dim == 2 else fdal.ball_mesh
-        splits = max(4 - problem.dim, round(np.log2(np.pi / 2 * shape.half[0] / size)))
-        mesh = make(
-            COMM, shape.centre, shape.half[0], splits, simplex=simplex, order=choice.body_order
-        )
-        tags = None
-    elif not others and shape.kind == "block" and (alone or not shape.turn.any()):
-        lower, upper = -shape.half, shape.half
-        if not alone:
-            lower = np.maximum(lower, -shape.centre)
-            upper = np.minimum(upper, problem.extent - shape.centre)
-        cells = np.ceil((upper - lower) / size).astype(int).tolist()
-        mesh, tags = fdal.box_mesh(COMM, lower, upper, cells, simplex=simplex), None
-        x = mesh.geometry.x[:, : problem.dim]
-        x[:] = shape.centre + x @ shape.axes.T
-    else:
-        cells = (cells_apart if choice.apart else body_cells)(
-            problem, size, simplex, choice.body_order
-        )
-        mesh = cells.mesh()
-        tags = cells.tags[mesh.topology.original_cell_index]
-    x = mesh.geometry.x[:, : problem.dim]
-    x[:] = problem.placed(x)
-    every = np.arange(mesh.topology.index_map(problem.dim).size_local, dtype=np.int32)
-    values = np.ones_like(every) if tags is None else tags.astype(np.int32)
-    return mesh, dolfinx.mesh.meshtags(mesh, problem.dim, every, values)
-
-
-def as_given(problem, datum, sampled=False):
-    """A datum as a user would give it: numbers, or a callable of x."""
-    if not datum.slope.any():
-        return datum.offset + datum.value
-    slope, middle = datum.slope.tolist(), problem.middle.tolist()
-    pairs = np.column_stack(np.broadcast_arrays(*np.atleast_1d(datum.offset, datum.value))).tolist()
-
-    def function(x):
-        rise = 1 + sum(slope[axis] * (x[axis] - middle[axis]) for axis in range(problem.dim))
-        profile = np.square(rise) if sampled else rise**2
-        values = [offset + value * profile for offset, value in pairs]
-        return values if np.ndim(datum.value) else values[0]
-
-    return function
-
-
-def condition_of(problem, condition):
-    value = as_given(problem, condition.value)
-    match condition.kind:
-        case "flux":
-            return fdal.Flux(value)
-        case "convection":
-            return fdal.Convection(condition.transfer, value)
-        case "traction":
-            return fdal.Traction(value)
-        case "pressure":
-            return fdal.Traction(pressure=value)
-    if all(condition.held):
-        return value
-    return [
-        (lambda x, k=k: value(x)[k]) if held and callable(value) else value[k] if held else None
-        for k, held in enumerate(condition.held)
-    ]
-
-
-def posed(problem, choice, background, body, tags):
-    """The library's problem, with its default solver and, if it has one, its default estimate."""
-    layout = problem.layout
-    present = sorted({s.tag for s in problem.shapes} if tags is None else set(tags.values.tolist()))
-
-    def both(name, read):
-        inner = {tag: read(problem.materials[tag]) for tag in present}
-        lone = len(inner) == 1 and layout.inner != "uniform"
-        return {name: read(problem.materials[0]), f"{name}2": inner[present[0]] if lone else inner}
-
-    def data(name, field):
-        sampled = layout.outer == "sampled"
-        return both(name, lambda material: as_given(problem, getattr(material, field), sampled))
-
-    arguments = data("f", "source") | {"tags": tags, "method": choice.method}
-    arguments["bcs"] = {name: condition_of(problem, c) for name, c in problem.conditions.items()}
-    if choice.method == "sharp":
-        arguments["degree"] = choice.degree
-    else:
-        arguments["estimate_error"] = True
-    if any(material.resistance for material in problem.materials.values()):
-        arguments["contact_resistance"] = {t: problem.materials[t].resistance for t in present}
-    if problem.physics == "diffusion":
-        arguments |= data("reaction", "extra") if layout.extra else {}
-        return fdal.diffusion(background, body, **data("beta", "modulus"), **arguments)
-    arguments |= data("thermal_strain", "extra") if layout.extra else {}
-    arguments |= data("E", "modulus") | both("nu", lambda material: material.poisson)
-    return fdal.elasticity(background, body, plane_stress=problem.plane_stress, **arguments)
-
-
-def cached_reference(problem, seed, level):
+def cached_reference(problem, heat, seed, level):
     with np.printoptions(precision=12):
         key = repr((problem, LEVELS[problem.dim][level], REFERENCE_REVISION))
+        key += repr(heat) if heat else ""
     digest = hashlib.sha256(key.encode()).hexdigest()[:12]
     path = CACHE / f"{problem.dim}d-{seed}-{level}-{digest}.pickle"
     if not path.exists():
-        partial = path.with_suffix(f".{os.getpid()}")
-        partial.write_bytes(pickle.dumps(reference(problem, level)))
-        partial.replace(path)
+        solve = heat and partial(fitted_heat, problem, heat)
+        unfinished = path.with_suffix(f".{os.getpid()}")
+        unfinished.write_bytes(pickle.dumps(reference(problem, level, solve)))
+        unfinished.replace(path)
     return pickle.loads(path.read_bytes())
 
 
@@ -192,52 +89,69 @@ def _clear_of(curved, problem, points):
     return same
 
 
-def compared(problem, solution, true, tags):
-    """The errors, and how much larger u is than its variation."""
-    same = in_same_material(problem, true, solution.u2.function_space.mesh, tags)
-    true = Answer(*(values[same] for values in true[:-1]), true.totals)
+def answer_of(problem, solution, true):
+    """The library's answer at the reference's points."""
     elastic, count = problem.physics == "elasticity", len(true.points)
     flux = solution.stress_at(true.points) if elastic else -solution.flux_at(true.points)
-    totals = {
-        name: solution.body_flux.sum(axis=0) if name == "bodies" else solution.side_flux[name]
-        for name in true.totals
-    }
-    u = solution.at(true.points).reshape(count, -1)
-    ours = true._replace(u=u, flux=flux.reshape(count, -1), totals=totals)
+    totals = {"bodies": solution.body_flux.sum(axis=0), **solution.side_flux}
+    if "stored" in true.totals:
+        totals["stored"] = solution.report["heat"]["stored"] / solution.time
+    u, totals = solution.at(true.points), {name: totals[name] for name in true.totals}
+    return true._replace(u=u.reshape(count, -1), flux=flux.reshape(count, -1), totals=totals)
+
+
+def compared(problem, solved, true):
+    """The last solution's errors, and how much larger u is than its variation.
+
+    Of two solutions, the change in u between them stands for the estimate.
+    """
+    same = [in_same_material(problem, true, s.u2.function_space.mesh, tags) for s, tags in solved]
+    true = Answer(*(values[np.all(same, axis=0)] for values in true[:-1]), true.totals)
+    *coarser, ours = (answer_of(problem, solution, true) for solution, _ in solved)
     varying = true.u - np.average(true.u, axis=0, weights=true.weights)
     squares = [true.weights @ (values**2).sum(axis=1) for values in (true.u, varying)]
-    return errors_of(ours, true), float(np.sqrt(squares[0] / squares[1]))
+    measured = {
+        "errors": errors_of(ours, true)._asdict(),
+        "flattery": float(np.sqrt(squares[0] / squares[1])),
+    }
+    for coarse in coarser:
+        change = true.weights @ ((coarse.u - ours.u) ** 2).sum(axis=1)
+        measured["error_estimate"] = float(np.sqrt(change / squares[0]))
+        measured["coarse_error"] = errors_of(coarse, true).u
+    return measured
 
 
-def run(dim, seed, verbose=False, as_shapes=False):
+def solved_once(problem, choice, as_shapes):
+    background, body, tags = meshes_of(problem, choice, as_shapes)
+    with posed(problem, choice, background, body, tags) as interface_problem:
+        return [(interface_problem.solve(), tags)]
+
+
+def run(dim, seed, verbose=False, as_shapes=False, with_heat=False):
     """What is measured on one problem."""
-    problem, choice = draw(dim, seed)
+    problem, choice, heat = draw_heat(dim, seed) if with_heat else (*draw(dim, seed), None)
     choice = replace(choice, method="sharp") if as_shapes else choice
-    record = {"dim": dim, "seed": seed, "physics": problem.physics, "method": choice.method}
+    physics = heat.kind if heat else problem.physics
+    record = {"dim": dim, "seed": seed, "physics": physics, "method": choice.method}
     if verbose:
-        pprint.pp((problem, choice), width=100)
-    background = background_of(problem, choice)
-    body, tags = (shapes_of(problem), None) if as_shapes else body_of(problem, choice)
+        pprint.pp((problem, choice, heat), width=100)
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            posed(problem, choice, background, body, tags) as interface_problem,
-        ):
-            solution = interface_problem.solve()
+        with warnings.catch_warnings(action="ignore"):
+            solve = partial(solved_heat, heat) if heat else solved_once
+            solved = solve(problem, choice, as_shapes)
     except fdal.FdalError as error:
         return record | {"refusal": f"{type(error).__name__}: {error}"}
-    report = solution.report
-    record |= {key: report[key] for key in ("error_estimate", "estimate_basis", "warnings")}
+    solution = solved[-1][0]
+    record |= {k: solution.report[k] for k in ("error_estimate", "estimate_basis", "warnings")}
     for level in range(len(LEVELS[dim])):
-        true, doubts = cached_reference(problem, seed, level)
-        errors, flattery = compared(problem, solution, true, tags)
-        trusted = doubts.u <= max(WELL_BELOW * max(errors.u, report["error_estimate"] or 0), NOISE)
-        if trusted:
+        true, doubts = cached_reference(problem, heat, seed, level)
+        record |= compared(problem, solved, true)
+        ours = max(record["errors"]["u"], record["error_estimate"] or 0)
+        if trusted := doubts.u <= max(WELL_BELOW * ours, NOISE):
             break
     if verbose:
         print(fdal.summary(solution), f"\nThe reference's totals: {true.totals}")
-    measured = {"errors": errors._asdict(), "doubts": doubts._asdict(), "flattery": flattery}
-    return record | measured | {"level": level, "trusted": bool(trusted)}
+    return record | {"doubts": doubts._asdict(), "level": level, "trusted": bool(trusted)}
 
 
 def beyond_limits(record):
@@ -267,11 +181,14 @@ def outcome(record):
     if record["warnings"] and (excuses_u or "u" not in beyond):
         fine = not beyond and record["errors"]["u"] < 0.05
         return "warned, but fine" if fine else "warned, rightly"
-    return "off" if "u" in beyond else "fluxes off" if beyond else "right"
+    if beyond:
+        return "off" if "u" in beyond else "fluxes off"
+    change = record["error_estimate"] * record["flattery"] if "coarse_error" in record else 0
+    return "right" if change < UNRESOLVED else "unresolved"
 
 
 def line_of(record):
-    text = f"{record['dim']}D {record['seed']:3} {record['physics']:10} {record['method']:5} "
+    text = f"{record['dim']}D {record['seed']:3} {record['physics']:14} {record['method']:5} "
     text += f"{record['seconds']:5.1f} s  {outcome(record):19}"
     if "errors" not in record:
         return f"{text} {record.get('refusal') or record['crash']:.110}"
@@ -298,6 +215,12 @@ def summarise(records):
         if ratios := [r["errors"]["u"] / r["error_estimate"] for r in judged]:
             median, high, most = np.quantile(ratios, [0.5, 0.95, 1])
             print(f"True error / estimate: median {median:.2f}, 95% {high:.2f}, most {most:.2f}.")
+        for physics in sorted({record["physics"] for record in own}):
+            counts = Counter(outcome(r) for r in own if r["physics"] == physics)
+            twice = [r for r in judged if r["physics"] == physics and "coarse_error" in r]
+            falls = [r["coarse_error"] / r["errors"]["u"] for r in twice]
+            fall = f"; halving divides the error by {np.median(falls):.1f}" if falls else ""
+            print(f"{physics}: {dict(counts)}{fall}")
 
 
 def main():
@@ -308,6 +231,7 @@ def main():
     parser.add_argument("--count", type=int, help="the number of problems in each dimension")
     parser.add_argument("--seed", type=int, nargs="+", help="these alone; they are not recorded")
     parser.add_argument("--shapes", action="store_true", help="give the bodies as shapes")
+    parser.add_argument("--heat", action="store_true", help="draw the problems of docs/heat.md")
     parser.add_argument("--resume", action="store_true", help="keep the results so far")
     parser.add_argument("--results", type=Path, default=CACHE / "results.jsonl")
     args = parser.parse_args()
@@ -323,20 +247,24 @@ def main():
     done = {(record["dim"], record["seed"]) for record in records}
     with open(os.devnull if args.seed else args.results, "a" if args.resume else "w") as results:
         for dim in [args.dim] if args.dim else COUNTS:
-            for seed in args.seed or range(args.count or COUNTS[dim]):
+            for seed in args.seed or range(
+                args.count or (HEAT_COUNTS if args.heat else COUNTS)[dim]
+            ):
                 if (dim, seed) not in done:
-                    records.append(timed_run(dim, seed, args.seed == [seed], args.shapes))
+                    records.append(
+                        timed_run(dim, seed, args.seed == [seed], args.shapes, args.heat)
+                    )
                     print(json.dumps(records[-1]), file=results, flush=True)
                     print(line_of(records[-1]), flush=True)
     summarise(records)
     return int(any(outcome(record) in ("off", "fluxes off", "crashed") for record in records))
 
 
-def timed_run(dim, seed, verbose, as_shapes):
+def timed_run(dim, seed, verbose, as_shapes, with_heat):
     """A crash, of either solver, is recorded and does not end the run."""
     start = time.process_time()
     try:
-        record = run(dim, seed, verbose, as_shapes)
+        record = run(dim, seed, verbose, as_shapes, with_heat)
     except Exception as error:
         traceback.print_exc()
         record = {"dim": dim, "seed": seed, "physics": "", "method": "", "crash": repr(error)}

@@ -1,18 +1,20 @@
 """Draws the random problems of differential.py, as plain data that neither solver has shaped.
 
 To add a feature, give it a field here, draw it from a stream of its own so that the other draws
-of each seed stay as they are, and pose it in differential.py and differential_reference.py.
+of each seed stay as they are, and pose it in differential_posed.py and differential_reference.py.
 """
 
 import itertools
 import zlib
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 SIDES = ["xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
+STEFAN_BOLTZMANN = 5.670374419e-8
 
 
 class Layout(NamedTuple):
@@ -100,10 +102,11 @@ class Material:
 @dataclass(frozen=True)
 class Condition:
     kind: str
-    """One of "fixed", "flux", "convection", "traction" and "pressure"."""
+    """One of "fixed", "flux", "convection", "radiation", "traction" and "pressure"."""
     value: Datum
-    """Of convection, the ambient value."""
+    """Of convection and radiation, the ambient value."""
     transfer: float = 0.0
+    """Of radiation, the emissivity."""
     held: tuple = (True,)
     """The components that are fixed."""
 
@@ -157,19 +160,23 @@ class Discretisation:
     body_order: int
     apart: bool = False
     """Whether each of the body's materials is meshed by itself, so that they share no nodes."""
+    facet_halvings: int = 0
+    """How often the longest facets that a curved surface may have are halved."""
 
 
-def draw(dim, seed):
-    """The problem of a seed, and its discretisation."""
+def stream_of(dim, seed, name):
+    return np.random.default_rng([dim, seed, zlib.crc32(name.encode())])
 
-    def stream(name):
-        return np.random.default_rng([dim, seed, zlib.crc32(name.encode())])
 
+def draw(dim, seed, layouts=LAYOUTS):
+    """The problem of a seed, and its discretisation. `layouts` may hold one physics alone."""
+    stream = partial(stream_of, dim, seed)
     rng = stream("frame")
     physics = "diffusion" if rng.random() < 0.55 else "elasticity"
-    layout = _pick(rng, LAYOUTS[physics])
+    physics = physics if physics in layouts else next(iter(layouts))
+    layout = pick(rng, layouts[physics])
     extent = rng.permutation([1, *rng.uniform(0.6 if dim == 2 else 0.8, 1, dim - 1)])
-    length = _spread(rng, 1e-3, 1e2)
+    length = spread(rng, 1e-3, 1e2)
     origin = length * rng.uniform(-3, 3, dim) * (rng.random() < 0.7)
     plane_stress = physics == "elasticity" and dim == 2 and rng.random() < 0.4
 
@@ -182,18 +189,18 @@ def draw(dim, seed):
     if not any(shape.kind in ("round", "cylinder") for shape in shapes):
         choice = replace(choice, body_order=1)
 
-    data = _Data(stream("units"), physics, layout, dim, length)
+    data = Data(stream("units"), physics, layout, dim, length)
     materials = data.materials(stream("materials"), bodies, choice.method)
     conditions = data.conditions(stream("conditions"), bodies, materials, extent)
     frame = physics, layout, extent, length, origin
     return Problem(*frame, shapes, materials, conditions, plane_stress), choice
 
 
-def _pick(rng, options, weights=None):
+def pick(rng, options, weights=None):
     return options[rng.choice(len(options), p=weights and np.divide(weights, sum(weights)))]
 
 
-def _spread(rng, low, high):
+def spread(rng, low, high):
     """Uniform in the logarithm."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
@@ -201,16 +208,16 @@ def _spread(rng, low, high):
 def _discretisation(rng, physics, extent):
     dim = len(extent)
     method = "dlm" if rng.random() < 0.08 else "sharp"
-    degree = 1 if method == "dlm" else _pick(rng, [1, 2])
+    degree = 1 if method == "dlm" else pick(rng, [1, 2])
     fewest, most = {(2, 1): (14, 48), (2, 2): (10, 30), (3, 1): (9, 15), (3, 2): (6, 9)}[
         dim, degree
     ]
     if dim == 3 and physics == "elasticity":
         most -= 2
     cells = np.ceil(extent * rng.integers(fewest, most + 1)).astype(int)
-    background = _pick(rng, ["boxes", "graded", "simplices", "unstructured"], [5, 1, 3, 1])
+    background = pick(rng, ["boxes", "graded", "simplices", "unstructured"], [5, 1, 3, 1])
     order = 2 if method == "sharp" and rng.random() < (0.8 if degree == 2 else 0.25) else 1
-    body_size = _spread(rng, 0.4, 1.6) if dim == 2 else _spread(rng, 0.7, 1.5)
+    body_size = spread(rng, 0.4, 1.6) if dim == 2 else spread(rng, 0.7, 1.5)
     return Discretisation(method, degree, background, cells, body_size, rng.random() < 0.6, order)
 
 
@@ -220,7 +227,7 @@ def _wall_gap(shape, extent):
 
 def _bodies(rng, extent, spacing):
     """One to three bodies that lie apart, each a list of shapes."""
-    bodies, wanted = [], _pick(rng, [1, 2, 3], [6, 3, 1])
+    bodies, wanted = [], pick(rng, [1, 2, 3], [6, 3, 1])
     for _ in range(30):
         first_tag = 1 + max((shape.tag for body in bodies for shape in body), default=0)
         body = _body(rng, extent, spacing, first_tag)
@@ -241,14 +248,14 @@ def _thinner(rng, body):
     is_plate = len(body) == 1 and shape.kind == "block" and shape.half.min() < 0.03
     if len(shape.half) == 3 or not is_plate or rng.random() < 0.5:
         return body
-    factors = np.where(shape.half == shape.half.min(), _spread(rng, 0.01, 0.3), 1)
+    factors = np.where(shape.half == shape.half.min(), spread(rng, 0.01, 0.3), 1)
     return [replace(shape, half=factors * shape.half)]
 
 
 def _body(rng, extent, spacing, tag):
     dim = len(extent)
     kinds = ["round", "block", "wedge" if dim == 2 else "cylinder", "layer", "thin"]
-    kind = _pick(rng, [*kinds, "coated", "joined"], [5, 4, 2, 2, 2, 2, 2])
+    kind = pick(rng, [*kinds, "coated", "joined"], [5, 4, 2, 2, 2, 2, 2])
     half = rng.uniform(0.07, 0.24, 2) if dim == 2 else rng.uniform(0.15, 0.27, 3)
     turn = np.array([0, 0, rng.uniform(0, 2 * np.pi)]) if dim == 2 else rng.normal(size=3)
     if kind == "layer" or (kind != "round" and rng.random() < 0.45):
@@ -259,10 +266,10 @@ def _body(rng, extent, spacing, tag):
         half[1] = half[0]
     if kind == "thin":
         # A plate, or in 3D also a rod.
-        half[rng.permutation(dim)[: rng.integers(1, dim)]] = _spread(rng, 0.004 * (dim - 1), 0.03)
+        half[rng.permutation(dim)[: rng.integers(1, dim)]] = spread(rng, 0.004 * (dim - 1), 0.03)
     if kind == "layer":
         across = rng.integers(dim)
-        half = np.where(np.arange(dim) == across, _spread(rng, 0.01, 0.2), 2.0)
+        half = np.where(np.arange(dim) == across, spread(rng, 0.01, 0.2), 2.0)
 
     outline = {"layer": "block", "thin": "block", "joined": "block", "coated": "round"}
     shape = Shape(outline.get(kind, kind), np.zeros(dim), half, turn, tag)
@@ -270,9 +277,9 @@ def _body(rng, extent, spacing, tag):
     centre = extent / 2 + room * rng.uniform(-1, 1, dim)
     if rng.random() < 0.35:
         # Into a wall, an edge or a corner.
-        for axis in rng.permutation(dim)[: _pick(rng, [1, 2, dim], [6, 2, 1])]:
-            depth = _pick(rng, [0, rng.uniform(-0.3, 0.7)]) * min(shape.reach[axis], 0.2)
-            centre[axis] = _pick(rng, [depth, extent[axis] - depth])
+        for axis in rng.permutation(dim)[: pick(rng, [1, 2, dim], [6, 2, 1])]:
+            depth = pick(rng, [0, rng.uniform(-0.3, 0.7)]) * min(shape.reach[axis], 0.2)
+            centre[axis] = pick(rng, [depth, extent[axis] - depth])
     if shape.kind == "block" and kind != "thin" and not turn.any() and rng.random() < 0.4:
         # Faces on the planes of a uniform grid.
         lower = np.floor((centre - half) / spacing) * spacing
@@ -292,18 +299,23 @@ def _body(rng, extent, spacing, tag):
     return [shape]
 
 
-class _Data:
+class Data:
     """Draws materials and conditions whose effects are of one order, in random units."""
 
     def __init__(self, rng, physics, layout, dim, length):
         self.elastic, self.layout = physics == "elasticity", layout
         self.dim, self.length = dim, length
         self.shape = (dim,) if self.elastic else ()
-        self.modulus = _spread(rng, 1e-2, 1e11 if self.elastic else 1e3)
-        self.size = length * _spread(rng, 1e-5, 1e-2) if self.elastic else _spread(rng, 1e-2, 1e2)
-        self.flux = self.modulus * self.size / length
+        self.modulus = spread(rng, 1e-2, 1e11 if self.elastic else 1e3)
+        self.size = length * spread(rng, 1e-5, 1e-2) if self.elastic else spread(rng, 1e-2, 1e2)
         shifted = rng.random() < 0.25
-        self.offset = shifted * self.size * _spread(rng, 3, 3e3) * rng.normal(size=self.shape)
+        self.offset = shifted * self.size * spread(rng, 3, 3e3) * rng.normal(size=self.shape)
+        if "radiation" in (*layout.side_loads, layout.body_load):
+            # In kelvin, and with a conductivity that neither outweighs radiation nor yields to it.
+            self.offset = rng.uniform(300, 1500)
+            self.size = self.offset * spread(rng, 0.02, 0.1)
+            self.modulus = 4 * STEFAN_BOLTZMANN * self.offset**3 * length / spread(rng, 0.5, 20)
+        self.flux = self.modulus * self.size / length
 
     def datum(self, rng, value, varies=False, offset=0.0):
         slope = varies * rng.uniform(-1.4, 1.4, self.dim) / (self.dim * self.length)
@@ -316,11 +328,11 @@ class _Data:
         materials = {0: self.material(rng, self.layout.outer, 1.0, False)}
         for body in bodies:
             for shape in body:
-                kind = _pick(rng, kinds, weights)
+                kind = pick(rng, kinds, weights)
                 if kind == "hole" and shape is not body[-1]:
                     # Nothing would hold the core.
                     kind = "soft"
-                ratio = 0.0 if kind == "hole" else _spread(rng, *ranges[kind])
+                ratio = 0.0 if kind == "hole" else spread(rng, *ranges[kind])
                 materials[shape.tag] = self.material(rng, self.layout.inner, ratio, resisting)
         return materials
 
@@ -328,15 +340,15 @@ class _Data:
         varies, modulus = kind in ("varying", "sampled"), ratio * self.modulus
         if kind == "tensor":
             axes = np.linalg.qr(rng.normal(size=(self.dim, self.dim)))[0]
-            tensor = (axes * [_spread(rng, 0.15, 7) for _ in range(self.dim)]) @ axes.T
+            tensor = (axes * [spread(rng, 0.15, 7) for _ in range(self.dim)]) @ axes.T
             modulus = modulus * (tensor + tensor.T) / 2
         # A source of full strength in a very soft part would outweigh all else, so it is rare.
-        strength = _pick(rng, [0, min(ratio, 1), 1], [4, 4, 1]) if ratio != 1 else 1
+        strength = pick(rng, [0, min(ratio, 1), 1], [4, 4, 1]) if ratio != 1 else 1
         source = strength * 5 * self.flux / self.length * rng.normal(size=self.shape)
         if self.elastic:
             extra = self.size / self.length * rng.normal()
         else:
-            extra = _pick(rng, [0, min(ratio, 1), 1]) * _spread(rng, 0.1, 300)
+            extra = pick(rng, [0, min(ratio, 1), 1]) * spread(rng, 0.1, 300)
             extra *= self.modulus / self.length**2
             # With this, the offset only shifts the solution.
             source = source + self.layout.extra * extra * self.offset
@@ -344,8 +356,8 @@ class _Data:
             self.datum(rng, modulus, varies),
             self.datum(rng, source, varies),
             self.datum(rng, extra * self.layout.extra, varies),
-            poisson=_pick(rng, [rng.uniform(0, 0.45), 0.5 - _spread(rng, 1e-3, 0.05)], [9, 1]),
-            resistance=resisting * _spread(rng, 1e-3, 10) * self.length / self.modulus,
+            poisson=pick(rng, [rng.uniform(0, 0.45), 0.5 - spread(rng, 1e-3, 0.05)], [9, 1]),
+            resistance=resisting * spread(rng, 1e-3, 10) * self.length / self.modulus,
         )
 
     def conditions(self, rng, bodies, materials, extent):
@@ -355,7 +367,7 @@ class _Data:
             side: self.load(rng, kind)
             for side, kind in zip(loaded, self.layout.side_loads, strict=True)
         }
-        fewest = 0 if "convection" in self.layout.side_loads else 1
+        fewest = 0 if {"convection", "radiation"} & set(self.layout.side_loads) else 1
         held = sides[: rng.integers(fewest, len(sides) + 1)]
 
         # Where held surfaces meet they take one function, since a jump has no finite flux.
@@ -393,8 +405,10 @@ class _Data:
         return self.datum(rng, self.size * rng.normal(size=self.shape), varies, self.offset)
 
     def load(self, rng, kind):
+        if kind == "radiation":
+            return Condition(kind, self.value(rng), rng.uniform(0.1, 1))
         if kind == "convection":
-            transfer = _spread(rng, 0.1, _pick(rng, [1e2, 1e8], [3, 1]))
+            transfer = spread(rng, 0.1, pick(rng, [1e2, 1e8], [3, 1]))
             return Condition(kind, self.value(rng), transfer * self.modulus / self.length)
         value = self.flux * rng.normal(size=self.shape if kind == "traction" else ())
         return Condition(kind, self.datum(rng, value, self.layout.outer == "varying"))

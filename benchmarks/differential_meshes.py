@@ -69,10 +69,11 @@ def fitted_cells(problem, fineness):
         return [_cells(tags, dim, order) for order in (2, 3)]
 
 
-def cells_apart(problem, size, simplex, order):
+def cells_apart(problem, size, simplex, order, halvings):
     """The same as `body_cells`, but each tag has a mesh of its own, of another size."""
     present = sorted({shape.tag for shape in problem.shapes})
-    parts = [body_cells(problem, size * 0.75 ** (tag % 2), simplex, order, tag) for tag in present]
+    sizes = {tag: size * 0.75 ** (tag % 2) for tag in present}
+    parts = [body_cells(problem, sizes[tag], simplex, order, halvings, tag) for tag in present]
     parts = [part for part in parts if part]
     starts = np.cumsum([0, *(len(part.x) for part in parts)])
     return parts[0]._replace(
@@ -82,7 +83,7 @@ def cells_apart(problem, size, simplex, order):
     )
 
 
-def body_cells(problem, size, simplex, order, only=None):
+def body_cells(problem, size, simplex, order, halvings, only=None):
     """The bodies alone, or `only` one tag, as a user would mesh them; in 3D with tetrahedra."""
     with _model(problem.extent, problem.shapes) as tags:
         dim = problem.dim
@@ -92,10 +93,10 @@ def body_cells(problem, size, simplex, order, only=None):
         gmsh.model.occ.remove([(dim, part) for part in tags if part not in kept], recursive=True)
         gmsh.model.occ.synchronize()
         if simplex or dim == 3:
-            _set(MeshSizeMax=size, MeshSizeFromCurvature=12 if dim == 2 else 10)
+            _set(MeshSizeMax=size, MeshSizeFromCurvature=(12 if dim == 2 else 10) << halvings)
         else:
             # Splitting every cell once leaves no triangle.
-            _set(MeshSizeMax=2 * size, MeshSizeFromCurvature=7, SubdivisionAlgorithm=1)
+            _set(MeshSizeMax=2 * size, MeshSizeFromCurvature=7 << halvings, SubdivisionAlgorithm=1)
         gmsh.model.mesh.generate(dim)
         return _cells(kept, dim, order)
 

@@ -53,10 +53,11 @@ class Errors(NamedTuple):
     totals: float
 
 
-def reference(problem, level):
-    """The answer, and bounds on its errors."""
+def reference(problem, level, solve=None):
+    """The answer, and bounds on its errors. `solve` takes the cells, in place of `Fitted`."""
+    solve = solve or (lambda cells: Fitted(problem, cells).solve())
     quadratic, cubic = fitted_cells(problem, LEVELS[problem.dim][level])
-    (rough, gradient), (answer, _) = (_Fitted(problem, c).solve() for c in (quadratic, cubic))
+    (rough, gradient), (answer, _) = solve(quadratic), solve(cubic)
     # Curved cells of the two orders put their points in slightly different places.
     moved = np.einsum("pca,pa->pc", gradient, answer.points - rough.points)
     return answer, errors_of(rough._replace(u=rough.u + moved), answer)
@@ -75,7 +76,7 @@ def errors_of(answer, true):
     return Errors(relative(answer.u, true.u), relative(answer.flux, true.flux), totals / scale)
 
 
-class _Fitted:
+class Fitted:
     """Holes have no cells, and with a contact resistance the bodies have nodes of their own."""
 
     def __init__(self, problem, cells):
@@ -123,15 +124,20 @@ class _Fitted:
                 loads[name] = transfer, supply = self.surface_load(name, condition, facets)
                 A, b = A + transfer, b + supply
         free = np.flatnonzero(sum(held.values(), np.zeros(len(b))) == 0)
-        values[free] = _solved(A[free][:, free].sorted_indices(), (b - A @ values)[free])
+        values[free] = inverse(A[free][:, free], "cholesky")((b - A @ values)[free])
 
         nodal = {name: supply - transfer @ values for name, (transfer, supply) in loads.items()}
         nodal |= self.shared(A @ values - b, held)
+        absorbed = -self.source if self.elastic else self.extra * self.u - self.source
+        return self.sampled(self.totals(nodal, absorbed))
+
+    def totals(self, nodal, absorbed):
+        """The sums of what enters at the nodes, and what bodies that lie inside absorb."""
+        v, conditions = self.test, self.problem.conditions
         if not self.problem.reaches_wall and not any("body" in name for name in conditions):
-            absorbed = -self.source if self.elastic else self.extra * self.u - self.source
             inside = self.cellwise({tag: tag > 0 for tag in self.problem.materials})
             nodal["bodies"] = self.assemble(inside * ufl.inner(absorbed, v) * self.dx)
-        return self.sampled({name: f.reshape(-1, self.size).sum(0) for name, f in nodal.items()})
+        return {name: f.reshape(-1, self.size).sum(0) for name, f in nodal.items()}
 
     def flux(self, u):
         if not self.elastic:
@@ -279,17 +285,19 @@ def _beyond_facets(problem, cells):
     return np.where(counts[facet] == 2, neighbour, -1 - wall).reshape(len(cells.nodes), -1)
 
 
-def _solved(A, b):
+def inverse(A, kind):
+    """What solves with a SciPy matrix, by its "cholesky" or "lu" factors."""
+    A = A.sorted_indices()
     matrix = PETSc.Mat().createAIJ(A.shape, csr=(A.indptr, A.indices, A.data), comm=MPI.COMM_SELF)
     factor = PETSc.PC().create(MPI.COMM_SELF)
+    factor.setOperators(matrix)
+    factor.setType(kind)
+    factor.setFactorSolverType("mumps")
     x, load = matrix.createVecs()
-    try:
-        factor.setOperators(matrix)
-        factor.setType("cholesky")
-        factor.setFactorSolverType("mumps")
+
+    def solve(b):
         load.array[:] = b
         factor.apply(load, x)
         return x.array.copy()
-    finally:
-        for item in (factor, matrix, x, load):
-            item.destroy()
+
+    return solve
