@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 
 import fdal_dolfinx as fdal
+from helpers.assemblies import assembled, block
 from helpers.common import solve
 from helpers.heat import ALONG, THOROUGH, WALL, drawn, last, layers, orders, over_seeds
 
@@ -75,6 +76,20 @@ def test_a_cell_peclet_number_of_50_leaves_no_oscillation(comm, method):
     assert np.abs(u - x[:, 0])[apart].max() < 1e-3 and np.abs(u - x[:, 0]).max() < 0.025
     assert solution.flux_at([0.8, 0.1])[0, 0] == pytest.approx(-1, rel=0.01)
     assert solution.report["cycles"] <= 30
+
+
+@pytest.mark.parallel
+def test_a_flow_keeps_its_heat_between_two_parts(comm):
+    """Their cells are skewed and do not match. Without upwinding, u is off by 1e-3 downstream."""
+    parts = block([0.23, 0], [0.5, 0.25], [5, 3]), block([0.5, 0], [0.81, 0.25], [10, 4])
+    body, _ = assembled(comm, parts)
+    x = body.geometry.x
+    x[:, 1] += (
+        40 * (x[:, 0] - 0.5) * x[:, 1] * (0.25 - x[:, 1]) * (x[:, 0] - 0.81) * (x[:, 0] - 0.23)
+    )
+    data = {"velocity": (2000, 0), "capacity2": 1.0, "bcs": {"xmin": 0, "xmax": 0}}
+    solution = solve(fdal.diffusion(layers(comm, 20)[0], body, f=2000, method="sharp", **data))
+    assert solution.at([0.7, 0.1]) == pytest.approx(0.7, abs=1e-4)
 
 
 @THOROUGH

@@ -103,6 +103,7 @@ class BodySurface:
         for entry, resistance in join_resistances(self._numbering.comm, entries, geometry.contacts):
             join = self._join(entries == entry, resistance)
             (found.within if entry < 0 else found.between).append(join)
+            found.on_surfaces.append(InflowTerms(join))
         found.on_surfaces += [
             InflowTerms(outward),
             RobinTerms(outward, self),

@@ -9,11 +9,15 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdal_dolfinx.assembly.block_assembly import MatrixSum
 from fdal_dolfinx.methods.sharp.numbering import Numbering
 from fdal_dolfinx.methods.sharp.terms.interfaces import Interface
 from fdal_dolfinx.support.records import rows
+
+# From the tangent map of a curved or skewed cell.
+_NEWTON_STEPS = 3
 
 
 class InflowTerms:
@@ -37,7 +41,7 @@ class InflowTerms:
         ]
         for points in interface.points(4 * (inner.basis.size + outer.basis.size)):
             cells, area = interface.back_rows[points.patches], points.true.area
-            in_cells = rows(interface.back_maps, cells).pull_back(points.true.x)
+            in_cells = self._in_back(cells, points.true.x)
             outer_flow = outer.law.at(back.laws[cells], in_cells)[:, 0, 0, 0, 1:]
             inner_flow = inner.law.at(front.laws[points.facets], points.reference)[:, 0, 0, 0, 1:]
             # The normal leaves the front.
@@ -54,3 +58,14 @@ class InflowTerms:
 
     def add_loads(self, numbering: Numbering, vector: PETSc.Vec) -> None:
         """They have none."""
+
+    def _in_back(self, cells: NDArray, x: NDArray) -> NDArray:
+        """The reference coordinates of points in the back's cells."""
+        interface = self._interface
+        reference = rows(interface.back_maps, cells).pull_back(x)
+        if interface.back.facets is not None:
+            facets = rows(interface.back.facets, cells)
+            for _ in range(_NEWTON_STEPS):
+                guess = facets.map(reference)
+                reference += np.einsum("craq,caq->crq", guess.inverse, x - guess.x)
+        return reference
