@@ -7,6 +7,7 @@ The shares make the scheme.
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -28,6 +29,7 @@ _USUAL = (1 / SOLVE_LENGTH - 1, 1.0)
 # After a jump that scheme overshoots, and reverses the flux at a held side. This one lies between
 # three and four steps of backward Euler, which cannot. One such step keeps the second order.
 _AFTER_JUMP = (1.0, 1.0, 1 / SOLVE_LENGTH - 3, 1.0)
+_NUMBER = re.compile(r"\d[\d.,]*(e[+-]\d+)?")
 
 
 class Stepped(Protocol):
@@ -79,14 +81,20 @@ def march(
             storage.advance(solution, share)
             past_time += share * length
             seconds.update(solution.report["seconds"])
-            warnings += solution.report["warnings"]
+            warnings += unheard(solution.report["warnings"], warnings)
             if stage == len(shares) - 1:
                 break
         report = solution.report
         report["time"] = time = start + (step + 1) * dt
         report["heat"], report["seconds"] = totals, dict(seconds)
-        report["warnings"] = list(dict.fromkeys(warnings))
+        report["warnings"] = warnings
         yield replace(solution, time=time)
+
+
+def unheard(warnings: list[str], earlier: list[str]) -> list[str]:
+    """Those that are new in more than their numbers, which change with a material."""
+    known = {_NUMBER.sub("", text) for text in earlier}
+    return [text for text in dict.fromkeys(warnings) if _NUMBER.sub("", text) not in known]
 
 
 def _added(totals: HeatTotals, solution: Solution, duration: float, stored: float) -> HeatTotals:

@@ -21,7 +21,7 @@ from fdal_dolfinx.errors import InputError
 from fdal_dolfinx.forms.given import Snapshot, data_of
 from fdal_dolfinx.methods.registry import METHODS
 from fdal_dolfinx.physics.heat.flow import Flow
-from fdal_dolfinx.physics.heat.marching import check_steps, march
+from fdal_dolfinx.physics.heat.marching import check_steps, march, unheard
 from fdal_dolfinx.physics.heat.nonlinear import NonlinearSolve
 from fdal_dolfinx.physics.heat.storage import Storage
 from fdal_dolfinx.physics.model import Dial, Integrands, Model
@@ -152,7 +152,7 @@ class HeatProblem(ModelProblem):
     ) -> Iterator[Solution]:
         """The steps of a march, while its past still holds. Each warning is raised once."""
         places = Snapshot(space.mesh.geometry.x for space in self._model.spaces[:2])
-        raised: set[str] = set()
+        raised: list[str] = []
         for _ in range(steps):
             if self._marches != number:
                 raise InputError(
@@ -165,10 +165,9 @@ class HeatProblem(ModelProblem):
                 )
             solution = next(solutions)
             solution.report["warnings"] += doubts
-            for text in [*self.option_warnings(), *solution.report["warnings"]]:
-                if text not in raised:
-                    warnings.warn(text, stacklevel=2)
-                raised.add(text)
+            for text in unheard([*self.option_warnings(), *solution.report["warnings"]], raised):
+                warnings.warn(text, stacklevel=2)
+                raised.append(text)
             yield solution
 
     def _check_steady_operator(self) -> None:

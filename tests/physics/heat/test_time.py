@@ -228,3 +228,14 @@ def test_the_command_passes_on_a_flow_and_radiation(monkeypatch):
     assert main(["solve", f"{ROOT}/meshes/bracket.msh", *options.split()]) == 1
     assert given["bcs"] == {"all": fdal.Radiation(0.5, 100)} and given["capacity"] == 3
     assert list(given["velocity"]) == [1, 2] and not np.any(list(given["velocity2"].values()))
+
+
+def test_a_warning_comes_once_though_its_numbers_change(comm):
+    background, body, beta2 = layers(comm, 4)[0], layers(comm, 12)[1], np.array(1e4)
+    with (
+        fdal.diffusion(background, body, 1, beta2, capacity2=2, bcs={"xmin": 1}) as problem,
+        pytest.warns(UserWarning, match="A stiff body") as caught,
+    ):
+        for _ in problem.march(0.1, 3):
+            beta2 *= 2
+    assert sum("A stiff body" in str(warning.message) for warning in caught) == 1
