@@ -23,7 +23,9 @@ def fitted_heat(problem, heat, cells):
     if heat.thermal:
         return _stressed(problem, heat, cells).solve()
     fitted = _FittedHeat(problem, heat, cells)
-    return fitted.marched(STEPS[cells.order]) if heat.duration else fitted.steady()
+    # A flow keeps a front sharp, which takes shorter steps.
+    steps = STEPS[cells.order] * (3 if heat.flows else 1)
+    return fitted.marched(steps) if heat.duration else fitted.steady()
 
 
 def _stressed(problem, heat, cells):
