@@ -49,8 +49,13 @@ class BodyForces:
         self._a2, self._bodies = a2, bodies
         self._space = a2.arguments()[0].ufl_function_space()
 
-    def choose(self, A2: PETSc.Mat, background_diagonal: NDArray) -> Forces:
-        """The matrix where it is exact enough, and the form elsewhere."""
+    def choose(
+        self, A2: PETSc.Mat, background_diagonal: NDArray, filled: NDArray | None = None
+    ) -> Forces:
+        """The matrix where it is exact enough, and the form elsewhere.
+
+        `filled` are the cells of A₂, if it leaves out holes, in which a reaction need not vanish.
+        """
         comm, dofmap = self._space.mesh.comm, self._space.dofmap
         labels = np.repeat(self._bodies.labels[: dofmap.index_map.size_local], dofmap.index_map_bs)
         stiffness = 1 + np.abs(diagonal(A2)) / global_min(comm, background_diagonal)
@@ -62,20 +67,22 @@ class BodyForces:
             return Forces(on_modes=by_matrix, on_deformations=by_matrix)
         # The form must stay the matrix's twin, even if its data change and the matrix is kept.
         self._data = Snapshot([*data_of(self._a2), self._space.mesh.geometry.x])
+        action = self._action[1]
+        form = action.everywhere() if filled is None else action.on(filled, filled)
+        by_form = partial(self._by_form, form)
         return Forces(
-            on_modes=self._by_form,
-            on_deformations=self._by_form if contrast_within > HUGE else by_matrix,
+            on_modes=by_form,
+            on_deformations=by_form if contrast_within > HUGE else by_matrix,
             by_form=True,
         )
 
     @cached_property
-    def _action(self) -> tuple[fem.Function, fem.Form]:
+    def _action(self) -> tuple[fem.Function, NarrowedForm]:
         function = fem.Function(self._space)
-        return function, NarrowedForm(ufl.action(self._a2, function)).everywhere()
+        return function, NarrowedForm(ufl.action(self._a2, function))
 
-    def _by_form(self, values: NDArray) -> NDArray:
-        function, form = self._action
-        set_owned(function, values)
+    def _by_form(self, form: fem.Form | None, values: NDArray) -> NDArray:
+        set_owned(self._action[0], values)
         with self._data.restored():
             return assemble_vector(self._space, form)
 

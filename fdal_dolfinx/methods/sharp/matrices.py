@@ -315,7 +315,7 @@ class SharpMatrices:
         if self._shape:
             own = Forces(partial(times, self._A2), partial(times, self._A2))
         else:
-            own = self._body_forces.choose(self._A2, np.array([unit]))
+            own = self._body_forces.choose(self._A2, np.array([unit]), self._body.filled)
         A2, parts, geometry = self._A2, [], self._geometry
         for block in filter(None, [terms.inside, terms.within]):
             groups = geometry.particles.bodies

@@ -13,6 +13,7 @@ from fdal_dolfinx.cli import main
 from fdal_dolfinx.output.history import History
 from helpers.common import ROOT, box
 from helpers.heat import ALONG, METHODS, WALL, drawn, last, layers, orders, over_seeds
+from helpers.meshes import cell_tags
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MATERIALS = {"beta": 1.0, "beta2": 4.0, "capacity": 1.0, "capacity2": 3.0}
@@ -239,3 +240,15 @@ def test_a_warning_comes_once_though_its_numbers_change(comm):
         for _ in problem.march(0.1, 3):
             beta2 *= 2
     assert sum("A stiff body" in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.parallel
+def test_a_hole_beside_a_very_stiff_part_stores_no_heat(comm):
+    """Such a body is applied by its form, which must leave out the hole as its matrix does."""
+    background, body = layers(comm, 10, 0.4)
+    data = {"tags": cell_tags(body, lambda x: 1 + (x[0] > 0.6)), "bcs": {"xmin": 300, "xmax": 300}}
+    holed = {1: 1e8, 2: 0}
+    with fdal.diffusion(background, body, 1, holed, capacity=2, method="sharp", **data) as problem:
+        solution = last(problem.march(0.1, 1, 300))
+    assert solution.at([[0.2, 0.1], [0.5, 0.1]]) == pytest.approx([300, 300], abs=1e-4)
+    assert solution.side_flux["xmax"] == pytest.approx(0, abs=1e-4)
