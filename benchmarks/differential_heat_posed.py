@@ -63,7 +63,9 @@ def _stressed(heat, problem, choice, as_shapes, level):
     )
     terms |= {"temperature": temperature, "reference_temperature": heat.level}
     unstrained = replace(problem, layout=problem.layout._replace(extra=False))
-    with posed(unstrained, own, *meshes, **terms, estimate_error=False) as elastic:
+    # The finer level keeps its estimate, for the warnings that come with it.
+    terms |= {} if level else {"estimate_error": False}
+    with posed(unstrained, own, *meshes, **terms) as elastic:
         solution = elastic.solve()
     solution.report["warnings"] += temperature.report["warnings"]
     return solution, meshes[2]
