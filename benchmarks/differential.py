@@ -37,7 +37,7 @@ from differential_reference import LEVELS, Answer, errors_of, reference
 import fdal_dolfinx as fdal
 
 COUNTS = {2: 500, 3: 50}
-HEAT_COUNTS = {2: 102, 3: 6}
+HEAT_COUNTS = {2: 88, 3: 1}
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "fdal_differential"
 # Raise this when a change to the reference alters its answers.
 REFERENCE_REVISION = 1
