@@ -135,3 +135,13 @@ def test_any_flow_along_the_isotherms_leaves_them_as_they_are(comm, seed):
     for solution in (steady, later):
         assert np.abs(solution.at(case.points) - field(case.points.T)).max() < 1e-5
         assert solution.report["cycles"] <= 30
+
+
+def test_a_flow_keeps_its_heat_between_two_shapes(comm):
+    halves = [
+        fdal.Implicit(lambda x: np.abs(x[0] - 0.52) - 0.29, "first"),
+        fdal.Implicit(lambda x: np.maximum(0.47 + 0.3 * x[1] - x[0], x[0] - 0.81), "second"),
+    ]
+    data = {"velocity": (2000, 0), "capacity2": 1.0, "bcs": {"xmin": 0, "xmax": 0}}
+    solution = solve(fdal.diffusion(layers(comm, 20)[0], halves, f=2000, **data))
+    assert solution.at([0.7, 0.1]) == pytest.approx(0.7, abs=1e-4)

@@ -84,6 +84,7 @@ class ShapeSurface:
             join = self._interface(geometry.joins.chosen(entries == entry), inner, inner, given)
             join = dataclasses.replace(join, least_penalty=in_necks[entries == entry])
             (found.within if entry < 0 else found.between).append(join)
+            found.on_surfaces.append(InflowTerms(join))
 
         found.on_surfaces += [RobinTerms(wall, self) for wall in [outward, *self._walls(inner)]]
         found.on_surfaces += [InflowTerms(outward), *self._on_boundary(outer)]
