@@ -8,7 +8,7 @@ AMG_TESTS = tests/test_problem.py tests/support/test_environment.py tests/studie
 	tests/methods/dlm/test_auto.py tests/methods/dlm/test_paper_preconditioners.py \
 	tests/methods/sharp/test_sharp_accuracy.py
 
-.PHONY: setup demo test test-hypre test-amg lint
+.PHONY: setup demo test test-more test-hypre test-amg lint
 .NOTPARALLEL:
 
 setup:
@@ -21,10 +21,15 @@ demo:
 test:
 ifeq ($(strip $(ARGS)),)
 	$(PYTEST) -n 2 --dist loadfile --ignore tests/test_mpi.py
-	$(PYTEST) tests/test_mpi.py
+	$(PYTEST) tests/test_mpi.py -k "not 4-many_ranks"
 else
 	$(PYTEST) $(ARGS)
 endif
+
+# What would take `test` over ten minutes.
+test-more:
+	$(PYTEST) tests/test_mpi.py -k 4-many_ranks
+	FDAL_SEEDS=0:1 $(PYTEST) -n 2 --dist loadfile tests/physics/heat
 
 test-hypre: export FDAL_CONDA = 1
 test-hypre: export FDAL_VENV =
