@@ -59,7 +59,7 @@ def load_parts(
     loaded, shapes = {}, {}
     for index, part in enumerate(parts):
         with naming(part):
-            path, (scale, shift) = Path(part.path), _placement(part)
+            path, (scale, shift) = Path(part.path), placement(part)
             data = load(path)
             if not data or data.isspace():
                 raise InputError("the file is empty")
@@ -111,7 +111,7 @@ def combine(parts: Sequence[Part], loaded: Sequence[Contents], merge_nodes: bool
     return joined
 
 
-def _placement(part: Part) -> tuple[float, NDArray]:
+def placement(part: Part) -> tuple[float, NDArray]:
     try:
         scale = float(part.scale)
         position = np.ravel(np.array(0 if part.position is None else part.position, float))

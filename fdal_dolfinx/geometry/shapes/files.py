@@ -18,7 +18,7 @@ from fdal_dolfinx.geometry.shapes.base import Shape, Tag
 from fdal_dolfinx.geometry.shapes.solid import Solid
 from fdal_dolfinx.reading.formats import stl, through_meshio
 from fdal_dolfinx.reading.formats.text import describe, load, raise_unless_file_is_at_fault
-from fdal_dolfinx.reading.parts import Part, _placement, naming
+from fdal_dolfinx.reading.parts import Part, naming, placement
 from fdal_dolfinx.reading.tables import ParticleTable, is_table, read_table
 from fdal_dolfinx.support.parallel import fail_together
 
@@ -125,7 +125,7 @@ def read_corners(path: Path) -> NDArray:
 
 
 def _placed(part: Part, dim: int) -> tuple[float, NDArray]:
-    scale, shift = _placement(part)
+    scale, shift = placement(part)
     if part.position is not None and np.size(part.position) != dim:
         raise InputError(f"the shape is {dim}D, so its position takes {dim} numbers")
     return scale, shift[:dim]
